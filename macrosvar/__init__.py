@@ -1,0 +1,9 @@
+"""Bayesian multi-country structural macro models: sample, identify, analyse.
+
+The public names are listed in ``__init__.pyi`` and imported on first use.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"
