@@ -1,0 +1,1 @@
+from .readers import read_table as read_table

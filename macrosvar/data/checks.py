@@ -1,0 +1,286 @@
+"""The checks that every table passes before a model sees it."""
+
+from collections.abc import Collection, Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from macrosvar.data.dates import (
+    MONTH_NAME,
+    QUARTER_NAME,
+    YEAR_NAME,
+    frequency_of,
+    is_date_name,
+    join_date,
+    parse_dates,
+)
+from macrosvar.data.limits import check_cells
+from macrosvar.data.numerals import parse_numbers
+from macrosvar.data.stamps import fold, stamp
+from macrosvar.errors import DataError, DataWarning, listing, unknown, warn
+
+# A series is collinear if the others explain all but this share of its standard deviation.
+_COLLINEAR = 1e-6
+
+
+def as_table(
+    frame: pd.DataFrame | pd.Series,
+    *,
+    what: str = "data",
+    allow_missing: Collection[Hashable] = (),
+    allow_constant: bool = False,
+    min_rows: int = 1,
+) -> pd.DataFrame:
+    """Check a user's table and return it as a sorted float64 copy with no gaps in its dates.
+
+    Parameters
+    ----------
+    frame
+        A series in each column. The dates are a PeriodIndex, a DatetimeIndex, an index of text, a date
+        column, or year and quarter (or month) columns. Consecutive integers stay, as undated data.
+    what
+        What to call the table in messages.
+    allow_missing
+        Columns that may have missing values anywhere. They do not shorten the sample.
+    allow_constant
+        Whether a column may be constant. Collinearity is then judged without an intercept.
+    min_rows
+        The fewest rows that may be left after ragged ends are trimmed.
+
+    Raises
+    ------
+    DataError
+        For a gap, an infinity, a repeated date or column, text, a constant or collinear series, or too
+        few rows.
+
+    Warns
+    -----
+    DataWarning
+        If ragged ends were trimmed.
+    """
+    table = balanced(numeric(dated(frame, what), what), what, allow_missing, min_rows)
+    check_variation(table, what, allow_constant=allow_constant)
+    return table
+
+
+def name(label: object) -> str:
+    """A column's label for a message."""
+    return f"({listing(label)})" if isinstance(label, tuple) else listing([label])
+
+
+def names(labels: Iterable[object], most: int = 6) -> str:
+    """The first few labels for a message."""
+    shown = [name(label) for label in labels]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def dated(data: object, what: str) -> pd.DataFrame:
+    """The table with its dates as the index, in order. Dates may still repeat or be left out."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame(what if data.name is None else data.name)
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The {what} must be a pandas DataFrame or Series, not {type(data).__name__}. Read a file with "
+            "read_table, or wrap an array in pandas.DataFrame with a name for each column."
+        )
+    check_cells(data.size, f"The {what}")
+    if data.empty:
+        raise DataError(f"The {what} must have rows and columns, but the shape is {data.shape}.")
+    if data.columns.has_duplicates:
+        repeated = names(data.columns[data.columns.duplicated()].unique())
+        raise DataError(f"The column {repeated} appears more than once in the {what}. Rename or drop one.")
+    if isinstance(data.index, pd.MultiIndex):
+        raise DataError(
+            f"The index of the {what} has several levels. Give it one row for each date, or build a Panel."
+        )
+    try:
+        frame = _index_by_date(data)
+    except DataError as error:
+        raise DataError(f"Cannot read the dates of the {what}. {error}") from None
+    if frame.columns.empty:
+        raise DataError(f"There are dates but no series in the {what}.")
+    return frame.sort_index(kind="stable")
+
+
+def _index_by_date(frame: pd.DataFrame) -> pd.DataFrame:
+    index = frame.index
+    if isinstance(index, pd.PeriodIndex):
+        if index.hasnans:
+            raise DataError(f"Row {index.isna().argmax()} has no date. Fill it in or drop the row.")
+        return frame.set_axis(parse_dates(index)) if frequency_of(index) == "D" else frame
+    if not pd.api.types.is_integer_dtype(index):
+        return frame.set_axis(parse_dates(index))
+    columns = {fold(label): label for label in frame.columns if isinstance(label, str)}
+    years = [label for text, label in columns.items() if YEAR_NAME.fullmatch(text)]
+    parts = [
+        label for text, label in columns.items() if QUARTER_NAME.fullmatch(text) or MONTH_NAME.fullmatch(text)
+    ]
+    for part in parts if years else ():
+        joined = [join_date(*pair, part) for pair in zip(frame[years[0]], frame[part], strict=True)]
+        if any(joined):
+            if None in joined:
+                year, within = frame[[years[0], part]].iloc[joined.index(None)]
+                raise DataError(f"{years[0]} {year} and {part} {within} make no date.")
+            return frame.drop(columns=[years[0], part]).set_axis(parse_dates(joined))
+    candidates = [label for label, column in frame.items() if _holds_dates(label, column)]
+    if candidates:
+        label = min(candidates, key=lambda label: label in years)
+        column = frame[label]
+        rest = frame.drop(columns=[label])
+        if isinstance(column.dtype, pd.PeriodDtype):
+            return _index_by_date(rest.set_axis(pd.PeriodIndex(column, name="date")))
+        return rest.set_axis(parse_dates(column))
+    if (np.diff(np.unique(index)) > 1).any() and index.min() > 10_000:
+        return frame.set_axis(parse_dates(index))
+    return frame
+
+
+def _holds_dates(label: object, column: pd.Series) -> bool:
+    found = stamp(column.iloc[0])
+    if found is None:
+        return is_date_name(label) and not pd.api.types.is_numeric_dtype(column)
+    return found.kind != "number" or is_date_name(label)
+
+
+def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """A float64 copy, or an error that names the first cell that is text or infinite."""
+    plain = np.array([dtype.kind in "fiub" for dtype in frame.dtypes], dtype=bool)
+    values = np.empty(frame.shape)
+    values[:, plain] = frame.loc[:, plain].to_numpy(dtype=float, na_value=np.nan)
+    if not plain.all():
+        labels = frame.columns[~plain]
+        values[:, ~plain] = parse_numbers(
+            frame.loc[:, ~plain].to_numpy(dtype=object),
+            lambda row, column: f"In the {what}, {name(labels[column])} at {frame.index[row]}",
+        )
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise DataError(
+            f"In the {what}, {name(frame.columns[column])} is infinite at {frame.index[row]}. Look for a "
+            "division by zero or the log of zero."
+        )
+    return pd.DataFrame(values, index=frame.index, columns=frame.columns)
+
+
+def every_date(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """A sorted table with a row for each date from its first to its last; new rows are missing."""
+    index = frame.index
+    if index.has_duplicates:
+        raise DataError(
+            f"The date {index[index.duplicated()][0]} appears more than once in the {what} "
+            f"({names(frame.columns, 3)}). Keep one row for each date; transform.sum_events adds up events."
+        )
+    is_dated = isinstance(index, pd.PeriodIndex)
+    ordinals = index.asi8 if is_dated else index.to_numpy()
+    span = int(ordinals[-1] - ordinals[0]) + 1
+    if span == len(index):
+        return frame
+    check_cells(span * frame.shape[1], f"The {what}, from {index[0]} to {index[-1]},")
+    full = pd.period_range(index[0], index[-1]) if is_dated else pd.RangeIndex(index[0], index[-1] + 1)
+    return frame.reindex(full.rename(index.name))
+
+
+def balanced(
+    frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable], min_rows: int
+) -> pd.DataFrame:
+    """The dates that all series share, or an error for a gap among them."""
+    allowed = [allow_missing] if isinstance(allow_missing, str) else list(allow_missing)
+    for label in allowed:
+        if label not in frame.columns:
+            raise unknown("series in allow_missing", label, frame.columns)
+    full = every_date(frame, what)
+    seen = full.notna().to_numpy()
+    if not seen.any(axis=0).all():
+        raise DataError(
+            f"In the {what}, {names(full.columns[~seen.any(axis=0)])} has no values. Leave it out."
+        )
+    needed = np.array([label not in allowed for label in full.columns])
+    labels, seen = full.columns[needed], seen[:, needed]
+    starts, stops = seen.argmax(axis=0), len(full) - seen[::-1].argmax(axis=0)
+    start, stop = starts.max(initial=0), stops.min(initial=len(full))
+    if start >= stop:
+        raise DataError(
+            f"The series of the {what} share no date: {name(labels[stops.argmin()])} ends at "
+            f"{full.index[stop - 1]} and {name(labels[starts.argmax()])} starts at {full.index[start]}. "
+            "Leave one of them out."
+        )
+    table = full.iloc[start:stop]
+    if not seen[start:stop].all():
+        raise _gap(table.loc[:, needed], frame.index, what)
+    cuts = []
+    if start:
+        cuts.append(f"{start} at the start, where {names(labels[starts == start], 3)} begins late")
+    if stop < len(full):
+        cuts.append(f"{len(full) - stop} at the end, where {names(labels[stops == stop], 3)} ends early")
+    sample = f"{table.index[0]} to {table.index[-1]}"
+    if len(table) < min_rows:
+        lost = f" Dates lost to ragged ends: {'; '.join(cuts)}." if cuts else ""
+        raise DataError(
+            f"Too few rows in the {what}: {names(table.columns, 3)} cover {len(table)} ({sample}), and at "
+            f"least {min_rows} are needed.{lost} Use a longer sample or a smaller model."
+        )
+    if cuts:
+        warn(
+            f"Trimmed the {what} from {len(full)} to {len(table)} dates ({sample}): {'; '.join(cuts)}.",
+            DataWarning,
+        )
+    return table.copy()
+
+
+def _gap(table: pd.DataFrame, given: pd.Index, what: str) -> DataError:
+    missing = table.isna().to_numpy()
+    row, column = np.argwhere(missing)[0]
+    date = table.index[row]
+    remedy = "Fill the gap, choose a sample on one side of it, or leave the series out."
+    if date in given:
+        more = f" ({missing.sum()} values are missing in all)" if missing.sum() > 1 else ""
+        return DataError(f"In the {what}, {name(table.columns[column])} is missing at {date}{more}. {remedy}")
+    if isinstance(given, pd.PeriodIndex) and frequency_of(given) == "D":
+        remedy = (
+            "Turn daily data into months or quarters with transform.to_frequency or transform.sum_events."
+        )
+    return DataError(
+        f"There is no row for {date} in the {what}, so {names(table.columns, 3)} has a gap. {remedy}"
+    )
+
+
+def check_variation(table: pd.DataFrame, what: str, *, allow_constant: bool = False) -> None:
+    """An error for a series that is constant, or an exact linear function of the others."""
+    if len(table) < 2:
+        return
+    values = table.to_numpy()
+    high, low = np.nanmax(values, axis=0), np.nanmin(values, axis=0)
+    constant = high - low <= 1e-14 * np.maximum(np.abs(high), np.abs(low))
+    sample = f"from {table.index[0]} to {table.index[-1]}"
+    if constant.any() and not allow_constant:
+        raise DataError(
+            f"In the {what}, {names(table.columns[constant])} is constant {sample}. Leave it out, or choose "
+            "a sample in which it moves."
+        )
+    usable = ~constant & ~np.isnan(values).any(axis=0)
+    if usable.sum() < 2 or len(table) < 4:
+        return
+    columns = values[:, usable] / np.abs(values[:, usable]).max(axis=0)
+    columns = columns if allow_constant else columns - columns.mean(axis=0)
+    if group := _dependent(columns / np.linalg.norm(columns, axis=0)):
+        *others, last = table.columns[usable][group]
+        raise DataError(
+            f"In the {what}, {name(last)} is collinear with {names(others)} {sample}: it is a linear "
+            "function of them. Leave one of these series out."
+        )
+
+
+def _dependent(columns: np.ndarray) -> list[int]:
+    """The first linearly dependent group among columns of length one, or an empty list."""
+    rows, count = columns.shape
+    if count < rows - 1:
+        triangle = np.linalg.qr(columns, mode="r")
+        for last in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)[:1]:
+            loadings = np.abs(np.linalg.solve(triangle[:last, :last], triangle[:last, last]))
+            return [*np.flatnonzero(loadings > 1e-4 * loadings.max()).tolist(), int(last)]
+        return []
+    # With more series than dates some dependence is certain, so only copies count. They sort side by side.
+    order = np.argsort(np.abs(np.cos(np.arange(rows) ** 2) @ columns))
+    cosines = np.abs((columns[:, order[1:]] * columns[:, order[:-1]]).sum(axis=0))
+    copies = np.flatnonzero(1 - cosines**2 < _COLLINEAR**2)
+    return sorted(order[copies[0] : copies[0] + 2].tolist()) if len(copies) else []
