@@ -1,1 +1,5 @@
+from .panel import Panel as Panel
+from .readers import read_panel as read_panel
 from .readers import read_table as read_table
+from .readers import read_weights as read_weights
+from .weights import Weights as Weights

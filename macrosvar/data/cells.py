@@ -51,10 +51,6 @@ class Grid:
         """A row's place in the file."""
         return f"{self.unit} {self.lines[row]}"
 
-    def with_cells(self, cells: np.ndarray) -> "Grid":
-        """The same rows with other contents."""
-        return replace(self, cells=cells)
-
 
 def label(cell: object) -> str:
     """A cell as a name."""
@@ -64,7 +60,7 @@ def label(cell: object) -> str:
 def read_grids(
     path: str | os.PathLike[str], sheet: str | int | None, encoding: str | None
 ) -> dict[str, Grid]:
-    """The chosen sheet, or all that hold anything, by name. The contents decide the format, not the suffix."""
+    """The chosen sheet, or all that hold anything, by name. The contents decide the format."""
     content = _read_bytes(path)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         try:

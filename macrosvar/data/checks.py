@@ -74,7 +74,7 @@ def names(labels: Iterable[object], most: int = 6) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-def dated(data: object, what: str) -> pd.DataFrame:
+def dated(data: object, what: str, *, sort: bool = True) -> pd.DataFrame:
     """The table with its dates as the index, in order. Dates may still repeat or be left out."""
     if isinstance(data, pd.Series):
         data = data.to_frame(what if data.name is None else data.name)
@@ -99,7 +99,7 @@ def dated(data: object, what: str) -> pd.DataFrame:
         raise DataError(f"Cannot read the dates of the {what}. {error}") from None
     if frame.columns.empty:
         raise DataError(f"There are dates but no series in the {what}.")
-    return frame.sort_index(kind="stable")
+    return frame.sort_index(kind="stable") if sort else frame
 
 
 def _index_by_date(frame: pd.DataFrame) -> pd.DataFrame:
@@ -266,7 +266,7 @@ def check_variation(table: pd.DataFrame, what: str, *, allow_constant: bool = Fa
         *others, last = table.columns[usable][group]
         raise DataError(
             f"In the {what}, {name(last)} is collinear with {names(others)} {sample}: it is a linear "
-            "function of them. Leave one of these series out."
+            "function of them. Leave one of these series out; read_panel takes series= for that."
         )
 
 

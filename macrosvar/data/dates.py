@@ -23,8 +23,8 @@ YEAR_NAME = re.compile(r"years?|yr|yyyy|jahr|annee|ano|anno|jaar")
 QUARTER_NAME = re.compile(r"quarters?|qtr|q|quartal|trimestre|kwartaal")
 MONTH_NAME = re.compile(r"months?|mon|mth|mm|monat|mois|mes|mese|maand")
 _DATE_NAME = re.compile(
-    r"(?:observation|obs|sas|ref|reference)?[ _.]?(?:dates?|time|periode?|time[ _.]?period|timestamp|datetime)"
-    r"|datum|fecha|data|periodo|zeit|obs|day|week|yearmonth|yyyymm|yyyyq"
+    r"(?:observation|obs|sas|ref|reference)?[ _.]?(?:dates?|time|periode?|time[ _.]?period)"
+    r"|timestamp|datetime|datum|fecha|data|periodo|zeit|obs|day|week|yearmonth|yyyymm|yyyyq"
 )
 
 
@@ -49,6 +49,14 @@ def frequency_of(index: pd.PeriodIndex | pd.Period) -> str:
 def fineness(code: str) -> int:
     """The rank of a frequency, from 0 for years up."""
     return list(FREQUENCIES).index(code) if code in FREQUENCIES else len(FREQUENCIES)
+
+
+def written_frequency(cell: object) -> str:
+    """The frequency that a date's spelling shows by itself, or ``""``."""
+    found = stamp(cell)
+    if found is None or (found.kind == "number" and (found.number % 1 or found.number >= 2300)):
+        return ""
+    return {"year": "Y", "number": "Y", "quarter": "Q", "month": "M", "numbered": ""}.get(found.kind, "D")
 
 
 def parse_dates(
@@ -215,7 +223,7 @@ def _periods(stamps: list[Stamp], labels: list[str], code: str | None) -> pd.Per
     if len(kinds) > 1:
         one, other = list(kinds.values())[:2]
         raise DataError(
-            f"The dates mix frequencies, as in {one!r} and {other!r}. Keep one frequency to a table."
+            f"The dates mix frequencies, as in {one!r} and {other!r}. Keep one, as with frequency=."
         )
     days = []
     for found, label in zip(stamps, labels, strict=True):

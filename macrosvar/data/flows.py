@@ -1,0 +1,194 @@
+"""Matrices of links between countries, from labelled frames and from lists of bilateral flows."""
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from macrosvar.data.cells import label
+from macrosvar.data.dates import is_date_name
+from macrosvar.data.labels import as_labels, find_column, holds_text
+from macrosvar.data.limits import check_cells
+from macrosvar.data.numerals import Doubt, parse_numbers
+from macrosvar.data.stamps import fold, stamp
+from macrosvar.errors import DataError, DataWarning, listing, warn
+
+_CODE = r"(?:[ _]?(?:code|iso\d?|name|country))?"
+ORIGIN = re.compile(rf"(?:origin|from|reporter|reporting|home|source|exporter|country|iso3?_o|row|i){_CODE}")
+DESTINATION = re.compile(
+    rf"(?:destination|dest|to|partner|counterpart|foreign|target|importer|iso3?_d|column|j){_CODE}"
+)
+
+
+class Links(NamedTuple):
+    """Links as given, before rows are scaled. Fixed links have one matrix and no years."""
+
+    levels: Float[np.ndarray, "year country partner"]
+    countries: tuple[str, ...]
+    years: tuple[int, ...]
+
+
+def years_of(cell: object) -> range:
+    """The years that a label such as 1990 or "1990-1992" covers."""
+    text = label(cell)
+    if span := re.fullmatch(r"([12]\d{3})(?:\s*(?:[-–_/:]|to)\s*([12]\d{3}))?", text):
+        if years := range(int(span[1]), int(span[2] or span[1]) + 1):
+            return years
+    elif (found := stamp(cell)) and found.kind in ("year", "day", "either order") and found.year > 99:
+        return range(found.year, found.year + 1)
+    raise DataError(f"{text!r} is not a year. Weights are fixed, or given for years like 1990 or 1990-1992.")
+
+
+def square(matrix: object, when: str = "") -> pd.DataFrame:
+    """A matrix of numbers whose columns are in the order of its rows."""
+    if not isinstance(matrix, pd.DataFrame):
+        raise DataError(
+            f"Weights are matched by label, so they must be a DataFrame with countries as its index and its "
+            f"columns, not {type(matrix).__name__}. Read a file with read_weights."
+        )
+    check_cells(matrix.size, "The weight matrix")
+    if isinstance(matrix.index, pd.RangeIndex) and matrix.shape[1] == len(matrix) + 1:
+        matrix = matrix.set_index(matrix.columns[0])
+    rows, columns = pd.Index(as_labels(matrix.index)), pd.Index(as_labels(matrix.columns))
+    for side, own, other in (("row", rows, columns), ("column", columns, rows)):
+        if own.empty or "" in own:
+            raise DataError(
+                f"A {side} of the weights{when} has no country. If its code is NA, use read_weights."
+            )
+        if own.has_duplicates:
+            raise DataError(
+                f"{listing(own[own.duplicated()].unique())} labels more than one {side} of the weights{when}. "
+                "Keep one; for a list of flows, use Weights.from_flows."
+            )
+        if len(alone := own.difference(other, sort=False)):
+            opposite = other.difference(own, sort=False)
+            raise DataError(
+                f"The weights{when} have a {side} for {listing(alone)} but no {'column' if side == 'row' else 'row'}"
+                f"{f', and the reverse for {listing(opposite)}' if len(opposite) else ''}. Rows and columns "
+                "must name the same countries."
+            )
+    cells = matrix.to_numpy(dtype=object)[:, columns.get_indexer(rows)]
+    values = parse_numbers(cells, lambda i, j: f"The weight of {rows[j]!r} for {rows[i]!r}{when}")
+    np.fill_diagonal(values, np.nan_to_num(np.diag(values)))
+    if np.isnan(values).any():
+        row, column = np.argwhere(np.isnan(values))[0]
+        raise DataError(
+            f"The weight of {rows[column]!r} for {rows[row]!r}{when} is missing. Write 0 if there is no link."
+        )
+    return pd.DataFrame(values, index=rows, columns=rows)
+
+
+def from_matrices(matrices: Iterable[tuple[object, object]]) -> Links:
+    """Links from pairs of a year, or a span of years, and its matrix."""
+    by_year: dict[int, pd.DataFrame] = {}
+    for when, matrix in matrices:
+        years, checked = years_of(when), square(matrix, f" in {label(when)}")
+        for year in years:
+            if by_year.setdefault(year, checked) is not checked:
+                raise DataError(f"There is more than one weight matrix for {year}. Keep one.")
+    if not by_year:
+        raise DataError("There are no weight matrices.")
+    ordered = sorted(by_year)
+    countries = by_year[ordered[0]].index
+    check_cells(len(ordered) * len(countries) ** 2, "The set of weight matrices")
+    for year in ordered:
+        if len(odd := countries.symmetric_difference(by_year[year].index)):
+            raise DataError(
+                f"{listing(odd)} is in the weights of only one of {ordered[0]} and {year}. Give every year the "
+                "same countries."
+            )
+    levels = np.stack([by_year[year].loc[countries, countries].to_numpy() for year in ordered])
+    return Links(levels, tuple(countries), tuple(ordered))
+
+
+def _column(given: Hashable | None, matches: list[Hashable], flows: pd.DataFrame, role: str) -> Hashable:
+    if given is not None:
+        return find_column(given, flows.columns)
+    if len(matches) != 1:
+        raise DataError(
+            f"It is not clear which of the columns {listing(matches or flows.columns)} holds the {role}. "
+            f"Name it with {role}_column=."
+        )
+    return matches[0]
+
+
+def from_list(
+    flows: object,
+    origin: Hashable | None,
+    destination: Hashable | None,
+    value: Hashable | None,
+    year: Hashable | None,
+    decimal: str | None = None,
+    doubt: Doubt = "point",
+) -> Links:
+    """Links from a row for each pair of countries, and perhaps year. A pair that is not listed is zero."""
+    if not isinstance(flows, pd.DataFrame) or flows.empty:
+        raise DataError("Flows must be a DataFrame with rows of an origin, a destination and a value.")
+    check_cells(flows.size, "The list of flows")
+    flows = flows.reset_index(drop=all(name is None for name in flows.index.names))
+    if flows.columns.has_duplicates:
+        raise DataError(
+            f"More than one column is named {listing(flows.columns[flows.columns.duplicated()])}."
+        )
+    origin = _column(origin, [c for c in flows if ORIGIN.fullmatch(fold(str(c)))], flows, "origin")
+    destination = _column(
+        destination, [c for c in flows if DESTINATION.fullmatch(fold(str(c)))], flows, "destination"
+    )
+    dated = [heading for heading in flows if is_date_name(heading)]
+    year = _column(year, dated, flows, "year") if dated or year is not None else None
+    rest = [heading for heading in flows if heading not in (origin, destination, year, "")]
+    value = _column(value, [heading for heading in rest if not holds_text(flows[heading])], flows, "value")
+    ends = np.concatenate([as_labels(flows[origin]), as_labels(flows[destination])])
+    if (ends == "").any():
+        raise DataError("A flow has no origin or no destination. If the code is NA, use read_weights.")
+    codes, countries = pd.factorize(ends)
+    rows, columns = codes.reshape(2, -1)
+    periods, spans = pd.factorize(as_labels(flows[year]) if year is not None else np.full(len(flows), ""))
+    check_cells(len(spans) * len(countries) ** 2, "The set of weight matrices")
+
+    def describe(row: int, _: int = 0) -> str:
+        when = f" in {spans[periods[row]]}" if year is not None else ""
+        return f"The flow from {countries[rows[row]]!r} to {countries[columns[row]]!r}{when}"
+
+    if (twice := pd.MultiIndex.from_arrays([periods, rows, columns]).duplicated()).any():
+        others = [heading for heading in rest if heading != value and flows[heading].nunique() > 1]
+        remedy = "Keep one row for each pair, or name the years with year_column=."
+        if others:
+            remedy = (
+                f"Keep one kind of row, as with where={{{others[0]!r}: {label(flows[others[0]].iloc[0])!r}}}."
+            )
+        raise DataError(f"{describe(int(twice.argmax()))} is listed more than once. {remedy}")
+    amounts = parse_numbers(flows[[value]].to_numpy(dtype=object), describe, decimal=decimal, doubt=doubt)[
+        :, 0
+    ]
+    if (absent := np.isnan(amounts) & (rows != columns)).any():
+        warn(
+            f"{describe(int(absent.argmax()))} is missing. All {absent.sum()} missing flows count as 0.",
+            DataWarning,
+        )
+    if len(silent := np.setdiff1d(columns, rows)):
+        warn(
+            f"{listing(countries[silent])} is never an origin, and so has no foreign variables.", DataWarning
+        )
+    levels = np.zeros((len(spans), len(countries), len(countries)))
+    levels[periods, rows, columns] = np.where(np.isnan(amounts), 0.0, amounts)
+    if year is None:
+        return Links(levels, tuple(countries), ())
+    frames = (pd.DataFrame(matrix, index=countries, columns=countries) for matrix in levels)
+    return from_matrices(zip(spans, frames, strict=True))
+
+
+def keep_rows(flows: pd.DataFrame, where: dict[Hashable, object]) -> pd.DataFrame:
+    """The rows that have the given label in each of the given columns."""
+    for wanted, choice in where.items():
+        heading = find_column(wanted, flows.columns)
+        labels = as_labels(flows[heading])
+        if not (keep := labels == label(choice)).any():
+            raise DataError(
+                f"No row has {choice!r} under {heading!r}. The choices are {listing(pd.unique(labels))}."
+            )
+        flows = flows[keep]
+    return flows

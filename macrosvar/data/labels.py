@@ -1,0 +1,248 @@
+"""Which columns of a long table, or lines of a header, say what country and series a number belongs to."""
+
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from macrosvar.data.cells import label
+from macrosvar.data.dates import is_date_name
+from macrosvar.data.limits import check_cells
+from macrosvar.data.numerals import Doubt, is_missing, is_number, parse_numbers
+from macrosvar.data.stamps import fold, stamp
+from macrosvar.errors import DataError, DataWarning, listing, unknown, warn
+
+_SUFFIX = r"(?:[ _.]?(?:code|name|id|iso\w*|label))?"
+_COUNTRY = re.compile(
+    r"(?:country|countries|economy|location|geo|ref[ _]area|reference area|area|region|entity|nation|ctry|cntry"
+    rf"|iso(?:[ _]?[23]c?)?|ifs|imf|ccode|wb|pays|land|pais|paese){_SUFFIX}"
+)
+_SERIES = re.compile(
+    rf"(?:weo )?(?:series|serie|variable|var|indicator|subject|item|na_item|concept){_SUFFIX}"
+)
+_VALUE = re.compile(r"(?:obs[ _]?|observation )?(?:values?|val|wert|valeur|valor)")
+_REMARK = re.compile(r".*(?:flag|status|footnote|comment|remark|obs_conf|obs_com|last[ _]update).*|notes?")
+_SETTING = re.compile(r".*(?:unit_mult|decimals|powercode|base[ _]per|reference period|multiplier|scale).*")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns that the user named."""
+
+    date: Hashable | None = None
+    country: Hashable | None = None
+    series: Hashable | None = None
+    values: Sequence[Hashable] = ()
+    labels: Sequence[Hashable] = ()
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Series in the columns of ``values``, each described by a row of ``keys``.
+
+    ``country`` and ``series`` name the keys that have those roles, and ``header`` the line of a wide
+    table that gives the columns their names. ``value_name`` is the heading of a lone value column.
+    """
+
+    values: pd.DataFrame
+    keys: pd.DataFrame
+    country: Hashable | None = None
+    series: Hashable | None = None
+    header: Hashable | None = None
+    value_name: str = "value"
+
+
+def is_country_name(heading: object) -> bool:
+    """Whether a heading says that it labels countries."""
+    return bool(_COUNTRY.fullmatch(fold(str(heading)).rstrip(":")))
+
+
+def is_series_name(heading: object) -> bool:
+    """Whether a heading says that it labels series."""
+    return bool(_SERIES.fullmatch(fold(str(heading)).rstrip(":")))
+
+
+def is_value_name(heading: object) -> bool:
+    """Whether a heading says only that its column holds the values."""
+    return bool(_VALUE.fullmatch(fold(str(heading))))
+
+
+def find_column(wanted: Hashable, headings: Iterable[Hashable]) -> Hashable:
+    """The heading that the user means: the same, or else the same but for case."""
+    known = list(headings)
+    for heading in known:
+        if heading == wanted:
+            return heading
+    for heading in known:
+        if fold(str(heading)) == fold(str(wanted)):
+            return heading
+    raise unknown("column", wanted, known)
+
+
+def as_list(labels: object) -> list[Hashable]:
+    """None, one label or several, as a list."""
+    if labels is None:
+        return []
+    return list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+
+
+def as_labels(column: pd.Series | pd.Index | np.ndarray) -> np.ndarray:
+    """A column's cells as names, with ``""`` for those that are absent."""
+    codes, distinct = pd.factorize(np.asarray(column, dtype=object))
+    return np.array([*map(label, distinct), ""], dtype=object)[codes]
+
+
+def choose_keys(
+    table: pd.DataFrame, named: Columns, dates: np.ndarray | None = None, header: Hashable | None = None
+) -> tuple[list[Hashable], Hashable | None, Hashable | None]:
+    """The fewest columns of labels that tell the rows apart, and those for country and series.
+
+    Of two columns that say the same, the one with codes is taken.
+    """
+
+    def rank(heading: Hashable) -> tuple[int, bool, bool]:
+        distinct = table[heading].unique()
+        is_code = re.search("code|iso", fold(str(heading)))
+        return -len(distinct), any(" " in text for text in distinct), not is_code
+
+    ranked = sorted(table.columns, key=rank)
+    country, series = (
+        None if n is None else find_column(n, table.columns) for n in (named.country, named.series)
+    )
+    if country is None:
+        country = next((key for key in ranked if is_country_name(key) and key != series), None)
+    if series is None:
+        series = next((key for key in ranked if is_series_name(key) and key != country), None)
+    if named.labels:
+        return [find_column(wanted, table.columns) for wanted in named.labels], country, series
+    chosen = list(dict.fromkeys(key for key in (country, series, header) if key is not None))
+    groups = np.zeros(len(table), dtype=np.int64) if dates is None else dates
+    for key in [*chosen, *(key for key in ranked if key not in chosen)]:
+        finer = _refine(groups, table[key])
+        if key not in chosen and finer.max() + 1 > len(np.unique(groups)):
+            chosen.append(key)
+        groups = finer
+    roles = [key for key in (country, series) if key is not None]
+    return [*roles, *(key for key in table.columns if key in chosen and key not in roles)], country, series
+
+
+def _refine(groups: np.ndarray, column: pd.Series) -> np.ndarray:
+    codes, distinct = pd.factorize(column)
+    return pd.factorize(groups * len(distinct) + codes)[0]
+
+
+def holds_text(column: pd.Series) -> bool:
+    """Whether most of a column's entries are words, not numbers."""
+    if column.dtype.kind in "fiub":
+        return False
+    sample = [cell for cell in column.unique()[:200] if not is_missing(cell)]
+    return 2 * sum(map(is_number, sample)) < len(sample)
+
+
+def restates_date(heading: object, column: pd.Series) -> bool:
+    """Whether a column beside the dates gives them again, whole or in part."""
+    sample = [cell for cell in column.unique()[:200] if not is_missing(cell)]
+    if sample and all((found := stamp(cell)) and found.kind != "number" for cell in sample):
+        return True
+    if not is_date_name(heading) or fold(str(heading)) == "data":
+        return False
+    return all(stamp(cell) or re.fullmatch(r"[QMqm]?\d\d?|\d\d?:\d\d.*|\D+", label(cell)) for cell in sample)
+
+
+def from_long(
+    frame: pd.DataFrame, named: Columns, decimal: str | None = None, doubt: Doubt = "point"
+) -> Labelled:
+    """Spread a long table, indexed by its dates, into a column for each series."""
+    asked = [n for n in (named.country, named.series, *named.labels) if n is not None]
+    forced = [find_column(wanted, frame.columns) for wanted in asked]
+    value_columns = [find_column(wanted, frame.columns) for wanted in named.values]
+    words, figures = [], []
+    for heading, column in frame.items():
+        name = fold(str(heading))
+        if heading in forced:
+            words.append(heading)
+        elif heading in value_columns or _REMARK.fullmatch(name) or restates_date(heading, column):
+            continue
+        elif is_country_name(heading) or is_series_name(heading):
+            (figures if _is_measured(column) else words).append(heading)
+        elif holds_text(column) and not is_value_name(heading):
+            words.append(heading)
+        elif not _SETTING.fullmatch(name) and not all(map(is_missing, column.unique())):
+            figures.append(heading)
+    table = pd.DataFrame({heading: as_labels(frame[heading]) for heading in words}, index=range(len(frame)))
+    _fill_merged(table)
+    rows, dates = pd.factorize(frame.index, sort=True)
+    keys, country, series = choose_keys(table, named, rows)
+    value_columns = value_columns or _value_columns(figures, series)
+    groups = np.zeros(len(frame), dtype=np.int64)
+    for key in keys:
+        groups = _refine(groups, table[key])
+    count, width = int(groups.max()) + 1, len(value_columns)
+    check_cells(len(dates) * count * width, "With a column for each series, the table")
+
+    def describe(row: int) -> str:
+        return f"({listing(table.loc[row, keys])})" if keys else listing(value_columns)
+
+    if (repeated := pd.Index(groups * len(dates) + rows).duplicated()).any():
+        row = int(repeated.argmax())
+        raise DataError(
+            f"The date {frame.index[row]} appears more than once for {describe(row)}. Keep one row for each "
+            "date, or name the column that tells them apart with country_column=, series_column= or, in "
+            "read_table, label_columns=."
+        )
+    spread = np.full((len(dates), count, width), np.nan)
+    spread[rows, groups] = parse_numbers(
+        frame[value_columns].to_numpy(dtype=object),
+        lambda row, column: f"{listing([value_columns[column]])} of {describe(row)} at {frame.index[row]}",
+        decimal=decimal,
+        doubt=doubt,
+    )
+    described = table.loc[np.repeat(np.unique(groups, return_index=True)[1], width), keys].reset_index(
+        drop=True
+    )
+    if width > 1:
+        heading = "series" if "series" not in described else "value column"
+        described[heading] = [label(name) for name in value_columns] * count
+        series = heading if series is None else series
+    values = pd.DataFrame(spread.reshape(len(dates), -1), index=dates.rename(frame.index.name))
+    # A country need not have every series, so an empty column here is no news.
+    present = values.notna().any().to_numpy()
+    return Labelled(
+        values.loc[:, present], described[present], country, series, None, label(value_columns[0])
+    )
+
+
+def _is_measured(column: pd.Series) -> bool:
+    """Whether a column named like a label, such as "area" or "var", holds measurements after all."""
+    sample = column.unique()[:200]
+    return not holds_text(column) and any(
+        re.search("[.,]", label(cell)) for cell in sample if is_number(cell)
+    )
+
+
+def _fill_merged(table: pd.DataFrame) -> None:
+    """Repeat a label that is written only on the first row of its group."""
+    for heading in table.columns:
+        column = table[heading]
+        given = (column != "").to_numpy()
+        if (
+            (is_country_name(heading) or is_series_name(heading))
+            and given[0]
+            and not (given[1:] & given[:-1]).any()
+        ):
+            table[heading] = column.where(given).ffill()
+            if not given.all():
+                warn(f"Empty cells under {listing([heading])} were given the label above them.", DataWarning)
+
+
+def _value_columns(figures: list[Hashable], series: Hashable | None) -> list[Hashable]:
+    if not figures:
+        raise DataError("No column holds numbers. Name the one with the values with value_column=.")
+    if len(figures) > 1 and (series is not None or any(map(is_value_name, figures))):
+        raise DataError(
+            f"Several columns could hold the values: {listing(figures)}. Choose with value_column=, such as "
+            f"value_column={figures[0]!r}."
+        )
+    return figures
