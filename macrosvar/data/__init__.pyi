@@ -1,3 +1,6 @@
+from . import datasets as datasets
+from . import simulate as simulate
+from . import transform as transform
 from .panel import Panel as Panel
 from .readers import read_panel as read_panel
 from .readers import read_table as read_table

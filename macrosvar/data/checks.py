@@ -74,8 +74,11 @@ def names(labels: Iterable[object], most: int = 6) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-def dated(data: object, what: str, *, sort: bool = True) -> pd.DataFrame:
-    """The table with its dates as the index, in order. Dates may still repeat or be left out."""
+def dated(data: object, what: str, *, sort: bool = True, frequency: str | None = None) -> pd.DataFrame:
+    """The table with its dates as the index, in order. Dates may still repeat or be left out.
+
+    ``frequency`` is that of an index of timestamps, where it should not be inferred.
+    """
     if isinstance(data, pd.Series):
         data = data.to_frame(what if data.name is None else data.name)
     if not isinstance(data, pd.DataFrame):
@@ -94,6 +97,8 @@ def dated(data: object, what: str, *, sort: bool = True) -> pd.DataFrame:
             f"The index of the {what} has several levels. Give it one row for each date, or build a Panel."
         )
     try:
+        if frequency and isinstance(data.index, pd.DatetimeIndex):
+            data = data.set_axis(parse_dates(data.index, frequency=frequency))
         frame = _index_by_date(data)
     except DataError as error:
         raise DataError(f"Cannot read the dates of the {what}. {error}") from None

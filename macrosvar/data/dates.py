@@ -275,7 +275,7 @@ def join_date(year: object, part: object, heading: object = "") -> str | None:
     return joined if stamp(joined) else None
 
 
-def _period(index: pd.PeriodIndex, date: object) -> pd.Period:
+def period_of(index: pd.PeriodIndex, date: object) -> pd.Period:
     """A user's date at its own frequency, read with the index as the guide."""
     if isinstance(date, pd.Period):
         return date
@@ -325,7 +325,7 @@ def locate(index: pd.Index | Sequence[object], date: object) -> int:
         wanted: object = _row_number(labels, date)
     else:
         labels = labels if isinstance(labels, pd.PeriodIndex) else parse_dates(labels)
-        period = _period(labels, date)
+        period = period_of(labels, date)
         wanted = period.asfreq(labels.freq, "start")
         if fineness(frequency_of(period)) < fineness(frequency_of(labels)):
             raise SpecificationError(
@@ -354,7 +354,7 @@ def between(index: pd.Index, start: object = None, end: object = None) -> np.nda
     for date, side in ((start, "start"), (end, "end")):
         if date is not None:
             dated = isinstance(index, pd.PeriodIndex)
-            bound = _period(index, date).asfreq(index.freq, side) if dated else _row_number(index, date)
+            bound = period_of(index, date).asfreq(index.freq, side) if dated else _row_number(index, date)
             keep &= index >= bound if side == "start" else index <= bound
     if not keep.any():
         raise SpecificationError(

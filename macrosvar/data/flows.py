@@ -1,8 +1,8 @@
 """Matrices of links between countries, from labelled frames and from lists of bilateral flows."""
 
 import re
-from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def years_of(cell: object) -> range:
     raise DataError(f"{text!r} is not a year. Weights are fixed, or given for years like 1990 or 1990-1992.")
 
 
-def square(matrix: object, when: str = "") -> pd.DataFrame:
+def square(matrix: pd.DataFrame, when: str = "") -> pd.DataFrame:
     """A matrix of numbers whose columns are in the order of its rows."""
     if not isinstance(matrix, pd.DataFrame):
         raise DataError(
@@ -81,7 +81,7 @@ def square(matrix: object, when: str = "") -> pd.DataFrame:
     return pd.DataFrame(values, index=rows, columns=rows)
 
 
-def from_matrices(matrices: Iterable[tuple[object, object]]) -> Links:
+def from_matrices(matrices: Iterable[tuple[object, pd.DataFrame]]) -> Links:
     """Links from pairs of a year, or a span of years, and its matrix."""
     by_year: dict[int, pd.DataFrame] = {}
     for when, matrix in matrices:
@@ -116,7 +116,7 @@ def _column(given: Hashable | None, matches: list[Hashable], flows: pd.DataFrame
 
 
 def from_list(
-    flows: object,
+    flows: pd.DataFrame,
     origin: Hashable | None,
     destination: Hashable | None,
     value: Hashable | None,
@@ -181,7 +181,7 @@ def from_list(
     return from_matrices(zip(spans, frames, strict=True))
 
 
-def keep_rows(flows: pd.DataFrame, where: dict[Hashable, object]) -> pd.DataFrame:
+def keep_rows(flows: pd.DataFrame, where: Mapping[Any, object]) -> pd.DataFrame:
     """The rows that have the given label in each of the given columns."""
     for wanted, choice in where.items():
         heading = find_column(wanted, flows.columns)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,7 +82,7 @@ def find_column(wanted: Hashable, headings: Iterable[Hashable]) -> Hashable:
     raise unknown("column", wanted, known)
 
 
-def as_list(labels: object) -> list[Hashable]:
+def as_list(labels: object) -> list[Any]:
     """None, one label or several, as a list."""
     if labels is None:
         return []
@@ -158,7 +159,8 @@ def from_long(
     asked = [n for n in (named.country, named.series, *named.labels) if n is not None]
     forced = [find_column(wanted, frame.columns) for wanted in asked]
     value_columns = [find_column(wanted, frame.columns) for wanted in named.values]
-    words, figures = [], []
+    words: list[Hashable] = []
+    figures: list[Hashable] = []
     for heading, column in frame.items():
         name = fold(str(heading))
         if heading in forced:

@@ -287,9 +287,9 @@ def _across(body: _Body, grid: Grid, options: Options) -> Labelled:
             stubs[row], stubs[row + 1] = "", stubs[row]
     rows = _dated_rows(body)
     first = int(dated.argmax())
-    for row in range(first):
-        if re.match(r"\d{4}|\w{1,3}\W?\d{4}$", label(stubs[row])) and (kinds[row] == NUMBER).any():
-            raise _not_a_date(body, row)
+    for early in range(first):
+        if re.match(r"\d{4}|\w{1,3}\W?\d{4}$", label(stubs[early])) and (kinds[early] == NUMBER).any():
+            raise _not_a_date(body, early)
     rows, dates = _dates(body, rows, options)
     if dates.has_duplicates:
         raise DataError(

@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -192,10 +192,9 @@ def read_weights(
     """
     check_choice("decimal", decimal, (None, ".", ","))
     named = FlowColumns(origin_column, destination_column, value_column, year_column)
-    kept: dict[Hashable, object] = {**(where or {})}
     with _reading(path):
         found = _sheets(
-            read_grids(path, sheet, encoding), lambda grid: extract_links(grid, named, kept, decimal)
+            read_grids(path, sheet, encoding), lambda grid: extract_links(grid, named, where or {}, decimal)
         )
         if len(found) > 1 and all(
             re.match(r"[12]\d{3}\b", title) and not one.years for title, one in found.items()

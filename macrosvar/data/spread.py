@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,7 @@ def from_labelled(found: Labelled, name: str | None = None) -> pd.DataFrame:
     return found.values.set_axis(pairs(keys[country], series), axis=1)
 
 
-def spread(data: object, named: Columns) -> pd.DataFrame:
+def spread(data: Any, named: Columns) -> pd.DataFrame:
     """A long frame, a two-level frame or a mapping of countries to frames, as float64 with sorted dates."""
     if isinstance(data, Mapping):
         return _from_mapping(data)

@@ -34,7 +34,7 @@ class Timeline(NamedTuple):
 
     cells: np.ndarray
     columns: tuple[int, ...]
-    count: int
+    distinct: int
     spelled: bool
 
 
@@ -52,8 +52,8 @@ def find_timeline(cells: np.ndarray, kinds: np.ndarray, named: Hashable | None) 
     if named is not None:
         return _named(cells, named), False
     down, along = _best(cells, kinds, False), _best(cells.T, kinds.T, True)
-    leads = down is not None and down.spelled and down.columns[0] == 0 and down.count > 2
-    if along and not leads and along.count > (down.count if down else 0):
+    leads = down is not None and down.spelled and down.columns[0] == 0 and down.distinct > 2
+    if along and not leads and along.distinct > (down.distinct if down else 0):
         return along, True
     if down:
         return down, False
@@ -80,7 +80,8 @@ def _best(cells: np.ndarray, kinds: np.ndarray, transposed: bool) -> Timeline | 
     """The column with the most distinct dates. Bare numbers count only if nothing is spelled as a date."""
     figures = (kinds == NUMBER).sum(axis=1)
     columns = list(range(min(cells.shape[1], REACH))) + [cells.shape[1] - 1] * (not transposed)
-    spelled, bare = list(_joined(cells)), []
+    spelled = list(_joined(cells))
+    bare: list[Timeline] = []
     for column in dict.fromkeys(columns):
         beside = figures > (kinds[:, column] == NUMBER)
         if transposed:  # A date merged over a flag and a value has its numbers in the next line.
@@ -93,13 +94,13 @@ def _best(cells: np.ndarray, kinds: np.ndarray, transposed: bool) -> Timeline | 
             distinct = [cell for cell in pd.unique(cells[rows, column]) if stamp(cell)] if is_spelled else []
             line = Timeline(cells[:, column], (column,), len(distinct), is_spelled)
             (spelled if is_spelled else bare).append(line)
-    if best := max(spelled, key=lambda line: line.count, default=None):
-        if best.count > 1 or not bare:
-            return best
+    best = max(spelled, key=lambda line: line.distinct, default=None)
+    if best and best.distinct > 1:
+        return best
     bare.sort(key=lambda line: not any(map(is_date_name, line.cells[:REACH])))
     for line in bare[:12]:
         if count := _regular(line.cells):
-            return line._replace(count=count)
+            return line._replace(distinct=count)
     return best
 
 

@@ -1,7 +1,7 @@
 """Finding a weight matrix, or a list of flows, in a grid of cells."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +28,7 @@ class FlowColumns(NamedTuple):
     year: Hashable | None
 
 
-def extract_links(
-    grid: Grid, named: FlowColumns, where: dict[Hashable, object], decimal: str | None
-) -> Links:
+def extract_links(grid: Grid, named: FlowColumns, where: Mapping[str, object], decimal: str | None) -> Links:
     """The links in a grid."""
     kinds = classify(grid.cells)
     for header, cells in enumerate(grid.cells[:REACH]):
@@ -73,7 +71,7 @@ def _flows(
     kinds: np.ndarray,
     header: int,
     named: FlowColumns,
-    where: dict[Hashable, object],
+    where: Mapping[str, object],
     decimal: str | None,
 ) -> Links:
     headings = as_labels(grid.cells[header])
@@ -103,7 +101,7 @@ def _matrices(grid: Grid, kinds: np.ndarray, header: int, corner: int, decimal: 
         [
             row
             for row in range(header + 1, len(side))
-            if (side[row] in top[corner + 1 :] and side[row] or is_value[row, corner + 1 :].sum() > 1)
+            if ((side[row] in top[corner + 1 :] and side[row]) or is_value[row, corner + 1 :].sum() > 1)
             and not _TOTAL.fullmatch(fold(side[row]))
         ]
     )

@@ -27,7 +27,7 @@ class DatedWeights(NamedTuple):
     """
 
     matrices: Float[np.ndarray, "distinct country partner"]
-    index: Int[np.ndarray, " date"]
+    index: Int[np.ndarray, " date"]  # type: ignore[assignment]
 
 
 class Weights:
