@@ -1,0 +1,10 @@
+from . import random as random
+from .regression import ConjugateRegression as ConjugateRegression
+from .regression import Gaussian as Gaussian
+from .regression import InverseWishart as InverseWishart
+from .regression import conjugate_regression as conjugate_regression
+from .rotations import orthogonalize as orthogonalize
+from .rotations import restricted_directions as restricted_directions
+from .system import LinearSystem as LinearSystem
+from .system import propagate as propagate
+from .system import residuals as residuals
