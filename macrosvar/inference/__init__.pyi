@@ -1,0 +1,10 @@
+from .blocks import Target as Target
+from .blocks import conditional as conditional
+from .blocks import exact as exact
+from .blocks import kernel as kernel
+from .blocks import random_walk as random_walk
+from .checks import check_block as check_block
+from .checks import check_joint as check_joint
+from .composition import Block as Block
+from .composition import gibbs as gibbs
+from .hamiltonian import nuts as nuts

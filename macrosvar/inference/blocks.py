@@ -1,0 +1,130 @@
+"""Blocks for `gibbs`: closed-form draws, and BlackJAX kernels on a conditional density."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import blackjax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro import handlers
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer.util import log_density
+
+from macrosvar.errors import SpecificationError, listing
+from macrosvar.inference.composition import Block, Draw, Phase, Position, Statistics
+from macrosvar.kernels import random
+
+Vector = Float[Array, " free"]
+LogDensity = Callable[[Vector], Float[Array, ""]]
+Supports = Mapping[str, constraints.Constraint]
+
+
+class Unconstrained(NamedTuple):
+    """A target as one real vector: its current value, its log density with the Jacobian, and the way back."""
+
+    vector: Vector
+    logdensity: LogDensity
+    restore: Callable[[Vector], Position]
+
+
+class Target(NamedTuple):
+    """The entries that a block moves, and a log density of the whole position, up to terms without them.
+
+    ``supports`` maps each name to a NumPyro constraint, or is a function of the position that does.
+    """
+
+    supports: Supports | Callable[[Position], Supports]
+    logdensity: Callable[[Position], Float[Array, ""]]
+
+    def unconstrained(self, position: Position) -> Unconstrained:
+        supports = self.supports(position) if callable(self.supports) else self.supports
+        transforms = {name: biject_to(support) for name, support in supports.items()}
+        vector, unravel = ravel_pytree({name: to.inv(position[name]) for name, to in transforms.items()})
+
+        def restore(vector: Vector) -> Position:
+            return {name: transforms[name](free) for name, free in unravel(vector).items()}
+
+        def logdensity(vector: Vector) -> Float[Array, ""]:
+            free, values = unravel(vector), restore(vector)
+            jacobian = sum(
+                jnp.sum(to.log_abs_det_jacobian(free[name], values[name])) for name, to in transforms.items()
+            )
+            return self.logdensity(position | values) + jacobian
+
+        return Unconstrained(vector, logdensity, restore)
+
+
+def conditional(density: Callable[[Any], None], data: Any, *names: str) -> Target:
+    """The target for some latent sites of the NumPyro model ``density(data)``, or for all if none is named."""
+
+    def supports(position: Position) -> Supports:
+        trace = handlers.trace(handlers.substitute(handlers.seed(density, 0), position)).get_trace(data)
+        latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+        if missing := [name for name in (*latent, *names) if name not in position or name not in latent]:
+            raise SpecificationError(f"{listing(missing)} must be both in the position and sampled in the density.")
+        return {name: latent[name]["fn"].support for name in names or latent}
+
+    return Target(supports, lambda position: log_density(density, (data,), {}, position)[0])
+
+
+def exact(name: str, distribution: Callable[[Position], Any]) -> Draw:
+    """Draw ``name`` from ``distribution(position)``, which has ``sample(key)``: NumPyro's or a kernel's."""
+    return lambda key, position: {name: distribution(position).sample(key)}
+
+
+def kernel(target: Target, algorithm: Callable[[LogDensity], SamplingAlgorithm]) -> Block:
+    """One step of any BlackJAX algorithm, as in ``kernel(target, lambda f: blackjax.mala(f, 0.1))``.
+
+    The algorithm moves the target's entries as one unconstrained vector.
+    """
+
+    def step(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
+        updates, acceptance = _move(key, target, position, algorithm)
+        return updates, tuning, {} if acceptance is None else {"acceptance": acceptance}
+
+    return Block(lambda position: (), step)
+
+
+def random_walk(target: Target, scale: float | Sequence[float] | Array = 0.1, acceptance: float = 0.3) -> Block:
+    """Gaussian random-walk Metropolis on the unconstrained scale.
+
+    ``scale`` is the proposal's sd, one sd for each element, or a square root of its covariance. A common
+    multiple of it is tuned towards the ``acceptance`` rate during warm-up only.
+    """
+    spread = jnp.asarray(scale, float)
+
+    def step(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
+        def proposal(key: PRNGKeyArray, vector: Vector) -> Vector:
+            noise = jnp.exp(tuning) * random.normal(key, vector.shape)
+            return spread @ noise if spread.ndim == 2 else spread * noise
+
+        updates, rate = _move(key, target, position, lambda f: blackjax.additive_step_random_walk(f, proposal))
+        return updates, tune_log_scale(tuning, rate, acceptance, phase), {"acceptance": rate}
+
+    return Block(lambda position: jnp.zeros(()), step)
+
+
+def tune_log_scale(
+    log_scale: Float[Array, "*batch"], rate: Float[Array, "*batch"], goal: float, phase: Phase
+) -> Float[Array, "*batch"]:
+    """A Robbins-Monro step of a proposal's log scale towards the acceptance rate ``goal``, in warm-up only."""
+    return log_scale + jnp.where(phase.adapting, (rate - goal) / (1 + phase.iteration) ** 0.6, 0)
+
+
+def _move(
+    key: PRNGKeyArray, target: Target, position: Position, build: Callable[[LogDensity], SamplingAlgorithm]
+) -> tuple[Position, Any]:
+    vector, logdensity, restore = target.unconstrained(position)
+    algorithm = build(logdensity)
+    state: Any = algorithm.init(vector, None)
+    state, info = algorithm.step(key, state)
+    moved = unless_stuck(state.position, getattr(state, "logdensity", 0.0))
+    return restore(moved), getattr(info, "acceptance_rate", None)
+
+
+def unless_stuck(vector: Vector, logdensity: Float[Array, ""] | float) -> Vector:
+    """NaN where the density is NaN: there a Metropolis step would reject for ever and look healthy."""
+    return jnp.where(jnp.isnan(logdensity), jnp.nan, vector)

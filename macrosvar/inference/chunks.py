@@ -1,0 +1,121 @@
+"""The compiled programs that move one chain on by a chunk of sweeps.
+
+A sweep's key depends only on the chain's key and the sweep's number, and loop lengths are inputs. So draws do
+not depend on how a run is cut into chunks, and one program serves warm-up, sampling and any thinning.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from macrosvar.inference.blocks import conditional
+from macrosvar.inference.composition import GibbsState, Position, Statistics, gibbs
+from macrosvar.inference.hamiltonian import nuts
+
+_START, _SWEEP, _RECORD = range(3)  # a chain's three streams of keys
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """What the runner needs of a model. Equal samplers share compiled programs, so use no closures here.
+
+    ``initial(key, data)`` is a chain's first position, ``sweep(data)`` comes from `gibbs`, and
+    ``record(key, position, data)`` is what a kept draw stores. ``independent`` says that a sweep is an
+    exact draw whatever the position, so that many can be made at once and none is discarded.
+    """
+
+    initial: Callable[[PRNGKeyArray, Any], Position]
+    sweep: Callable[[Any], SamplingAlgorithm]
+    record: Callable[[PRNGKeyArray, Position, Any], Position]
+    independent: bool = False
+
+
+@functools.cache
+def nuts_sweep(density: Callable[[Any], None], curvature: bool = True) -> Callable[[Any], SamplingAlgorithm]:
+    """The sweep that runs NUTS on every latent site of a NumPyro model."""
+    return lambda data: gibbs(nuts=nuts(conditional(density, data), curvature=curvature))
+
+
+class Chunk(NamedTuple):
+    """``draws`` and ``statistics`` have a leading axis of the chunk's capacity, filled from the front.
+
+    The chain stops at the first sweep in which an entry of ``finite`` is false, and ``state`` is then the
+    end of that sweep.
+    """
+
+    state: GibbsState
+    finite: dict[tuple[str, str], Bool[Array, ""]]
+    draws: Position
+    statistics: Statistics
+
+
+def start(sampler: Sampler, data: Any, key: PRNGKeyArray, warmup: Int[Array, ""]) -> GibbsState:
+    """A chain before its first sweep."""
+    init: Any = sampler.sweep(data).init
+    return init(sampler.initial(jax.random.fold_in(key, _START), data), warmup=warmup)
+
+
+def advance(
+    sampler: Sampler,
+    capacity: int,
+    data: Any,
+    key: PRNGKeyArray,
+    state: GibbsState,
+    count: Int[Array, ""],
+    stride: Int[Array, ""],
+) -> Chunk:
+    """Record ``count`` draws, each after ``stride`` sweeps, with the sweeps' statistics averaged."""
+    sweep_key, record_key = jax.random.fold_in(key, _SWEEP), jax.random.fold_in(key, _RECORD)
+    algorithm = sampler.sweep(data)
+    # Under jit each is traced once, though it is needed both for its shapes and in the loop.
+    step = jax.jit(lambda state: algorithm.step(jax.random.fold_in(sweep_key, state.phase.iteration), state))
+    record = jax.jit(
+        lambda state: sampler.record(jax.random.fold_in(record_key, state.phase.iteration), state.position, data)
+    )
+    info = step.eval_shape(state)[1]
+
+    def healthy(finite: Any) -> Bool[Array, ""]:
+        return functools.reduce(jnp.logical_and, finite.values(), jnp.array(True))
+
+    def sweep(carry: Any) -> Any:
+        done, state, _, sums = carry
+        state, info = step(state)
+        return done + 1, state, info.finite, jax.tree.map(jnp.add, sums, info.statistics)
+
+    def keep(carry: tuple[int, Chunk]) -> tuple[int, Chunk]:
+        slot, chunk = carry
+        nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), info.statistics)
+        _, state, finite, sums = lax.while_loop(
+            lambda carry: (carry[0] < stride) & healthy(carry[2]), sweep, (0, chunk.state, chunk.finite, nothing)
+        )
+        draws = jax.tree.map(lambda buffer, value: buffer.at[slot].set(value), chunk.draws, record(state))
+        means = jax.tree.map(lambda buffer, total: buffer.at[slot].set(total / stride), chunk.statistics, sums)
+        return slot + 1, Chunk(state, finite, draws, means)
+
+    empty = Chunk(
+        state,
+        jax.tree.map(lambda _: jnp.array(True), info.finite),
+        jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), record.eval_shape(state)),
+        jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape)), info.statistics),
+    )
+    return lax.while_loop(lambda carry: (carry[0] < count) & healthy(carry[1].finite), keep, (0, empty))[1]
+
+
+def draw_batch(sampler: Sampler, capacity: int, data: Any, key: PRNGKeyArray, batch: Int[Array, ""]) -> Position:
+    """The ``batch``-th set of ``capacity`` draws of an independent sampler, made at once."""
+    algorithm = sampler.sweep(data)
+    state = algorithm.init(sampler.initial(key, data), None)
+
+    def draw(key: PRNGKeyArray) -> Position:
+        sweep_key, record_key = jax.random.split(key)
+        moved: Any = algorithm.step(sweep_key, state)[0]
+        return sampler.record(record_key, moved.position, data)
+
+    return jax.vmap(draw)(jax.random.split(jax.random.fold_in(key, batch), capacity))
