@@ -1,0 +1,1 @@
+"""Outputs computed from one linear system and the directions of its shocks."""

@@ -1,0 +1,59 @@
+"""Responses, variance shares, shock series and equations of one draw."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from macrosvar.kernels.rotations import orthogonalize
+from macrosvar.kernels.system import LinearSystem, propagate
+from macrosvar.structure.systems import History
+
+Directions = Float[Array, "innovation shock"]
+
+
+def impulse_responses(
+    system: LinearSystem,
+    directions: Directions,
+    horizon: int,
+    horizons: Int[Array, " kept"],
+    responses: Int[Array, " response"],
+    cumulated: Bool[Array, " response"],
+    anchors: Int[Array, " shock"],
+) -> tuple[Float[Array, "kept response shock"], Float[Array, " shock"], Float[Array, " shock"]]:
+    """Responses to one sd; each shock's impact on its ``anchors`` variable; and the sd of that one's error."""
+    paths = propagate(system, system.factor @ directions, horizon)
+    chosen = paths[:, responses]
+    chosen = jnp.where(cumulated[:, None], jnp.cumsum(chosen, axis=0), chosen)
+    impact = paths[0, anchors, jnp.arange(len(anchors))]
+    return chosen[horizons], impact, jnp.linalg.norm(system.factor[anchors], axis=1)
+
+
+def variance_shares(
+    system: LinearSystem,
+    directions: Directions,
+    horizon: int,
+    horizons: Int[Array, " kept"],
+    responses: Int[Array, " response"],
+) -> Float[Array, "kept response shock"]:
+    """Each shock's share of the system's whole forecast-error variance, from the impact through each horizon."""
+    paths = propagate(system, system.factor, horizon)[:, responses]
+    explained = jnp.cumsum((paths @ directions) ** 2, axis=0)
+    return (explained / jnp.cumsum((paths**2).sum(axis=2, keepdims=True), axis=0))[horizons]
+
+
+def shock_series(history: History, directions: Float[Array, "#date innovation shock"]) -> Float[Array, "date shock"]:
+    """The shocks' values, in sds, from one set of directions or one for each date."""
+    return (history.innovations()[:, :, None] * directions).sum(axis=1)
+
+
+def equation_coefficients(system: LinearSystem, directions: Directions) -> Float[Array, "variable shock"]:
+    """``a`` in ``a'y_t = lags + exogenous terms + shock_t``.
+
+    Latent shocks that the directions do not involve count as given, like exogenous terms. A shock that is
+    not a function of the remaining errors is projected on them.
+    """
+    n, k = system.factor.shape
+    given = jnp.all(directions[n:] == 0) & (jnp.arange(k) >= n)
+    root, basis = orthogonalize(jnp.where(given, 0, system.factor))
+    loadings = solve_triangular(root, basis.T @ directions, lower=True, trans="T")
+    return loadings if system.contemporaneous is None else system.contemporaneous.T @ loadings

@@ -1,0 +1,102 @@
+"""Schemes that give one answer for each draw: Cholesky, generalised, and a model's own shocks."""
+
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from macrosvar.errors import SpecificationError, listing
+from macrosvar.identification.blocks import block_positions, foreign_first
+from macrosvar.identification.scheme import Identified, Scheme, evenly
+from macrosvar.kernels.rotations import orthogonalize
+from macrosvar.kernels.system import LinearSystem
+from macrosvar.structure.labels import Label, Selection
+from macrosvar.structure.systems import Systems
+
+
+@dataclass(frozen=True)
+class Cholesky(Scheme):
+    """Recursive identification: a shock has no impact on the innovations ordered before it.
+
+    Each shock is named after its variable.
+
+    Parameters
+    ----------
+    order
+        Variables, or countries, first to last. Those left out come after them and get no shock; a foreign
+        block that is left out comes first. By default the model's own order.
+    block
+        Instead of ``order``: a country, ``"foreign"`` or ``"domestic"``, taken in the model's order.
+    shocks
+        Keep only these shocks, which saves memory in a large model.
+    """
+
+    order: Selection | None = None
+    block: Selection | None = field(default=None, kw_only=True)
+    shocks: Selection | None = field(default=None, kw_only=True)
+
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+        variables = systems.structure.variables
+        if self.order is None:
+            order = block_positions(systems.structure, self.block)
+        elif self.block is not None:
+            raise SpecificationError("Give Cholesky an order or a block, not both: an order may list one block.")
+        else:
+            order = tuple(variables.positions(self.order))
+            if isinstance(self.order, list | tuple) and len(set(self.order)) < len(self.order):
+                raise SpecificationError(f"The order {listing(self.order)} names a variable twice.")
+        kept = [order[i] for i in variables.take(order).positions(self.shocks)]
+        rows = foreign_first(systems.structure, order)
+        columns = [rows.index(position) for position in kept]
+        source = evenly(len(systems), draws)
+        shared = np.array(rows[: max(columns) + 1]), np.array(columns)
+        return Identified(
+            {label: label for label in variables.take(kept)}, source, systems.map(_recursive, source, (), shared)
+        )
+
+
+@dataclass(frozen=True)
+class Generalized(Scheme):
+    """Pesaran and Shin's (1998) generalised shocks: one sd of an equation's error, the others moving as usual.
+
+    The shocks are correlated, so their variance shares need not sum to one.
+
+    Parameters
+    ----------
+    variables
+        The equations to shock; by default all.
+    """
+
+    variables: Selection | None = None
+
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+        labels = systems.structure.variables
+        rows = labels.positions(self.variables)
+        source = evenly(len(systems), draws)
+        directions = systems.map(_generalized, source, (), (np.eye(len(labels))[rows],))
+        return Identified({label: label for label in labels.take(rows)}, source, directions, orthogonal=False)
+
+
+class AsSampled(Scheme):
+    """The shocks of a model that is structural as sampled."""
+
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+        if systems.structure.shocks is None:
+            raise SpecificationError(
+                "This model is a reduced form, so identify needs a scheme, such as Cholesky() or SignRestrictions(...)."
+            )
+        shocks: dict[Label, Label | None] = dict(systems.structure.shocks)
+        directions = np.broadcast_to(np.eye(len(shocks)), (draws, len(shocks), len(shocks)))
+        return Identified(shocks, evenly(len(systems), draws), directions)
+
+
+def _recursive(
+    system: LinearSystem, rows: Int[Array, " row"], columns: Int[Array, " shock"]
+) -> Float[Array, "innovation shock"]:
+    return orthogonalize(system.factor[rows])[1][:, columns]
+
+
+def _generalized(system: LinearSystem, weights: Float[Array, "shock variable"]) -> Float[Array, "innovation shock"]:
+    loadings = (weights @ system.factor).T
+    return loadings / jnp.linalg.norm(loadings, axis=0)

@@ -1,0 +1,38 @@
+"""What every identification scheme takes and gives."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from macrosvar.structure.labels import Label
+from macrosvar.structure.systems import Systems
+
+
+@dataclass(frozen=True, eq=False)
+class Identified:
+    """Shocks at one date: in draw ``i``, shock ``j`` is ``directions[i, :, j] @ ε_t`` of system ``source[i]``.
+
+    ``shocks`` maps each shock to its own variable, on which its size and its equation are normalised, or to
+    None. Directions have unit length.
+    """
+
+    shocks: dict[Label, Label | None]
+    source: Int[np.ndarray, " draw"]
+    directions: Float[np.ndarray, "draw innovation shock"]
+    orthogonal: bool = True
+    diagnostics: dict[str, float] = field(default_factory=dict)
+
+
+class Scheme(ABC):
+    """A way to find structural shocks, written once for every model."""
+
+    @abstractmethod
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+        """Exactly ``draws`` identified draws, in the order of their sources."""
+
+
+def evenly(available: int, wanted: int) -> Int[np.ndarray, " draw"]:
+    """``wanted`` evenly spaced positions among ``available``; some repeat if more are wanted than there are."""
+    return np.arange(wanted) * available // wanted

@@ -1,0 +1,203 @@
+"""Identification by sign and zero restrictions."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from macrosvar.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    SpecificationError,
+    check_choice,
+    check_count,
+    warn,
+)
+from macrosvar.identification.candidates import TILE_TRIES, Accepted, Search, joined
+from macrosvar.identification.plan import Frame, Rows, arrange, examine, frame
+from macrosvar.identification.restrictions import Shock
+from macrosvar.identification.scheme import Identified, Scheme, evenly
+from macrosvar.identification.weights import log_weights
+from macrosvar.inference.progress import progress_bar
+from macrosvar.structure.labels import Label, Labels
+from macrosvar.structure.systems import Systems
+
+_FRUITLESS = 20_000_000  # candidates without one pass, after which the set counts as empty
+_RETRIES = 100_000  # rotations on one draw, after which its own set counts as empty
+_POOL = 20  # accepted candidates for each draw asked for, beyond which uneven weights are not chased
+_BETWEEN_LOOKS = 2_000_000
+
+Found = tuple[Accepted, dict[str, float]]
+
+
+class SignRestrictions(Scheme):
+    """Sign and zero restrictions on some or all shocks (Arias, Rubio-Ramírez and Waggoner 2018).
+
+    Every reduced-form draw gets the same number of uniform rotations, and all that pass are kept, weighted
+    for the zeros and resampled. The search goes on until the weights' effective sample size reaches the
+    number of draws asked for.
+
+    Parameters
+    ----------
+    *shocks
+        In any order.
+    standardize
+        The weights of zero restrictions depend on the series' units. By default they are taken on series
+        divided by their sds; ``False`` is the published method.
+    on_failure
+        ``"discard"``: a failed rotation discards its reduced-form draw too, which is the posterior under a
+        joint prior cut down to the restrictions. ``"retry"``: try again on the same draw until one passes,
+        with no weights, as Jarociński and Karadi (2020) do. That keeps the reduced form's posterior, and is
+        another distribution.
+    max_candidates
+        Stop with an error rather than try more rotations than this.
+    """
+
+    def __init__(
+        self,
+        *shocks: Shock,
+        standardize: bool = True,
+        on_failure: Literal["discard", "retry"] = "discard",
+        max_candidates: int = 1_000_000_000,
+    ) -> None:
+        if not shocks or not all(isinstance(shock, Shock) for shock in shocks):
+            raise SpecificationError('SignRestrictions takes shocks one by one, as in Shock("policy", Response(...)).')
+        Labels((shock.name for shock in shocks), "shock")
+        check_choice("on_failure", on_failure, ("discard", "retry"))
+        self.shocks, self.standardize, self.on_failure = shocks, bool(standardize), on_failure
+        self.max_candidates = check_count("max_candidates", max_candidates)
+
+    def __repr__(self) -> str:
+        options = "" if self.standardize else ", standardize=False"
+        options += "" if self.on_failure == "discard" else f", on_failure={self.on_failure!r}"
+        return f"SignRestrictions({', '.join(map(repr, self.shocks))}{options})"
+
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+        structure = systems.structure
+        plan = arrange(self.shocks, structure)
+        floats = 2 * (plan.horizon + 1) * len(structure.variables) * len(plan.order)
+        frames: Frame = systems.map(frame, shared=(plan,), floats=floats)
+        plan, moved = examine(plan, [Rows(rows.zeros[-1], rows.signs[-1]) for rows in frames.rows])
+        search = Search(plan, tuple(frames.rows[i] for i in moved), seed)
+        scales = structure.observations.std().to_numpy() if self.standardize else np.ones(len(structure.variables))
+
+        with progress_bar(draws, "Identifying", "draws", progress) as bar:
+            if self.on_failure == "retry":
+                found, diagnostics = self._retry(search, draws, bar)
+            else:
+                found, diagnostics = self._discard(
+                    search, draws, bar, lambda accepted: log_weights(plan, systems, frames, accepted, scales)
+                )
+            bar.update(draws - bar.n)
+        names = [column.name for column in plan.columns]
+        directions = np.asarray(frames.basis)[found.source] @ found.directions
+        own: dict[Label, Label | None] = {shock.name: shock.own_variable for shock in self.shocks}
+        given = [names.index(shock.name) for shock in self.shocks]
+        return Identified(own, found.source, directions[:, :, given], diagnostics=diagnostics)
+
+    def _discard(
+        self, search: Search, draws: int, bar: Any, weigh: Callable[[Accepted], Float[np.ndarray, " candidate"]]
+    ) -> Found:
+        """Grow the pool a whole try on every draw at a time, so that no reduced-form draw is favoured."""
+        spare, parts, logs = search.run(1), [], []
+        pooled, wanted = 0, draws
+        while True:
+            while pooled + len(spare.source) < wanted:
+                have = pooled + len(spare.source)
+                bar.update(draws * have // wanted - bar.n)
+                spare = joined([spare, search.run(self._rounds(search, have, wanted))])
+            tries = int(np.partition(spare.attempt, wanted - pooled - 1)[wanted - pooled - 1]) + 1
+            parts.append(spare.take(spare.attempt < tries))
+            logs.append(weigh(parts[-1]))
+            spare, pooled = spare.take(spare.attempt >= tries), pooled + len(logs[-1])
+            weights = _normalised(np.concatenate(logs))
+            effective = 1 / float(weights @ weights)
+            if effective >= draws * (1 - 1e-9) or pooled >= _POOL * draws:
+                break
+            wanted = min(math.ceil(1.02 * pooled * draws / effective), _POOL * draws)
+        if effective < draws / 2:
+            warn(
+                f"The importance weights are so uneven that {pooled:,} accepted candidates are worth {effective:,.0f} "
+                "draws. Sample more reduced-form draws, or use fewer zero restrictions.",
+                ConvergenceWarning,
+            )
+        pool = joined(parts)
+        order = np.lexsort((pool.attempt, pool.source))
+        chosen = order[_systematic(weights[order], draws, search.rng)]
+        candidates = tries * len(search.sources)
+        diagnostics = {"candidates": candidates, "accepted": pooled, "acceptance_rate": pooled / candidates}
+        return pool.take(chosen), diagnostics | {"effective_sample_size": effective}
+
+    def _rounds(self, search: Search, have: int, wanted: int) -> int:
+        """How many rounds to run before the next look; an error if the search cannot succeed."""
+        tried = search.candidates
+        if not have and tried >= min(_FRUITLESS, self.max_candidates):
+            raise IdentificationError(
+                f"None of {tried:,} candidates met the restrictions. {search.worst()} Relax or remove it."
+            )
+        expected = tried * wanted / have if have else 4.0 * tried
+        if tried >= self.max_candidates or (have >= 10 and expected > 2 * self.max_candidates):
+            raise IdentificationError(
+                f"Only {have:,} of {tried:,} candidates met the restrictions, so about {expected:,.0f} would be "
+                f"needed. {search.worst()} Relax it, ask for fewer draws, or raise max_candidates."
+            )
+        more = min(expected - tried, 4 * tried, _BETWEEN_LOOKS, self.max_candidates - tried)
+        return math.ceil(more / (TILE_TRIES * search.copies * len(search.sources)))
+
+    def _retry(self, search: Search, draws: int, bar: Any) -> Found:
+        """The first rotations that pass on each draw, as many as evenly spread draws need of it."""
+        missing = np.bincount(evenly(len(search.sources), draws), minlength=len(search.sources))
+        used, asked = np.count_nonzero(missing), missing.copy()
+        parts, passes = [], 0
+        while missing.any():
+            limit = _RETRIES * (1 + asked - missing)
+            active = np.flatnonzero((missing > 0) & (limit > search.attempts))
+            if not active.size or search.candidates >= (self.max_candidates if passes else _FRUITLESS):
+                break
+            if len(active) != len(search.sources):
+                search.focus(active)
+            batch = search.run(math.ceil(min(search.attempts + 1, 2048) / (TILE_TRIES * search.copies)))
+            batch = batch.take(np.lexsort((batch.attempt, batch.source)))
+            rank = np.arange(len(batch.source)) - np.searchsorted(batch.source, batch.source)
+            parts.append(batch.take(rank < missing[batch.source]))
+            passes += len(batch.source)
+            missing -= np.bincount(parts[-1].source, minlength=len(missing))
+            bar.update(len(parts[-1].source))
+        if not passes:
+            raise IdentificationError(
+                f"None of {search.candidates:,} candidates met the restrictions. {search.worst()} Relax or remove it."
+            )
+        if empty := int(np.count_nonzero(missing)):
+            warn(
+                f"{empty:,} of {used:,} reduced-form draws gave too few rotations that pass, so the others stand "
+                f"in for them. {search.worst()}",
+                ConvergenceWarning,
+            )
+        pool = joined(parts)
+        chosen = np.argsort(pool.source, kind="stable")[evenly(len(pool.source), draws)]
+        diagnostics = {
+            "candidates": search.candidates,
+            "accepted": passes,
+            "acceptance_rate": passes / search.candidates,
+        }
+        return pool.take(chosen), diagnostics | {"effective_sample_size": len(pool.source), "empty_draws": empty}
+
+
+def _normalised(log_weights: Float[np.ndarray, " candidate"]) -> Float[np.ndarray, " candidate"]:
+    if not np.isfinite(log_weights).all():
+        raise IdentificationError(
+            "An importance weight is not finite: on some draws the zero restrictions are not independent of each "
+            "other. Remove the ones that repeat what the rest imply."
+        )
+    weights = np.exp(log_weights - log_weights.max())
+    return np.asarray(weights / weights.sum())
+
+
+def _systematic(
+    weights: Float[np.ndarray, " candidate"], draws: int, rng: np.random.Generator
+) -> Int[np.ndarray, " draw"]:
+    """Systematic resampling: each candidate is taken within one of its expected number of times."""
+    points = (np.arange(draws) + rng.random()) / draws
+    return np.minimum(np.searchsorted(np.cumsum(weights), points), len(weights) - 1)

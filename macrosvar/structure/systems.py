@@ -1,0 +1,187 @@
+"""A posterior of linear systems, built a batch at a time for what is asked only."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Shaped
+
+from macrosvar.inference.cores import core_count, over_cores
+from macrosvar.kernels.compiling import compiled, on_device
+from macrosvar.kernels.precision import float64
+from macrosvar.kernels.system import LinearSystem, residuals
+from macrosvar.structure.form import Form, Structure, Values
+
+# A position among the dates; "average"; or "history", which gives a function a `History` for a system.
+When = int | Literal["average", "history"]
+
+_BATCH_BYTES = 2**24
+_BATCH_DRAWS = 256
+
+
+class History(NamedTuple):
+    """One draw over the whole sample."""
+
+    form: Form
+    draw: Values
+    constants: Values
+    observations: Float[Array, "lag+date variable"]
+    exogenous: Float[Array, "date term"]
+
+    def at(self, date: Int[Array, ""] | int) -> Values:
+        """The draw with its dated entries at one date."""
+        return {**self.draw, **{name: self.draw[name][date] for name in self.form.reads().dated}}
+
+    def system(self, date: Int[Array, ""] | int) -> LinearSystem:
+        return self.form.system(self.at(date), self.constants, jnp.asarray(date))
+
+    def innovations(self) -> Float[Array, "date innovation"]:
+        """The standard normal ε_t that, with the drawn latent shocks, reproduce the data."""
+        dates = self.exogenous.shape[0]
+        order = self.observations.shape[0] - dates
+        latent = self.form.latent(self.draw, self.constants)
+        drawn = jnp.zeros((dates, 0)) if latent is None else latent
+        if not self.form.drifts():
+            return _innovations(self.system(-1), self.observations, self.exogenous, drawn)
+
+        def one_date(date: Int[Array, ""]) -> Float[Array, " innovation"]:
+            window = lax.dynamic_slice_in_dim(self.observations, date, order + 1)
+            return _innovations(self.system(date), window, self.exogenous[date][None], drawn[date][None])[0]
+
+        return lax.map(one_date, jnp.arange(dates))
+
+
+def _innovations(
+    system: LinearSystem,
+    observations: Float[Array, "lag+date variable"],
+    exogenous: Float[Array, "date term"],
+    latent: Float[Array, "date latent"],
+) -> Float[Array, "date innovation"]:
+    n = observations.shape[1]
+    own = residuals(system, observations, exogenous) - latent @ system.factor[:, n:].T
+    return jnp.concatenate([jnp.linalg.solve(system.factor[:, :n], own.T).T, latent], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Systems:
+    """The draws of a structure, at one date. ``draws`` have the chains one after another on one axis."""
+
+    structure: Structure
+    draws: Mapping[str, Shaped[np.ndarray, "draw ..."]]
+    when: When = -1
+
+    def __len__(self) -> int:
+        return len(next(iter(self.draws.values())))
+
+    @cached_property
+    def has_plain_errors(self) -> bool:
+        """Whether the contemporaneous matrix is the identity, so that the errors are the forecast errors."""
+        form, constants = self.structure.form, dict(self.structure.constants)
+        draw = {name: values[0] for name, values in self.at(-1)._gather(np.zeros(1, int)).items()}
+        with float64():
+            return jax.eval_shape(form.system, draw, constants, np.int64(-1)).contemporaneous is None
+
+    def at(self, when: When) -> "Systems":
+        return replace(self, when=when)
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        source: Int[np.ndarray, " draw"] | None = None,
+        each: Sequence[Any] = (),
+        shared: Sequence[Any] = (),
+        *,
+        floats: int = 0,
+    ) -> Any:
+        """``function(system, *each[i], *shared)`` for each draw ``source[i]`` (by default all), stacked.
+
+        ``function`` is compiled, so define it at module level; what is not an array in ``shared`` is static.
+        ``floats`` is how many numbers it holds for one draw beside the system, and limits the batch.
+        """
+        count = len(self) if source is None else len(source)
+        stacked = None
+        for rows, values in self.batches(function, source, each, shared, floats=floats):
+            if stacked is None:
+                stacked = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), values)
+            for whole, part in zip(jax.tree.leaves(stacked), jax.tree.leaves(values), strict=True):
+                whole[rows] = part
+        return stacked
+
+    def batches(
+        self,
+        function: Callable[..., Any],
+        source: Int[np.ndarray, " draw"] | None = None,
+        each: Sequence[Any] = (),
+        shared: Sequence[Any] = (),
+        *,
+        floats: int = 0,
+    ) -> Iterator[tuple[slice, Any]]:
+        """`map` a batch at a time, with the rows of ``source`` that each covers."""
+        structure = self.structure
+        chosen = np.arange(len(self)) if source is None else source
+        size = self._batch_size(floats)
+        history = (structure.observations.to_numpy(float), structure.exogenous.to_numpy(float))
+        when = self.when if isinstance(self.when, str) else np.int64(self.when)
+
+        def evaluate(first: int) -> tuple[slice, Any]:
+            rows = slice(first, min(first + size, len(chosen)))
+            padded = np.minimum(np.arange(first, first + size), len(chosen) - 1)  # one shape, so one program
+            own = jax.tree.map(lambda array: array[padded], tuple(each))
+            values = _evaluate(function, structure.form, when, self._gather(chosen[padded]), own, *fixed)
+            return rows, jax.tree.map(lambda leaf: np.asarray(leaf)[: rows.stop - first], values)
+
+        starts, wave = range(0, len(chosen), size), 4 * core_count()
+        with over_cores(1):
+            fixed = on_device((dict(structure.constants), history if self.when == "history" else (), tuple(shared)))
+            opening = evaluate(0)  # compiles once, before the threads need it
+        yield opening
+        for first in range(1, len(starts), wave):
+            with over_cores(len(starts) - first) as spread:
+                done = list(spread(evaluate, starts[first : first + wave]))
+            yield from done
+
+    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The arrays needed whole, and those needed at one date."""
+        fixed, dated, paths = self.structure.form.reads()
+        if isinstance(self.when, str):
+            return fixed + dated + (paths if self.when == "history" else ()), ()
+        return fixed, dated
+
+    def _gather(self, source: Int[np.ndarray, " draw"]) -> dict[str, Shaped[np.ndarray, "draw ..."]]:
+        whole, dated = self._names()
+        values = {name: self.draws[name][source] for name in whole}
+        values |= {name: self.draws[name][source, int(self.when)] for name in dated}
+        return {name: value.astype(float) if value.dtype == np.float32 else value for name, value in values.items()}
+
+    def _batch_size(self, floats: int) -> int:
+        whole, dated = self._names()
+        rows, n = self.structure.observations.shape
+        floats += (rows - len(self.structure.dates) + 3) * n * n + (4 * rows * n if self.when == "history" else 0)
+        floats += sum(int(np.prod(self.draws[name].shape[1 + (name in dated) :])) for name in whole + dated)
+        return int(np.clip(_BATCH_BYTES // (8 * floats), 1, _BATCH_DRAWS))
+
+
+@compiled
+def _evaluate(
+    function: Callable[..., Any],
+    form: Form,
+    when: Any,
+    draws: Mapping[str, Any],
+    each: tuple[Any, ...],
+    constants: Values,
+    history: tuple[Array, ...],
+    shared: tuple[Any, ...],
+) -> Any:
+    def subject(draw: Values) -> LinearSystem | History:
+        if not isinstance(when, str):
+            return form.system(draw, constants, when)
+        if when == "average":
+            return form.average_system(draw, constants)
+        return History(form, draw, constants, form.completed(draw, constants, history[0]), history[1])
+
+    return jax.vmap(lambda draw, own: function(subject(draw), *own, *shared))(draws, each)
