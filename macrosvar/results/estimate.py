@@ -1,0 +1,185 @@
+"""The one result type: the draws of a posterior quantity."""
+
+import html
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from macrosvar.data.export import write_csv, write_excel
+from macrosvar.errors import SpecificationError, check_number
+from macrosvar.results.selection import labels_of, select
+from macrosvar.results.summary import DEFAULT_PROB, as_frame, summarize
+from macrosvar.structure.labels import Label, Labels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PREVIEW_NUMBERS = 5_000_000  # beyond this, printing does not wait for a summary
+
+
+class Estimate:
+    """Draws of a posterior quantity, with labelled dimensions.
+
+    Estimates add, subtract, multiply and divide draw by draw, with each other and with numbers. That has a
+    meaning only if both come from the same `Fit` or the same `Shocks`.
+    """
+
+    __array_ufunc__ = None  # so that NumPy scalars leave arithmetic to this class
+
+    def __init__(self, draws: xr.DataArray) -> None:
+        if "draw" not in draws.dims:
+            raise SpecificationError(f"An Estimate needs a dimension called 'draw', but got {draws.dims}.")
+        self._draws = draws.transpose("draw", ...)
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """The draws, with ``draw`` as first dimension."""
+        return self._draws
+
+    def sel(self, **labels: Any) -> "Estimate":
+        """Select by label, as in ``sel(shock="policy", horizon=[0, 4])``; slices include both ends.
+
+        A panel variable is ``response=("DE", "y")``, or ``country="DE"`` and ``series="y"``, alone or together.
+        """
+        return Estimate(select(self._draws, labels))
+
+    def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """``median``, ``lower``, ``upper``, ``mean`` and ``sd``; the interval is equal-tailed and holds ``prob``."""
+        return as_frame(self._statistics(prob))
+
+    def combine(
+        self, weights: Mapping[Label, float], name: str = "combination", *, over: str = "response"
+    ) -> "Estimate":
+        """A weighted sum over a dimension, as in ``combine({"rate": 1, "us_rate": -1}, "differential")``."""
+        return self.group({name: weights}, over=over)
+
+    def group(self, groups: Mapping[Label, Any], *, over: str = "shock") -> "Estimate":
+        """Named sums over a dimension. A group is a selection of labels, or maps labels to weights."""
+        self._require(over)
+        labels = labels_of(self.draws, over)
+        matrix = np.zeros((len(labels), len(groups)))
+        for column, members in enumerate(groups.values()):
+            if isinstance(members, Mapping) and not all(isinstance(v, str | Sequence) for v in members.values()):
+                for label, weight in members.items():
+                    matrix[labels.position(label), column] += check_number(f"The weight of {label!r}", weight)
+            else:
+                matrix[labels.positions(members), column] = 1
+        axis = self.draws.get_axis_num(over)
+        values = np.moveaxis(np.tensordot(self.draws.to_numpy(), matrix, (axis, 0)), -1, axis)
+        others = {key: coord for key, coord in self.draws.coords.items() if over not in coord.dims}
+        coords = others | Labels(groups, over).coords(over)
+        return Estimate(xr.DataArray(values, coords, self.draws.dims, self.draws.name))
+
+    def peak(self, sign: str | None = None) -> "Estimate":
+        """The horizon at which each draw's path is highest (``"+"``), lowest (``"-"``) or largest in size."""
+        self._require("horizon")
+        if sign not in (None, "+", "-"):
+            raise SpecificationError(f'sign is "+", "-" or None, not {sign!r}.')
+        height = abs(self.draws) if sign is None else self.draws * (1 if sign == "+" else -1)
+        return Estimate(height.idxmax("horizon").rename("peak horizon"))
+
+    def plot(
+        self,
+        *,
+        prob: float | Sequence[float] = DEFAULT_PROB,
+        compare: "Estimate | Mapping[str, Estimate] | None" = None,
+        label: str | None = None,
+        kind: str | None = None,
+        columns: int | None = None,
+        title: str | None = None,
+    ) -> "Figure":
+        """Draw a grid of panels, and return the Matplotlib figure.
+
+        Parameters
+        ----------
+        prob
+            The probability of the band, or several, as in ``(0.68, 0.9)``.
+        compare
+            Other results with the same dimensions to overlay, by name.
+        label
+            This result's name in the legend.
+        kind
+            ``"bands"`` (median and band over horizons or dates), ``"intervals"`` (a row for each element),
+            ``"histogram"``, or ``"stacked"`` (means by shock). By default the first of these that fits.
+        columns
+            Panels in a row.
+        """
+        from macrosvar.results.plots import plot
+
+        others = {"comparison": compare} if isinstance(compare, Estimate) else dict(compare or {})
+        if not all(isinstance(other, Estimate) for other in others.values()):
+            raise SpecificationError("compare takes an Estimate, or a dict of them by name.")
+        layers = [(label or "baseline", self), *others.items()]
+        probs = sorted(prob, reverse=True) if isinstance(prob, Sequence) else [prob]
+        return plot(layers, probs, kind, columns, title)
+
+    def to_csv(self, path: str | PathLike[str], *, prob: float = DEFAULT_PROB, draws: bool = False) -> None:
+        """Write the summary or, with ``draws=True``, a column for each draw."""
+        write_csv(as_frame(self.draws) if draws else self.summary(prob), path)
+
+    def to_excel(self, path: str | PathLike[str], *, prob: float = DEFAULT_PROB) -> None:
+        """Write the summary as a workbook."""
+        write_excel(self.summary(prob), path)
+
+    def _statistics(self, prob: float) -> xr.DataArray:
+        return summarize(self._draws, prob)
+
+    def _require(self, dimension: str) -> None:
+        if dimension not in self.draws.dims:
+            raise SpecificationError(f"This needs a {dimension!r} dimension, and the estimate has {self.draws.dims}.")
+
+    def _apply(self, operation: Callable[[Any, Any], xr.DataArray], other: "Estimate | float") -> "Estimate":
+        if not isinstance(other, Estimate):
+            return Estimate(operation(self.draws, check_number("The other operand", other)))
+        theirs = other.draws
+        for dimension in set(self.draws.dims) & set(theirs.dims):
+            ours = self.draws.get_index(dimension)
+            if not ours.sort_values().equals(theirs.get_index(dimension).sort_values()):
+                raise SpecificationError(
+                    f"The two estimates differ along {dimension!r}. Select the same labels, or one label in each."
+                )
+            if dimension != "draw":
+                theirs = theirs.sel({dimension: ours})
+        return Estimate(operation(self.draws, theirs))
+
+    def __add__(self, other: "Estimate | float") -> "Estimate":
+        return self._apply(operator.add, other)
+
+    def __sub__(self, other: "Estimate | float") -> "Estimate":
+        return self._apply(operator.sub, other)
+
+    def __mul__(self, other: "Estimate | float") -> "Estimate":
+        return self._apply(operator.mul, other)
+
+    def __truediv__(self, other: "Estimate | float") -> "Estimate":
+        return self._apply(operator.truediv, other)
+
+    def __rsub__(self, other: float) -> "Estimate":
+        return self._apply(lambda ours, theirs: theirs - ours, other)
+
+    def __rtruediv__(self, other: float) -> "Estimate":
+        return self._apply(lambda ours, theirs: theirs / ours, other)
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _heading(self) -> str:
+        sizes = ", ".join(f"{dimension}: {size}" for dimension, size in self._draws.sizes.items())
+        return f"Estimate of {self._draws.name or 'a quantity'} ({sizes})"
+
+    def __repr__(self) -> str:
+        if self._draws.size > _PREVIEW_NUMBERS:
+            return self._heading()
+        return f"{self._heading()}\n{self.summary().to_string(max_rows=12, float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        small = self._draws.size <= _PREVIEW_NUMBERS
+        table = self.summary().to_html(max_rows=12, float_format="{:.4g}".format) if small else ""
+        return f"<p>{html.escape(self._heading())}</p>{table}"

@@ -1,0 +1,141 @@
+"""A sampled model."""
+
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from macrosvar.errors import SpecificationError, unknown
+from macrosvar.identification.scheme import Scheme
+from macrosvar.results.convergence import element_name, r_hat_and_ess, to_arviz
+from macrosvar.results.estimate import Estimate
+from macrosvar.results.identifying import identify
+from macrosvar.results.shocks import Shocks
+from macrosvar.results.summary import DEFAULT_PROB, STATISTICS, statistics
+from macrosvar.structure.form import Structure
+from macrosvar.structure.systems import Systems
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The posterior draws of a model.
+
+    A model with outputs of its own subclasses this, with ``name=`` in the class statement so that files can
+    name it, and adds methods only: all it knows is in the fields, which are what a file holds.
+
+    Attributes
+    ----------
+    posterior
+        The draws, with dimensions ``chain`` and ``draw`` first.
+    sample_stats
+        The sampler's statistics for each draw, such as acceptance rates.
+    constant_data
+        Labelled arrays that the model's own outputs need.
+    attrs
+        The model's description and the run's settings, as plain JSON values.
+    structure
+        For a VAR, how a draw becomes a linear system.
+    """
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+    constant_data: xr.Dataset = field(default_factory=xr.Dataset)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    structure: Structure | None = None
+
+    _registry: ClassVar[dict[str, type["Fit"]]] = {}
+    _name: ClassVar[str] = "fit"
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            cls._name, Fit._registry[name] = name, cls
+
+    def __getitem__(self, name: str) -> Estimate:
+        """One parameter, with the chains one after another."""
+        if name not in self.posterior.data_vars:
+            raise unknown("parameter", name, self.posterior.data_vars)
+        array = self.posterior[name]
+        coords = {key: value for key, value in array.coords.items() if key not in ("chain", "draw")}
+        return Estimate(xr.DataArray(self._pooled(name), coords, array.dims[1:], name))
+
+    def summary(self, parameters: str | Sequence[str] | None = None, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """A row for each element: the columns of `Estimate.summary`, with ArviZ's ``r_hat`` and ``ess_bulk``.
+
+        By default it covers the parameters that the model monitors, which leaves out long latent paths.
+        """
+        names = [parameters] if isinstance(parameters, str) else parameters
+        tables = []
+        for name in self.attrs.get("monitored", self.posterior.data_vars) if names is None else names:
+            pooled = self[name].draws.to_numpy()
+            array = self.posterior[name]
+            values = pooled.reshape(*array.shape[:2], -1)
+            columns = [*statistics(pooled.reshape(len(pooled), -1), prob), *r_hat_and_ess(values)]
+            index = [element_name(array, i) for i in range(values.shape[2])]
+            tables.append(pd.DataFrame(np.stack(columns, axis=1), index, [*STATISTICS, "r_hat", "ess_bulk"]))
+        return pd.concat(tables)
+
+    def to_arviz(self) -> Any:
+        """The draws as the installed ArviZ takes them."""
+        groups = {name: getattr(self, name) for name in ("posterior", "sample_stats", "constant_data")}
+        return to_arviz({name: group for name, group in groups.items() if group.data_vars})
+
+    def identify(
+        self,
+        scheme: Scheme | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        date: Any = None,
+        *,
+        progress: bool = False,
+    ) -> Shocks:
+        """Find structural shocks.
+
+        Parameters
+        ----------
+        scheme
+            Such as `Cholesky` or `SignRestrictions`; none for a model that is structural as sampled.
+        draws
+            The number of identified draws returned; by default as many as the posterior has.
+        date
+            For a model that drifts: a date, a list, ``"all"`` or ``"average"``. Restrictions are imposed at
+            each date separately.
+        """
+        return identify(self, scheme, draws, seed, date, progress)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a NetCDF file that `load` opens. An earlier file is replaced only once the new one is whole."""
+        from macrosvar.results.storage import save
+
+        save(self, path)
+
+    @cached_property
+    def _systems(self) -> Systems:
+        if self.structure is None:
+            raise SpecificationError(f"{self._title} is not a VAR, so it has no shocks to identify or trace.")
+        names = [name for group in self.structure.form.reads() for name in group]
+        return Systems(self.structure, {name: self._pooled(name) for name in names})
+
+    def _pooled(self, name: str) -> np.ndarray:
+        values = self.posterior[name].to_numpy()
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+    @property
+    def _title(self) -> str:
+        return str(self.attrs.get("model", "The model"))
+
+    def __repr__(self) -> str:
+        sizes = self.posterior.sizes
+        lines = [f"Fit of {self._title}", f"{sizes['chain']} chains of {sizes['draw']:,} draws"]
+        for name, array in self.posterior.items():
+            shape = ", ".join(f"{dimension}: {sizes[dimension]}" for dimension in array.dims[2:])
+            lines.append(f"  {name} ({shape})" if shape else f"  {name}")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

@@ -1,0 +1,193 @@
+"""The plots of an `Estimate`."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from macrosvar.errors import SpecificationError, check_choice, check_count
+from macrosvar.results.figures import COLORS, LINE_STYLES, grid, legend, time_axis
+
+if TYPE_CHECKING:
+    from macrosvar.results.estimate import Estimate
+
+Layers = Sequence[tuple[str, "Estimate"]]
+Panel = dict[str, Any]
+
+_MOST_PANELS, _MOST_ROWS = 100, 150
+
+
+def plot(layers: Layers, probs: Sequence[float], kind: str | None, columns: int | None, title: str | None) -> Figure:
+    """The first layer sets the panels. Each other is drawn in the panels whose labels it has."""
+    if columns is not None:
+        check_count("columns", columns)
+    bands = [[estimate._statistics(prob) for prob in probs] for _, estimate in layers]
+    element = bands[0][0].isel(statistic=0, drop=True)
+    for (name, _), (other, *_) in zip(layers[1:], bands[1:], strict=True):
+        if set(other.dims) != set(bands[0][0].dims):
+            raise SpecificationError(
+                f"{name!r} has the dimensions {other.dims[1:]}, so it cannot be laid over {element.dims}. "
+                "Select the same labels in both."
+            )
+    along = _time_dimension(element)
+    if kind is None:
+        kind = "bands" if along else "histogram" if not element.dims or element.name == "peak horizon" else "intervals"
+    check_choice("kind of plot", kind, ("bands", "intervals", "histogram", "stacked"))
+    if kind in ("bands", "stacked") and along is None:
+        raise SpecificationError(f"A {kind} plot needs several horizons or dates; use kind='intervals'.")
+    if kind == "stacked" and ("shock" not in element.dims or len(layers) > 1):
+        raise SpecificationError("A stacked plot shows one estimate that has a 'shock' dimension.")
+    names = [name for name, _ in layers]
+    if kind == "intervals":
+        return _intervals(element, names, bands, title)
+
+    inside = {"bands": (along,), "stacked": (along, "shock"), "histogram": ()}[kind]
+    panels, natural = _panels(element, inside)
+    with grid(len(panels), columns or natural, title=title or _fixed_labels(element)) as (figure, all_axes):
+        for panel, axes in zip(panels, all_axes, strict=True):
+            axes.set_title(_panel_title(element, panel))
+            if kind == "stacked":
+                _stack(axes, bands[0][0].sel(panel).sel(statistic="mean").transpose("shock", along))
+                continue
+            for layer, ((_, estimate), own) in enumerate(zip(layers, bands, strict=True)):
+                if all(label in own[0].get_index(dimension) for dimension, label in panel.items()):
+                    if kind == "bands":
+                        _band(axes, [band.sel(panel) for band in own], layer)
+                    else:
+                        _histogram(axes, estimate.draws.sel(panel).to_numpy(), layer)
+        _label_bottom_row(
+            all_axes, str(element.name or "") if kind == "histogram" else "" if along == "date" else along
+        )
+        if kind == "stacked":
+            shocks = [str(shock) for shock in element.get_index("shock")]
+            legend(figure, [Patch(**_fill(i)) for i in range(len(shocks))], shocks)
+        elif len(layers) > 1:
+            legend(figure, [Line2D([], [], **_line(i)) for i in range(len(layers))], names)
+    return figure
+
+
+def _time_dimension(element: xr.DataArray) -> str | None:
+    """Horizons or dates, whichever are more."""
+    times = [name for name in ("horizon", "date") if element.sizes.get(name, 0) > 1]
+    ordered = [
+        name
+        for name in times
+        if element.get_index(name).dtype.kind in "iuf" or isinstance(element.get_index(name), pd.PeriodIndex)
+    ]
+    return max(ordered, key=lambda name: element.sizes[name], default=None)
+
+
+def _panels(element: xr.DataArray, inside: Sequence[str | None]) -> tuple[list[Panel], int | None]:
+    """The labels of each panel, and the number of columns if they form a table."""
+    dimensions = [str(dimension) for dimension in element.dims if dimension not in inside]
+    sizes = [element.sizes[dimension] for dimension in dimensions]
+    if np.prod(sizes) > _MOST_PANELS:
+        raise SpecificationError(
+            f"That would be {np.prod(sizes):,} panels, over {', '.join(dimensions)}; the most is {_MOST_PANELS}. "
+            "Choose some with .sel(...)."
+        )
+    labels = itertools.product(*(element.get_index(dimension) for dimension in dimensions))
+    varying = [size for size in sizes if size > 1]
+    return [dict(zip(dimensions, panel, strict=True)) for panel in labels], varying[-1] if len(varying) > 1 else None
+
+
+def _phrase(dimension: str, label: Any) -> str:
+    return {"shock": f"{label} shock", "horizon": f"horizon {label}", "lag": f"lag {label}"}.get(dimension, str(label))
+
+
+def _panel_title(element: xr.DataArray, panel: Panel) -> str:
+    phrases = [_phrase(dimension, label) for dimension, label in panel.items() if element.sizes[dimension] > 1]
+    return "\n".join(textwrap.fill(phrase, 32) for phrase in phrases)
+
+
+def _fixed_labels(element: xr.DataArray) -> str:
+    """The quantity's name, with the labels that are the same in every panel."""
+    parts = ("country", "series")
+    fixed = [
+        _phrase(str(name), coordinate.to_numpy().item())
+        for name, coordinate in element.coords.items()
+        if coordinate.size == 1 and (str(name).split("_")[-1] not in parts or name in element.dims)
+    ]
+    name = str(element.name or "")
+    return ": ".join(filter(None, [name[:1].upper() + name[1:], ", ".join(fixed)]))
+
+
+def _label_bottom_row(all_axes: list[Axes], text: str | None) -> None:
+    for axes in all_axes[-all_axes[0].get_gridspec().ncols :]:  # type: ignore[union-attr]
+        axes.set_xlabel(text or "")
+
+
+def _line(layer: int) -> dict[str, Any]:
+    return {"color": COLORS[layer % len(COLORS)], "linestyle": LINE_STYLES[layer % len(LINE_STYLES)], "linewidth": 1.6}
+
+
+def _fill(layer: int) -> dict[str, Any]:
+    round_, color = divmod(layer, len(COLORS))
+    return {"facecolor": COLORS[color], "alpha": 0.9 * 0.6**round_, "linewidth": 0}
+
+
+def _band(axes: Axes, bands: list[xr.DataArray], layer: int) -> None:
+    x = time_axis(axes, bands[0].get_index(bands[0].dims[1]))
+    for band in bands:
+        lower, upper = band.sel(statistic=["lower", "upper"]).to_numpy()
+        axes.fill_between(x, lower, upper, color=_line(layer)["color"], alpha=0.2, linewidth=0)
+    axes.plot(x, bands[0].sel(statistic="median"), **_line(layer))
+    lowest, highest = axes.get_ylim()
+    if layer == 0 and (bands[0].dims[1] == "horizon" or lowest <= 0 <= highest):
+        axes.axhline(0, color="0.3", linewidth=0.6)
+
+
+def _stack(axes: Axes, means: xr.DataArray) -> None:
+    """Positive parts pile up from zero and negative parts down."""
+    x = time_axis(axes, means.get_index(means.dims[1]))
+    for part in (np.maximum(means.to_numpy(), 0), np.minimum(means.to_numpy(), 0)):
+        for layer, (top, height) in enumerate(zip(part.cumsum(axis=0), part, strict=True)):
+            axes.fill_between(x, top - height, top, **_fill(layer))
+    axes.margins(y=0)
+
+
+def _histogram(axes: Axes, values: np.ndarray, layer: int) -> None:
+    """Whole numbers get a bar each. Otherwise the outer half percent of each tail is cut from view."""
+    whole = np.array_equal(values, values.round()) and np.ptp(values) <= 200
+    lowest, highest = np.quantile(values, [0.005, 0.995])
+    edges = np.arange(values.min() - 0.5, values.max() + 1) if whole else np.linspace(lowest, highest, 41)
+    heights = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
+    axes.stairs(heights, edges, fill=True, alpha=0.3, color=_line(layer)["color"])
+    axes.stairs(heights, edges, **_line(layer) | {"linewidth": 1.0})
+    if whole:
+        time_axis(axes, pd.Index(values))
+    if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+        axes.set_ylabel("probability" if whole else "density")
+
+
+def _intervals(element: xr.DataArray, names: list[str], bands: list[list[xr.DataArray]], title: str | None) -> Figure:
+    if element.size > _MOST_ROWS:
+        raise SpecificationError(
+            f"That would be {element.size:,} rows; the most is {_MOST_ROWS}. Choose some with .sel(...)."
+        )
+    labels = itertools.product(*(element.get_index(dimension) for dimension in element.dims))
+    rows = [dict(zip(map(str, element.dims), row, strict=True)) for row in labels]
+    size = (6.0, (0.14 + 0.1 * len(names)) * len(rows) + 0.5)
+    with grid(1, size=size, title=title or _fixed_labels(element)) as (figure, (axes,)):
+        for layer, own in enumerate(bands):
+            aligned = [band.reindex_like(element).transpose("statistic", *element.dims) for band in own]
+            y = np.arange(len(rows)) + 0.6 * ((layer + 0.5) / len(names) - 0.5)
+            for width, band in enumerate(aligned, start=1):
+                median, lower, upper = band.to_numpy().reshape(len(band), -1)[:3]
+                axes.hlines(y, lower, upper, color=_line(layer)["color"], linewidth=1.4 * width)
+            axes.plot(median, y, "o", color=_line(layer)["color"], markersize=4.5)
+        ticks = [_panel_title(element, row).replace("\n", ", ") for row in rows]
+        axes.set_yticks(range(len(rows)), ticks, parse_math=False)
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        axes.axvline(0, color="0.3", linewidth=0.6)
+        if len(names) > 1:
+            legend(figure, [Line2D([], [], color=_line(i)["color"], marker="o") for i in range(len(names))], names)
+    return figure

@@ -1,0 +1,170 @@
+"""The file format: one NetCDF-4 file of arrays and JSON, with no code in it. See ``docs/files.md``."""
+
+import dataclasses
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import macrosvar
+from macrosvar.data.atomic import atomic_path
+from macrosvar.errors import FileFormatError
+from macrosvar.results.fit import Fit
+from macrosvar.results.shocks import Shocks
+from macrosvar.structure.form import Form, Structure
+
+FORMAT, VERSION = "macrosvar", 1
+_FIT_GROUPS = ("posterior", "sample_stats", "constant_data")
+
+
+def save(result: Fit | Shocks, path: str | PathLike[str]) -> None:
+    """Write a result, atomically."""
+    fit = result.fit if isinstance(result, Shocks) else result
+    groups: dict[str, xr.Dataset] = {name: getattr(fit, name) for name in _FIT_GROUPS}
+    if fit.structure is not None:
+        groups["structure"] = _structure_group(fit.structure)
+    if isinstance(result, Shocks):
+        groups["shocks"] = _shocks_group(result)
+    attrs = {"format": FORMAT, "format_version": VERSION, "written_by": macrosvar.__version__}
+    groups["/"] = xr.Dataset(attrs=attrs | {"fit_class": fit._name, "settings": _to_json(dict(fit.attrs))})
+    tree = xr.DataTree.from_dict({name: _with_timestamps(group) for name, group in groups.items()})
+    try:
+        with atomic_path(path) as temporary:
+            tree.to_netcdf(temporary, engine="h5netcdf")
+    except OSError as error:
+        raise FileFormatError(f"Could not write {path}: {error}. Any earlier file there is unchanged.") from error
+
+
+def read(path: str | PathLike[str]) -> Fit | Shocks:
+    """Open a result whose form and fit classes are registered."""
+    if not Path(path).is_file():
+        raise FileFormatError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            _check_format(tree.attrs, path)
+            groups = {name: _with_periods(node.to_dataset().load()) for name, node in tree.children.items()}
+            fit_class = _registered({"fit": Fit, **Fit._registry}, tree.attrs["fit_class"], path)
+            settings = json.loads(tree.attrs["settings"])
+        structure = _read_structure(groups["structure"], path) if "structure" in groups else None
+        fit: Fit = fit_class(*(groups[name] for name in _FIT_GROUPS), settings, structure)
+        return _read_shocks(groups["shocks"], fit) if "shocks" in groups else fit
+    except (OSError, KeyError, ValueError) as error:
+        raise FileFormatError(
+            f"{path} is not a whole macrosvar result: cut short, damaged or of another kind ({error})."
+        ) from error
+
+
+def _check_format(attrs: dict[Any, Any], path: str | PathLike[str]) -> None:
+    if attrs.get("format") != FORMAT:
+        raise FileFormatError(f"{path} is a NetCDF file, but macrosvar did not write it. Open it with xarray.")
+    if attrs["format_version"] > VERSION:
+        raise FileFormatError(
+            f"{path} has format version {attrs['format_version']}; this macrosvar reads up to {VERSION}. Upgrade it."
+        )
+
+
+def _registered(registry: dict[str, Any], name: str, path: str | PathLike[str]) -> Any:
+    if name not in registry:
+        raise FileFormatError(f"{path} holds a {name!r} model. Import the code that defines it, or upgrade macrosvar.")
+    return registry[name]
+
+
+def _structure_group(structure: Structure) -> xr.Dataset:
+    if structure.form.name is None:
+        raise FileFormatError(f"{type(structure.form).__name__} has no registered name, so its fit cannot be saved.")
+    description = {
+        "form": structure.form.name,
+        "options": dataclasses.asdict(structure.form),
+        "variables": list(structure.variables),
+        "terms": list(structure.exogenous.columns),
+        "foreign_block": structure.foreign_block,
+        "shocks": None if structure.shocks is None else list(structure.shocks.items()),
+        "default_date": structure.default_date,
+    }
+    arrays = {
+        "observations": (("row", "variable"), structure.observations.to_numpy(float)),
+        "exogenous": (("date", "term"), structure.exogenous.to_numpy(float)),
+    }
+    constants = {
+        f"constant_{name}": ([f"{name}_axis_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
+        for name, value in structure.constants.items()
+    }
+    coords = {"row": structure.observations.index.rename("row"), "date": structure.dates.rename("date")}
+    return xr.Dataset({**arrays, **constants}, coords, {"description": _to_json(description)})
+
+
+def _read_structure(group: xr.Dataset, path: str | PathLike[str]) -> Structure:
+    description = _tuples(json.loads(group.attrs["description"]))
+    rows, dates = group.get_index("row").rename("date"), group.get_index("date")
+    return Structure(
+        _registered(Form.registry, description["form"], path)(**description["options"]),
+        pd.DataFrame(group["observations"].to_numpy(), rows, pd.Index(description["variables"], tupleize_cols=False)),
+        pd.DataFrame(group["exogenous"].to_numpy(), dates, pd.Index(description["terms"], tupleize_cols=False)),
+        {str(k).removeprefix("constant_"): v.to_numpy() for k, v in group.items() if str(k).startswith("constant_")},
+        description["foreign_block"],
+        None if description["shocks"] is None else dict(description["shocks"]),
+        description["default_date"],
+    )
+
+
+def _shocks_group(shocks: Shocks) -> xr.Dataset:
+    description = {
+        "shocks": list(shocks._own.items()),
+        "dates": shocks._whens,
+        "by_date": shocks._by_date,
+        "orthogonal": shocks._orthogonal,
+        "diagnostics": shocks._reports,
+        "scheme": shocks._scheme,
+    }
+    arrays = {
+        "source": (("date", "draw"), shocks._source),
+        "directions": (("date", "draw", "innovation", "shock"), shocks._directions),
+    }
+    return xr.Dataset(arrays, {"shock": shocks._shocks.names}, {"description": _to_json(description)})
+
+
+def _read_shocks(group: xr.Dataset, fit: Fit) -> Shocks:
+    held = _tuples(json.loads(group.attrs["description"]))
+    arrays = group["source"].to_numpy(), group["directions"].to_numpy()
+    return Shocks(
+        fit,
+        dict(held["shocks"]),
+        held["dates"],
+        held["by_date"],
+        *arrays,
+        held["orthogonal"],
+        held["diagnostics"],
+        held["scheme"],
+    )
+
+
+def _to_json(value: Any) -> str:
+    return json.dumps(
+        value, default=lambda item: item.tolist() if isinstance(item, np.generic | np.ndarray) else str(item)
+    )
+
+
+def _tuples(value: Any) -> Any:
+    """JSON's lists as tuples, which is what labels and a form's settings are."""
+    if isinstance(value, list):
+        return tuple(map(_tuples, value))
+    return {key: _tuples(item) for key, item in value.items()} if isinstance(value, dict) else value
+
+
+def _with_timestamps(group: xr.Dataset) -> xr.Dataset:
+    """NetCDF has no periods, so each is stored as its first instant, with the frequency as an attribute."""
+    periods = {name: index for name, index in group.indexes.items() if isinstance(index, pd.PeriodIndex)}
+    stamps = {
+        name: (name, index.to_timestamp().to_numpy(), {"frequency": index.freqstr}) for name, index in periods.items()
+    }
+    return group.assign_coords(stamps)
+
+
+def _with_periods(group: xr.Dataset) -> xr.Dataset:
+    dated = {name: array.attrs["frequency"] for name, array in group.coords.items() if "frequency" in array.attrs}
+    group = group.drop_encoding()
+    return group.assign_coords({name: group.get_index(name).to_period(frequency) for name, frequency in dated.items()})
