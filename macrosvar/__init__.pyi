@@ -18,5 +18,22 @@ from .errors import MacroSVARWarning as MacroSVARWarning
 from .errors import SamplingError as SamplingError
 from .errors import SpecificationError as SpecificationError
 from .errors import TooLargeError as TooLargeError
+from .identification.recursive import Cholesky as Cholesky
+from .identification.recursive import Generalized as Generalized
+from .identification.restrictions import Equation as Equation
+from .identification.restrictions import Response as Response
+from .identification.restrictions import Shock as Shock
+from .identification.signs import SignRestrictions as SignRestrictions
+from .kernels.precision import float64 as float64
+from .models.base import Model as Model
+from .models.loading import load as load
+from .models.svar.model import SVAR as SVAR
+from .models.svar.priors import ConjugateMinnesota as ConjugateMinnesota
+from .models.svar.priors import Flat as Flat
+from .models.svar.priors import Minnesota as Minnesota
+from .report.page import write_report as write_report
+from .results.estimate import Estimate as Estimate
+from .results.fit import Fit as Fit
+from .results.shocks import Shocks as Shocks
 
 __version__: str

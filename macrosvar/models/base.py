@@ -1,0 +1,157 @@
+"""What every model is: a density, a sweep and labels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import PRNGKeyArray
+
+from macrosvar.errors import check_choice
+from macrosvar.inference.chunks import Sampler, nuts_sweep
+from macrosvar.inference.composition import Position
+from macrosvar.inference.runner import Output, Settings, run
+from macrosvar.results.convergence import warn_unless_converged
+from macrosvar.results.fit import Fit
+from macrosvar.structure.form import Structure
+
+
+class Model(ABC):
+    """A Bayesian model. A subclass prepares `data` and its labels, and defines three static methods.
+
+    The methods are static, and see only ``data``, because they are compiled once for all data sets of one
+    shape. ``data`` is any pytree, such as a dict or a NamedTuple: its arrays and floats are inputs of the
+    compiled program, and its other leaves (ints, strings, functions) are settings that are compiled in.
+
+    Attributes
+    ----------
+    data
+        What the static methods get.
+    dims
+        The dimensions of each recorded array.
+    coords
+        Their labels, as xarray takes them.
+    structure
+        For a VAR, how a draw becomes a `LinearSystem`; that gives every scheme and every output.
+    monitored
+        The recorded arrays that are checked for convergence and summarised by default; None is all.
+    """
+
+    data: Any
+    dims: Mapping[str, tuple[str, ...]] = {}
+    coords: Mapping[str, Any] = {}
+    structure: Structure | None = None
+    monitored: tuple[str, ...] | None = None
+
+    fit_class: ClassVar[type[Fit]] = Fit
+    default_draws: ClassVar[int] = 1000
+    default_warmup: ClassVar[int] = 500
+
+    @staticmethod
+    @abstractmethod
+    def density(data: Any) -> None:
+        """The joint density, as a NumPyro model whose latent sites are entries of the position."""
+
+    @staticmethod
+    @abstractmethod
+    def initial(key: PRNGKeyArray, data: Any) -> Position:
+        """A chain's first position, which should differ between keys."""
+
+    @staticmethod
+    @abstractmethod
+    def sweep(data: Any) -> SamplingAlgorithm:
+        """The sampler, composed with `macrosvar.inference.gibbs`."""
+
+    @staticmethod
+    def record(key: PRNGKeyArray, position: Position, data: Any) -> Position:
+        """What a kept draw stores; by default the position. It may draw what the sweep integrates out."""
+        return position
+
+    def samplers(self) -> Mapping[str, Sampler]:
+        """The choices for ``method``, the default first."""
+        return {
+            "gibbs": Sampler(self.initial, self.sweep, self.record),
+            "nuts": Sampler(self.initial, nuts_sweep(self.density), self.record),
+        }
+
+    def constant_data(self) -> xr.Dataset:
+        """Labelled arrays for the outputs of `fit_class`."""
+        return xr.Dataset()
+
+    def sample(
+        self,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int = 0,
+        thin: int = 1,
+        method: str | None = None,
+        progress: bool = True,
+        *,
+        chunk: int | None = None,
+    ) -> Fit:
+        """Draw from the posterior, on all cores, and warn if the chains have not converged.
+
+        Parameters
+        ----------
+        draws
+            Draws kept in each chain; 1,000 for most models.
+        warmup
+            Sweeps that each chain discards first; 500 for most models, and none where draws are independent.
+        seed
+            The same seed gives the same draws, whatever ``chunk`` or the number of cores.
+        thin
+            Sweeps for each kept draw.
+        method
+            By default the model's own sampler. ``"nuts"`` runs NUTS on its NumPyro density.
+        chunk
+            Sweeps between updates of the progress bar; by default a fraction of a second's worth.
+        """
+        samplers = self.samplers()
+        method = next(iter(samplers)) if method is None else method
+        check_choice("method", method, samplers)
+        settings = Settings(
+            self.default_draws if draws is None else draws,
+            self.default_warmup if warmup is None else warmup,
+            chains,
+            seed,
+            thin,
+        )
+        output = run(samplers[method], self.data, settings, progress=progress, chunk=chunk, describe=self._describe)
+        fit = self._fit(output, {"method": method, **asdict(settings)})
+        if not samplers[method].independent:
+            warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats)
+        return fit
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def _fit(self, output: Output, settings: Mapping[str, Any]) -> Fit:
+        monitored = self.monitored or [*(name for name in self.dims if name in output.draws), *output.draws]
+        attrs = {"model": repr(self), **settings, "monitored": list(dict.fromkeys(monitored))}
+        groups = self._labelled(output.draws), self._labelled(output.statistics), self.constant_data()
+        return self.fit_class(*groups, attrs, self.structure)
+
+    def _labelled(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        variables = {
+            name: (
+                ("chain", "draw", *self.dims.get(name, [f"{name}_axis_{i}" for i in range(values.ndim - 2)])),
+                values,
+            )
+            for name, values in arrays.items()
+        }
+        dataset = xr.Dataset(variables)
+        labels = {name: c for name, c in xr.Coordinates(self.coords).items() if set(c.dims) <= set(dataset.dims)}
+        counters = {name: np.arange(dataset.sizes[name]) for name in ("chain", "draw") if name in dataset.dims}
+        return dataset.assign_coords(labels | counters)
+
+    def _describe(self, name: str, index: tuple[int, ...]) -> str:
+        """An element of the position in the user's labels, where it has them."""
+        coords, dims = xr.Coordinates(self.coords), self.dims.get(name, ())
+        labels: list[Any] = list(index)
+        if len(dims) == len(index):
+            labels = [coords[dim].to_numpy()[i] if dim in coords else i for dim, i in zip(dims, index, strict=True)]
+        return f"{name}[{', '.join(map(str, labels))}]" if labels else name

@@ -1,0 +1,93 @@
+"""From a table of series to the regression arrays of a VAR."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from macrosvar.data.checks import as_table
+from macrosvar.errors import DataError, SpecificationError, listing
+
+
+class Design(NamedTuple):
+    """``y = x B' + errors``. The columns of ``x`` are all series at lag 1, then at lag 2, ..., then ``terms``."""
+
+    observations: pd.DataFrame
+    terms: pd.DataFrame
+    lags: int
+
+    @property
+    def y(self) -> Float[np.ndarray, "date variable"]:
+        return self.observations.to_numpy(float)[self.lags :]
+
+    @property
+    def x(self) -> Float[np.ndarray, "date regressor"]:
+        return np.column_stack([lagged(self.observations.to_numpy(float), self.lags), self.terms.to_numpy(float)])
+
+    @property
+    def regressors(self) -> list[str]:
+        names = [f"{name}(-{lag})" for lag in range(1, self.lags + 1) for name in self.observations.columns]
+        return names + list(self.terms.columns)
+
+
+def lagged(values: Float[np.ndarray, "row variable"], lags: int) -> Float[np.ndarray, "date lag*variable"]:
+    """Lags 1 to ``lags`` side by side, for the rows after the first ``lags``."""
+    return np.column_stack([values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)])
+
+
+def ar_residuals(values: Float[np.ndarray, "row variable"], lags: int) -> Float[np.ndarray, "date variable"]:
+    """The residuals of each series' own autoregression with a constant."""
+    residuals = []
+    for series in (values - values.mean(axis=0)).T:
+        x = np.column_stack([lagged(series[:, None] / series.std(), lags), np.ones(len(series) - lags)])
+        residuals.append(series[lags:] - x @ np.linalg.lstsq(x, series[lags:])[0])
+    return np.column_stack(residuals)
+
+
+def ar_variances(table: pd.DataFrame, lags: int) -> Float[np.ndarray, " variable"]:
+    """The unbiased variances of `ar_residuals`, which give default priors their scale."""
+    if len(table) < 2 * lags + 3:
+        raise DataError(
+            f"{lags} lags need at least {2 * lags + 3} dates, and the data have {len(table)}. Use fewer lags."
+        )
+    variances = (ar_residuals(table.to_numpy(float), lags) ** 2).sum(axis=0) / (len(table) - 2 * lags - 1)
+    if exact := list(table.columns[variances <= 1e-20 * table.var().to_numpy()]):
+        raise DataError(
+            f"{listing(exact)} follows exactly from its own past, as a trend does, so it has no shock. "
+            "Use trend=True or exogenous= for it."
+        )
+    return np.asarray(variances)
+
+
+def exogenous_terms(
+    dates: pd.Index, constant: bool, trend: bool, exogenous: pd.DataFrame | pd.Series | None = None
+) -> pd.DataFrame:
+    """The constant, the trend (1 at the first of ``dates``) and the exogenous series, matched by date."""
+    for name, switch in (("constant", constant), ("trend", trend)):
+        if not isinstance(switch, bool | np.bool_):
+            raise SpecificationError(f"{name} is True or False, not {switch!r}.")
+    terms = pd.DataFrame({"constant": 1.0, "trend": np.arange(1.0, len(dates) + 1)}, dates)
+    terms = terms.loc[:, [constant, trend]]
+    if exogenous is None:
+        return terms
+    series = as_table(exogenous, what="exogenous").rename(columns=str)
+    if len(missing := dates[~dates.isin(series.index)]):
+        raise DataError(
+            f"The exogenous series run from {series.index[0]} to {series.index[-1]} and lack {missing[0]}. They must "
+            f"cover {dates[0]} to {dates[-1]}, at the data's frequency."
+        )
+    if reserved := [name for name in series.columns if name in ("constant", "trend")]:
+        raise SpecificationError(f"An exogenous series may not be called {listing(reserved)}. Rename it.")
+    terms = pd.concat([terms, series.loc[dates].set_axis(dates)], axis=1)
+    require_full_rank(terms.to_numpy(float), list(terms.columns), "Remove it, or the term that it repeats.")
+    return terms
+
+
+def require_full_rank(x: Float[np.ndarray, "date regressor"], names: Sequence[str], remedy: str) -> None:
+    """An error naming the first column that the earlier ones reproduce."""
+    lengths = np.linalg.norm(x, axis=0)
+    unexplained = np.abs(np.diagonal(np.linalg.qr(x / np.where(lengths > 0, lengths, 1), mode="r")))
+    if len(dependent := np.flatnonzero(unexplained < 1e-11)):
+        raise DataError(f"{names[dependent[0]]!r} is collinear with the other regressors over the sample. {remedy}")
