@@ -1,0 +1,1 @@
+"""A module for each case, whose ``run()`` yields `benchmarks.harness.Row` objects."""

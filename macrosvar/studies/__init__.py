@@ -1,0 +1,1 @@
+"""Whole analyses, written with the public API only."""
