@@ -57,9 +57,7 @@ def label(cell: object) -> str:
     return " ".join(str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).split())
 
 
-def read_grids(
-    path: str | os.PathLike[str], sheet: str | int | None, encoding: str | None
-) -> dict[str, Grid]:
+def read_grids(path: str | os.PathLike[str], sheet: str | int | None, encoding: str | None) -> dict[str, Grid]:
     """The chosen sheet, or all that hold anything, by name. The contents decide the format."""
     content = _read_bytes(path)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -93,9 +91,7 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
     except FileNotFoundError:
         raise DataError(f"There is no such file. Check the path: {file.absolute()}") from None
     except (OSError, EOFError, zlib.error) as error:
-        raise DataError(
-            f"It cannot be opened ({error}). Give the path of a CSV, TSV or Excel file."
-        ) from error
+        raise DataError(f"It cannot be opened ({error}). Give the path of a CSV, TSV or Excel file.") from error
     limits.check_bytes(len(content), f"The start of {file.name} alone")
     return content
 
@@ -118,16 +114,14 @@ def _decode(content: bytes, encoding: str | None) -> str:
         text = _decode_code_page(content)
     text = text.rstrip("\x00")
     if "\x00" in text or re.match(r"\s*(?:<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text[:200]):
-        raise DataError("It is a web page, XML, JSON or a binary file, not a table. Save it as CSV or xlsx.")
+        raise DataError("It is a web page, XML or JSON, or holds zero bytes. Save it as CSV or xlsx.")
     return text if text.isascii() and "\x1a" not in text else text.translate(_INVISIBLE)
 
 
 def _decode_code_page(content: bytes) -> str:
     """No file declares its code page, so the guess is reported."""
     guess = "cp1252"
-    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content[:200_000])))[
-        :500
-    ]
+    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content[:200_000])))[:500]
     if any(re.search(rb"[\x80-\xff]{4}", word) for word in words):
         from charset_normalizer import from_bytes
 
@@ -149,9 +143,7 @@ def _split(text: str) -> Grid:
     sample = text[:60_000].splitlines()[:300]
     delimiter = declared[1] if declared else max(_DOUBT, key=lambda mark: _fit(sample, mark))
     limits.check_cells(text.count(delimiter) + text.count("\n"), "The file")
-    reader = csv.reader(
-        io.StringIO(f"{text}\n{_END}", newline=None), delimiter=delimiter, skipinitialspace=True
-    )
+    reader = csv.reader(io.StringIO(f"{text}\n{_END}", newline=None), delimiter=delimiter, skipinitialspace=True)
     rows, lines = [], [1]
     try:
         for row in reader:
@@ -161,10 +153,21 @@ def _split(text: str) -> Grid:
         rows.append([])
         lines.append(0)
     if rows.pop() != [_END]:
-        raise DataError(
-            f"Line {lines[-2]} opens a quotation mark that is never closed, or is no row of a table."
-        )
+        raise DataError(f"Line {lines[-2]} opens a quotation mark that is never closed, or is no row of a table.")
+    _report_short_lines(rows, lines)
     return replace(_grid(rows, lines), doubt=_DOUBT[delimiter])
+
+
+def _report_short_lines(rows: list[list[str]], lines: list[int]) -> None:
+    """A dated line with too few cells may have lost one in the middle, which would shift the others."""
+    usual = max(Counter(map(len, rows)).items(), key=lambda item: item[0] * item[1], default=(0, 0))[0]
+    short = [line for row, line in zip(rows, lines, strict=False) if 1 < len(row) < usual and stamp(row[0])]
+    if short:
+        warn(
+            f"Line {short[0]} has fewer than the usual {usual} cells ({len(short)} such lines in all). "
+            "The last cells were taken to be missing.",
+            DataWarning,
+        )
 
 
 def _fit(lines: list[str], delimiter: str) -> tuple[int, int]:
@@ -196,9 +199,7 @@ def _grid(rows: Iterable[Sequence[object]], lines: Iterable[int]) -> Grid:
             numbers.append(line)
             width = max(width, len(cells))
         limits.check_cells(max(seen, len(kept) * width), "The table")
-    block = np.array([row + [""] * (width - len(row)) for row in kept], dtype=object).reshape(
-        len(kept), width
-    )
+    block = np.array([row + [""] * (width - len(row)) for row in kept], dtype=object).reshape(len(kept), width)
     return Grid(block[:, (block != "").any(axis=0)], np.array(numbers, dtype=int))
 
 

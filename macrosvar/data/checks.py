@@ -77,7 +77,7 @@ def names(labels: Iterable[object], most: int = 6) -> str:
 def dated(data: object, what: str, *, sort: bool = True, frequency: str | None = None) -> pd.DataFrame:
     """The table with its dates as the index, in order. Dates may still repeat or be left out.
 
-    ``frequency`` is that of an index of timestamps, where it should not be inferred.
+    ``frequency`` is that of an index of days, where it should not be inferred.
     """
     if isinstance(data, pd.Series):
         data = data.to_frame(what if data.name is None else data.name)
@@ -93,13 +93,12 @@ def dated(data: object, what: str, *, sort: bool = True, frequency: str | None =
         repeated = names(data.columns[data.columns.duplicated()].unique())
         raise DataError(f"The column {repeated} appears more than once in the {what}. Rename or drop one.")
     if isinstance(data.index, pd.MultiIndex):
-        raise DataError(
-            f"The index of the {what} has several levels. Give it one row for each date, or build a Panel."
-        )
+        raise DataError(f"The index of the {what} has several levels. Give it one row for each date, or build a Panel.")
     try:
-        if frequency and isinstance(data.index, pd.DatetimeIndex):
-            data = data.set_axis(parse_dates(data.index, frequency=frequency))
-        frame = _index_by_date(data)
+        if frequency and (isinstance(data.index, pd.DatetimeIndex) or data.index.dtype == "period[D]"):
+            frame = data.set_axis(parse_dates(data.index, frequency=frequency))
+        else:
+            frame = _index_by_date(data)
     except DataError as error:
         raise DataError(f"Cannot read the dates of the {what}. {error}") from None
     if frame.columns.empty:
@@ -117,9 +116,7 @@ def _index_by_date(frame: pd.DataFrame) -> pd.DataFrame:
         return frame.set_axis(parse_dates(index))
     columns = {fold(label): label for label in frame.columns if isinstance(label, str)}
     years = [label for text, label in columns.items() if YEAR_NAME.fullmatch(text)]
-    parts = [
-        label for text, label in columns.items() if QUARTER_NAME.fullmatch(text) or MONTH_NAME.fullmatch(text)
-    ]
+    parts = [label for text, label in columns.items() if QUARTER_NAME.fullmatch(text) or MONTH_NAME.fullmatch(text)]
     for part in parts if years else ():
         joined = [join_date(*pair, part) for pair in zip(frame[years[0]], frame[part], strict=True)]
         if any(joined):
@@ -185,9 +182,7 @@ def every_date(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     return frame.reindex(full.rename(index.name))
 
 
-def balanced(
-    frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable], min_rows: int
-) -> pd.DataFrame:
+def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable], min_rows: int) -> pd.DataFrame:
     """The dates that all series share, or an error for a gap among them."""
     allowed = [allow_missing] if isinstance(allow_missing, str) else list(allow_missing)
     for label in allowed:
@@ -196,9 +191,7 @@ def balanced(
     full = every_date(frame, what)
     seen = full.notna().to_numpy()
     if not seen.any(axis=0).all():
-        raise DataError(
-            f"In the {what}, {names(full.columns[~seen.any(axis=0)])} has no values. Leave it out."
-        )
+        raise DataError(f"In the {what}, {names(full.columns[~seen.any(axis=0)])} has no values. Leave it out.")
     needed = np.array([label not in allowed for label in full.columns])
     labels, seen = full.columns[needed], seen[:, needed]
     starts, stops = seen.argmax(axis=0), len(full) - seen[::-1].argmax(axis=0)
@@ -241,12 +234,8 @@ def _gap(table: pd.DataFrame, given: pd.Index, what: str) -> DataError:
         more = f" ({missing.sum()} values are missing in all)" if missing.sum() > 1 else ""
         return DataError(f"In the {what}, {name(table.columns[column])} is missing at {date}{more}. {remedy}")
     if isinstance(given, pd.PeriodIndex) and frequency_of(given) == "D":
-        remedy = (
-            "Turn daily data into months or quarters with transform.to_frequency or transform.sum_events."
-        )
-    return DataError(
-        f"There is no row for {date} in the {what}, so {names(table.columns, 3)} has a gap. {remedy}"
-    )
+        remedy = "Turn daily data into months or quarters with transform.to_frequency or transform.sum_events."
+    return DataError(f"There is no row for {date} in the {what}, so {names(table.columns, 3)} has a gap. {remedy}")
 
 
 def check_variation(table: pd.DataFrame, what: str, *, allow_constant: bool = False) -> None:
@@ -279,7 +268,7 @@ def _dependent(columns: np.ndarray) -> list[int]:
     """The first linearly dependent group among columns of length one, or an empty list."""
     rows, count = columns.shape
     if count < rows - 1:
-        triangle = np.linalg.qr(columns, mode="r")
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
         for last in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)[:1]:
             loadings = np.abs(np.linalg.solve(triangle[:last, :last], triangle[:last, last]))
             return [*np.flatnonzero(loadings > 1e-4 * loadings.max()).tolist(), int(last)]

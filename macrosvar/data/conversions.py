@@ -15,10 +15,13 @@ from macrosvar.data.transform import to_frequency
 from macrosvar.data.weights import Weights
 
 # The GVAR countries' ISO codes and IMF numbers, by which other sources list them.
-_CODES = """AR ARG 213, AU AUS 193, AT AUT 122, BE BEL 124, BR BRA 223, CA CAN 156, CN CHN 924, CL CHL 228,
-    FI FIN 172, FR FRA 132, DE DEU 134, IN IND 534, ID IDN 536, IT ITA 136, JP JPN 158, KR KOR 542, MY MYS 548,
-    MX MEX 273, NL NLD 138, NO NOR 142, NZ NZL 196, PE PER 293, PH PHL 566, ZA ZAF 199, SA SAU 456, SG SGP 576,
-    ES ESP 184, SE SWE 144, CH CHE 146, TH THA 578, TR TUR 186, GB GBR 112, US USA 111"""
+_CODES = """
+    AR ARG 213, AU AUS 193, AT AUT 122, BE BEL 124, BR BRA 223, CA CAN 156, CN CHN 924, CL CHL 228,
+    FI FIN 172, FR FRA 132, DE DEU 134, IN IND 534, ID IDN 536, IT ITA 136, JP JPN 158, KR KOR 542,
+    MY MYS 548, MX MEX 273, NL NLD 138, NO NOR 142, NZ NZL 196, PE PER 293, PH PHL 566, ZA ZAF 199,
+    SA SAU 456, SG SGP 576, ES ESP 184, SE SWE 144, CH CHE 146, TH THA 578, TR TUR 186, GB GBR 112,
+    US USA 111
+"""
 _EURO_AREA = ("AT", "BE", "FI", "FR", "DE", "IT", "NL", "ES")
 _OPEN_ECONOMIES = ("AU", "CA", "NZ", "NO", "SE", "GB")
 
@@ -156,9 +159,7 @@ def open_economies(database: Path, transatlantic: Path, spread: Path, funds_rate
                 "rer": real_rate - real_rate.loc["2010Q1":"2010Q4"].mean() + 100 * np.log(100),
             }
         ).loc[sample]
-    return Converted(
-        Panel(homes, foreign), extras={country: foreign.join(own) for country, own in homes.items()}
-    )
+    return Converted(Panel(homes, foreign), extras={country: foreign.join(own) for country, own in homes.items()})
 
 
 def r_series(path: Path) -> Converted:
@@ -176,9 +177,7 @@ def labour_market(path: Path) -> Converted:
 
 def oil_shocks(news: Path, supply: Path, demand: Path) -> Converted:
     """Känzig's and Baumeister and Hamilton's oil shocks, side by side."""
-    frame = pd.concat(
-        [read_table(news, sheet="Monthly"), read_table(supply), read_table(demand)], axis=1, sort=True
-    )
+    frame = pd.concat([read_table(news, sheet="Monthly"), read_table(supply), read_table(demand)], axis=1, sort=True)
     names = [
         "surprise",
         "news_shock",
@@ -194,9 +193,7 @@ def country_characteristics(development: Path, openness: Path, wealth: Path, deb
     """Yearly characteristics of the GVAR countries, from four sources."""
     codes = [entry.split() for entry in _CODES.split(",")]
     country_of = {key: iso2 for iso2, iso3, number in codes for key in (iso3, int(number))}
-    grid = pd.MultiIndex.from_product(
-        [range(1980, 2016), [code[0] for code in codes]], names=["date", "country"]
-    )
+    grid = pd.MultiIndex.from_product([range(1980, 2016), [code[0] for code in codes]], names=["date", "country"])
 
     def part(frame: pd.DataFrame, year: str, country: str, columns: dict[str, str]) -> pd.DataFrame:
         frame = frame.assign(country=frame[country].map(country_of)).dropna(subset=["country", year])

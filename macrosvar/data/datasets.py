@@ -69,9 +69,7 @@ _GVAR = (
     "Mohaddes and Raissi (2020), Compilation, Revision and Updating of the Global VAR (GVAR) Database, "
     "1979Q2-2019Q4, University of Cambridge; packaged by Franz Mohr."
 )
-_SURPRISES = (
-    "Jarociński and Karadi (2020), Deconstructing Monetary Policy Surprises, AEJ: Macroeconomics 12(2)."
-)
+_SURPRISES = "Jarociński and Karadi (2020), Deconstructing Monetary Policy Surprises, AEJ: Macroeconomics 12(2)."
 _SPILLOVERS = (
     "Jarociński (2022), Central bank information effects and transatlantic spillovers, Journal of "
     "International Economics."
@@ -86,8 +84,8 @@ _CATALOGUE = {
         conversions.gvar,
         (sources.GVAR,),
         "The GVAR database: 33 countries, 1979Q2-2019Q4, with trade flows for 1980-2016 and PPP weights. "
-        "y, eq and ep are logs of real GDP, share prices and the dollar's price (up is a depreciation); Dp is "
-        "the quarterly change in log CPI; r and lr are 0.25 log(1 + R/100). None is multiplied by 100.",
+        "y, eq and ep are logs of real GDP, share prices and the dollar's price (up is a depreciation); Dp "
+        "is the quarterly change in log CPI; r and lr are 0.25 log(1 + R/100). None is multiplied by 100.",
         _GVAR,
     ),
     "gvar_monthly": _Entry(
@@ -95,8 +93,8 @@ _CATALOGUE = {
         (sources.GVAR_MONTHLY,),
         "26 countries, 2001-01 to 2021-06, with the ECB and oil blocks as global series and input-output "
         "weights. ip, p, eq and eur_er are logs; stir and ltir are in percent.",
-        "Boeck, Feldkircher and Huber (2022), BGVAR, Journal of Statistical Software 104(9); weights from the "
-        "World Input-Output Database (Timmer et al. 2015).",
+        "Boeck, Feldkircher and Huber (2022), BGVAR, Journal of Statistical Software 104(9); weights from "
+        "the World Input-Output Database (Timmer et al. 2015).",
     ),
     "g7_monthly": _Entry(
         conversions.g7_monthly,
@@ -145,8 +143,8 @@ _CATALOGUE = {
         "AU, CA, NZ, NO, SE and GB with four US series, 1992Q1-2019Q4; each extra is one country's table. "
         "A reconstruction of the variables of Groshenny and Javed (2025), not their data. gdp and rer (up is "
         "a depreciation) are 100 log, the rest percent a year.",
-        f"{_GVAR} Wu and Xia (2016), Journal of Money, Credit and Banking, for the shadow rate, in the copy of "
-        f"{_SPILLOVERS} FRED and Moody's for the spread.",
+        f"{_GVAR} Wu and Xia (2016), Journal of Money, Credit and Banking, for the shadow rate, in the copy "
+        f"of {_SPILLOVERS} FRED and Moody's for the spread.",
     ),
     "uhlig": _Entry(
         conversions.r_series,
@@ -170,11 +168,11 @@ _CATALOGUE = {
     "oil_shocks": _Entry(
         conversions.oil_shocks,
         (sources.OIL_NEWS, sources.OIL_SUPPLY, sources.OIL_DEMAND),
-        "Monthly oil shocks from 1975, with ragged ends: Känzig's surprise (0 before 1983-07) and news_shock, "
-        "where positive raises the price, and four of Baumeister and Hamilton's, where a negative oil_supply is "
-        "lost production.",
-        "Känzig (2021), The Macroeconomic Effects of Oil Supply News, American Economic Review 111(4); Baumeister "
-        "and Hamilton (2019), Structural Interpretation of Vector Autoregressions with Incomplete "
+        "Monthly oil shocks from 1975, with ragged ends: Känzig's surprise (0 before 1983-07) and "
+        "news_shock, where positive raises the price, and four of Baumeister and Hamilton's, where a "
+        "negative oil_supply is lost production.",
+        "Känzig (2021), The Macroeconomic Effects of Oil Supply News, American Economic Review 111(4); "
+        "Baumeister and Hamilton (2019), Structural Interpretation of Vector Autoregressions with Incomplete "
         "Identification, American Economic Review 109(5).",
     ),
     "country_characteristics": _Entry(
@@ -183,8 +181,8 @@ _CATALOGUE = {
         "Openness, external positions and debt of the 33 GVAR countries, 1980-2015, as a frame of years by "
         "(country, series) with gaps. Names that end in _gdp are percent of GDP.",
         "World Bank, World Development Indicators; Chinn and Ito (2006); Lane and Milesi-Ferretti, External "
-        "Wealth of Nations, 2017 update (all collected by Graebner, Heimberger, Kapeller and Springholz); Mbaye, "
-        "Moreno-Badia and Chae (2018), IMF Global Debt Database.",
+        "Wealth of Nations, 2017 update (all collected by Graebner, Heimberger, Kapeller and Springholz); "
+        "Mbaye, Moreno-Badia and Chae (2018), IMF Global Debt Database.",
     ),
 }
 

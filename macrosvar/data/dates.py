@@ -172,21 +172,16 @@ def _settle_numbered(stamps: list[Stamp], labels: list[str], code: str | None) -
         return [s._replace(kind="month") if s.kind == "numbered" else s for s in stamps]
     if code is None and len({found.year for found in stamps}) == 1:
         raise DataError(
-            f"{labels[stamps.index(numbered[0])]!r} may be a quarter or a month. "
-            "Pass frequency='Q' or frequency='M'."
+            f"{labels[stamps.index(numbered[0])]!r} may be a quarter or a month. Pass frequency='Q' or frequency='M'."
         )
     return [s._replace(kind="quarter") if s.kind == "numbered" else s for s in stamps]
 
 
-def _settle_order(
-    stamps: list[Stamp], labels: list[str], dayfirst: bool | None, code: str | None
-) -> pd.PeriodIndex:
+def _settle_order(stamps: list[Stamp], labels: list[str], dayfirst: bool | None, code: str | None) -> pd.PeriodIndex:
     """Decide whether the day or the month comes first."""
 
     def read(swap: bool) -> pd.PeriodIndex:
-        ordered = [
-            s._replace(part=s.day, day=s.part) if swap and s.kind == "either order" else s for s in stamps
-        ]
+        ordered = [s._replace(part=s.day, day=s.part) if swap and s.kind == "either order" else s for s in stamps]
         return _periods(ordered, labels, code)
 
     if dayfirst is not None:
@@ -222,19 +217,13 @@ def _periods(stamps: list[Stamp], labels: list[str], code: str | None) -> pd.Per
     }
     if len(kinds) > 1:
         one, other = list(kinds.values())[:2]
-        raise DataError(
-            f"The dates mix frequencies, as in {one!r} and {other!r}. Keep one, as with frequency=."
-        )
+        raise DataError(f"The dates mix frequencies, as in {one!r} and {other!r}. Keep one, as with frequency=.")
     days = []
     for found, label in zip(stamps, labels, strict=True):
         try:
-            days.append(
-                datetime.date(found.year, 3 * found.part - 2 if "Q" in kinds else found.part, found.day)
-            )
+            days.append(datetime.date(found.year, 3 * found.part - 2 if "Q" in kinds else found.part, found.day))
         except ValueError:
-            raise DataError(
-                f"{label!r} is not a day of the calendar. Correct it, or check dayfirst=."
-            ) from None
+            raise DataError(f"{label!r} is not a day of the calendar. Correct it, or check dayfirst=.") from None
     has_days = any(found.kind in ("day", "either order") for found in stamps)
     written = "D" if has_days else next(iter(kinds))
     if code is not None and fineness(code) > fineness(written):
@@ -291,9 +280,7 @@ def period_of(index: pd.PeriodIndex, date: object) -> pd.Period:
     try:
         period = parse_dates([date], frequency=hint)[0]
     except DataError as error:
-        raise SpecificationError(
-            f"{date!r} is not one clear date. Write it like {str(index[0])!r}."
-        ) from error
+        raise SpecificationError(f"{date!r} is not one clear date. Write it like {str(index[0])!r}.") from error
     # A two-digit year belongs to whichever century the sample covers.
     if found.kind != "number" and found.year < 100 and period.year > index.max().year:
         earlier = pd.Period(year=period.year - 100, month=period.month, day=period.day, freq="D")
@@ -328,9 +315,7 @@ def locate(index: pd.Index | Sequence[object], date: object) -> int:
         period = period_of(labels, date)
         wanted = period.asfreq(labels.freq, "start")
         if fineness(frequency_of(period)) < fineness(frequency_of(labels)):
-            raise SpecificationError(
-                f"{date!r} covers several dates of the sample. Name one, like '{wanted}'."
-            )
+            raise SpecificationError(f"{date!r} covers several dates of the sample. Name one, like '{wanted}'.")
     matches = np.flatnonzero(labels == wanted)
     if not len(matches):
         raise SpecificationError(
@@ -358,7 +343,6 @@ def between(index: pd.Index, start: object = None, end: object = None) -> np.nda
             keep &= index >= bound if side == "start" else index <= bound
     if not keep.any():
         raise SpecificationError(
-            f"No date is left with start={start!r} and end={end!r}: the data run from {index.min()} to "
-            f"{index.max()}."
+            f"No date is left with start={start!r} and end={end!r}: the data run from {index.min()} to {index.max()}."
         )
     return keep

@@ -45,9 +45,7 @@ def _offline(source: Source, folder: Path) -> Path:
     try:
         digest = hashlib.sha256(path.read_bytes()).hexdigest()
     except OSError as error:
-        raise DataError(
-            f"MACROSVAR_DATA is set, but {path} cannot be read ({error.strerror}). {remedy}"
-        ) from None
+        raise DataError(f"MACROSVAR_DATA is set, but {path} cannot be read ({error.strerror}). {remedy}") from None
     if digest != source.sha256:
         raise DataError(f"{path} has the wrong checksum: it is damaged or another version. {remedy}")
     return path
@@ -58,7 +56,7 @@ def _download(source: Source) -> Path:
     from requests import exceptions
 
     cache = Path(os.environ.get("MACROSVAR_CACHE") or pooch.os_cache("macrosvar")).expanduser()
-    offline = f"To work offline, save it as {source.file.as_posix()} in a folder and set MACROSVAR_DATA to that folder."
+    offline = f"To work offline, set MACROSVAR_DATA to a folder that holds {source.file.as_posix()}."
     try:
         return Path(
             pooch.retrieve(
@@ -70,7 +68,7 @@ def _download(source: Source) -> Path:
             )
         )
     except exceptions.HTTPError as error:
-        problem = f"the server answered {error.response.status_code}; the file may have been removed"
+        problem = f"the server answered {str(error).partition(' for url')[0]}. The file may have been removed"
     except (exceptions.ChunkedEncodingError, exceptions.ContentDecodingError):
         problem = "the download was cut off. Try again"
     except exceptions.RequestException as error:
@@ -78,7 +76,5 @@ def _download(source: Source) -> Path:
     except ValueError:
         problem = "what arrived has the wrong checksum, and was discarded. Try again"
     except OSError as error:
-        problem = (
-            f"the cache {cache} cannot be written ({error.strerror}). Set MACROSVAR_CACHE to another folder"
-        )
+        problem = f"the cache {cache} cannot be written ({error.strerror}). Set MACROSVAR_CACHE to another folder"
     raise DataError(f"Cannot download {source.url}: {problem}. {offline}")

@@ -34,9 +34,7 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
             writer.writerow([f"'{value}" if _looks_like_formula(value) else value for value in row])
 
 
-def write_excel(
-    sheets: pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame], path: str | os.PathLike[str]
-) -> None:
+def write_excel(sheets: pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:
     """Write a table, or a sheet for each table of a mapping, as an xlsx workbook.
 
     The layout is that of `write_csv`. Text is stored as text, never as a formula. Sheet names are

@@ -55,18 +55,17 @@ def square(matrix: pd.DataFrame, when: str = "") -> pd.DataFrame:
     rows, columns = pd.Index(as_labels(matrix.index)), pd.Index(as_labels(matrix.columns))
     for side, own, other in (("row", rows, columns), ("column", columns, rows)):
         if own.empty or "" in own:
-            raise DataError(
-                f"A {side} of the weights{when} has no country. If its code is NA, use read_weights."
-            )
+            raise DataError(f"A {side} of the weights{when} has no country. If its code is NA, use read_weights.")
         if own.has_duplicates:
             raise DataError(
-                f"{listing(own[own.duplicated()].unique())} labels more than one {side} of the weights{when}. "
-                "Keep one; for a list of flows, use Weights.from_flows."
+                f"{listing(own[own.duplicated()].unique())} labels more than one {side} of the "
+                f"weights{when}. Keep one; for a list of flows, use Weights.from_flows."
             )
         if len(alone := own.difference(other, sort=False)):
             opposite = other.difference(own, sort=False)
             raise DataError(
-                f"The weights{when} have a {side} for {listing(alone)} but no {'column' if side == 'row' else 'row'}"
+                f"The weights{when} have a {side} for {listing(alone)} but no "
+                f"{'column' if side == 'row' else 'row'}"
                 f"{f', and the reverse for {listing(opposite)}' if len(opposite) else ''}. Rows and columns "
                 "must name the same countries."
             )
@@ -97,8 +96,8 @@ def from_matrices(matrices: Iterable[tuple[object, pd.DataFrame]]) -> Links:
     for year in ordered:
         if len(odd := countries.symmetric_difference(by_year[year].index)):
             raise DataError(
-                f"{listing(odd)} is in the weights of only one of {ordered[0]} and {year}. Give every year the "
-                "same countries."
+                f"{listing(odd)} is in the weights of only one of {ordered[0]} and {year}. Give every year "
+                "the same countries."
             )
     levels = np.stack([by_year[year].loc[countries, countries].to_numpy() for year in ordered])
     return Links(levels, tuple(countries), tuple(ordered))
@@ -130,13 +129,9 @@ def from_list(
     check_cells(flows.size, "The list of flows")
     flows = flows.reset_index(drop=all(name is None for name in flows.index.names))
     if flows.columns.has_duplicates:
-        raise DataError(
-            f"More than one column is named {listing(flows.columns[flows.columns.duplicated()])}."
-        )
+        raise DataError(f"More than one column is named {listing(flows.columns[flows.columns.duplicated()])}.")
     origin = _column(origin, [c for c in flows if ORIGIN.fullmatch(fold(str(c)))], flows, "origin")
-    destination = _column(
-        destination, [c for c in flows if DESTINATION.fullmatch(fold(str(c)))], flows, "destination"
-    )
+    destination = _column(destination, [c for c in flows if DESTINATION.fullmatch(fold(str(c)))], flows, "destination")
     dated = [heading for heading in flows if is_date_name(heading)]
     year = _column(year, dated, flows, "year") if dated or year is not None else None
     rest = [heading for heading in flows if heading not in (origin, destination, year, "")]
@@ -157,22 +152,16 @@ def from_list(
         others = [heading for heading in rest if heading != value and flows[heading].nunique() > 1]
         remedy = "Keep one row for each pair, or name the years with year_column=."
         if others:
-            remedy = (
-                f"Keep one kind of row, as with where={{{others[0]!r}: {label(flows[others[0]].iloc[0])!r}}}."
-            )
+            remedy = f"Keep one kind of row, as with where={{{others[0]!r}: {label(flows[others[0]].iloc[0])!r}}}."
         raise DataError(f"{describe(int(twice.argmax()))} is listed more than once. {remedy}")
-    amounts = parse_numbers(flows[[value]].to_numpy(dtype=object), describe, decimal=decimal, doubt=doubt)[
-        :, 0
-    ]
+    amounts = parse_numbers(flows[[value]].to_numpy(dtype=object), describe, decimal=decimal, doubt=doubt)[:, 0]
     if (absent := np.isnan(amounts) & (rows != columns)).any():
         warn(
             f"{describe(int(absent.argmax()))} is missing. All {absent.sum()} missing flows count as 0.",
             DataWarning,
         )
     if len(silent := np.setdiff1d(columns, rows)):
-        warn(
-            f"{listing(countries[silent])} is never an origin, and so has no foreign variables.", DataWarning
-        )
+        warn(f"{listing(countries[silent])} is never an origin, and so has no foreign variables.", DataWarning)
     levels = np.zeros((len(spans), len(countries), len(countries)))
     levels[periods, rows, columns] = np.where(np.isnan(amounts), 0.0, amounts)
     if year is None:
@@ -187,8 +176,6 @@ def keep_rows(flows: pd.DataFrame, where: Mapping[Any, object]) -> pd.DataFrame:
         heading = find_column(wanted, flows.columns)
         labels = as_labels(flows[heading])
         if not (keep := labels == label(choice)).any():
-            raise DataError(
-                f"No row has {choice!r} under {heading!r}. The choices are {listing(pd.unique(labels))}."
-            )
+            raise DataError(f"No row has {choice!r} under {heading!r}. The choices are {listing(pd.unique(labels))}.")
         flows = flows[keep]
     return flows

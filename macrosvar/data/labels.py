@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from macrosvar.data.cells import label
-from macrosvar.data.dates import is_date_name
+from macrosvar.data.dates import MONTH_NAME, QUARTER_NAME, is_date_name
 from macrosvar.data.limits import check_cells
 from macrosvar.data.numerals import Doubt, is_missing, is_number, parse_numbers
 from macrosvar.data.stamps import fold, stamp
@@ -17,14 +17,13 @@ from macrosvar.errors import DataError, DataWarning, listing, unknown, warn
 
 _SUFFIX = r"(?:[ _.]?(?:code|name|id|iso\w*|label))?"
 _COUNTRY = re.compile(
-    r"(?:country|countries|economy|location|geo|ref[ _]area|reference area|area|region|entity|nation|ctry|cntry"
-    rf"|iso(?:[ _]?[23]c?)?|ifs|imf|ccode|wb|pays|land|pais|paese){_SUFFIX}"
+    r"(?:country|countries|economy|location|geo|ref[ _]area|reference area|area|region|entity|nation"
+    rf"|ctry|cntry|iso(?:[ _]?[23]c?)?|ifs|imf|ccode|pays|land|pais|paese){_SUFFIX}"
 )
-_SERIES = re.compile(
-    rf"(?:weo )?(?:series|serie|variable|var|indicator|subject|item|na_item|concept){_SUFFIX}"
-)
+_SERIES = re.compile(rf"(?:weo )?(?:series|serie|variable|var|indicator|subject|item|na_item|concept){_SUFFIX}")
 _VALUE = re.compile(r"(?:obs[ _]?|observation )?(?:values?|val|wert|valeur|valor)")
 _REMARK = re.compile(r".*(?:flag|status|footnote|comment|remark|obs_conf|obs_com|last[ _]update).*|notes?")
+_DATE_PART = re.compile(r"[QMqm]?\d\d?|\d\d?:\d\d.*|\D+")
 _SETTING = re.compile(r".*(?:unit_mult|decimals|powercode|base[ _]per|reference period|multiplier|scale).*")
 
 
@@ -70,6 +69,11 @@ def is_value_name(heading: object) -> bool:
     return bool(_VALUE.fullmatch(fold(str(heading))))
 
 
+def is_total(heading: object) -> bool:
+    """Whether a label is that of a row or column of totals."""
+    return bool(re.fullmatch(r"(?:row |column |grand )?(?:total|sum)s?", fold(str(heading))))
+
+
 def find_column(wanted: Hashable, headings: Iterable[Hashable]) -> Hashable:
     """The heading that the user means: the same, or else the same but for case."""
     known = list(headings)
@@ -103,15 +107,13 @@ def choose_keys(
     Of two columns that say the same, the one with codes is taken.
     """
 
-    def rank(heading: Hashable) -> tuple[int, bool, bool]:
+    def rank(heading: Hashable) -> tuple[int, bool, bool, bool]:
         distinct = table[heading].unique()
         is_code = re.search("code|iso", fold(str(heading)))
-        return -len(distinct), any(" " in text for text in distinct), not is_code
+        return -len(distinct), "" in distinct, any(" " in text for text in distinct), not is_code
 
     ranked = sorted(table.columns, key=rank)
-    country, series = (
-        None if n is None else find_column(n, table.columns) for n in (named.country, named.series)
-    )
+    country, series = (None if n is None else find_column(n, table.columns) for n in (named.country, named.series))
     if country is None:
         country = next((key for key in ranked if is_country_name(key) and key != series), None)
     if series is None:
@@ -147,32 +149,19 @@ def restates_date(heading: object, column: pd.Series) -> bool:
     sample = [cell for cell in column.unique()[:200] if not is_missing(cell)]
     if sample and all((found := stamp(cell)) and found.kind != "number" for cell in sample):
         return True
-    if not is_date_name(heading) or fold(str(heading)) == "data":
+    name = fold(str(heading))
+    if not is_date_name(heading) or name == "data":
         return False
-    return all(stamp(cell) or re.fullmatch(r"[QMqm]?\d\d?|\d\d?:\d\d.*|\D+", label(cell)) for cell in sample)
+    is_part = MONTH_NAME.fullmatch(name) or QUARTER_NAME.fullmatch(name)
+    return all(_DATE_PART.fullmatch(label(cell)) or (not is_part and stamp(cell)) for cell in sample)
 
 
-def from_long(
-    frame: pd.DataFrame, named: Columns, decimal: str | None = None, doubt: Doubt = "point"
-) -> Labelled:
+def from_long(frame: pd.DataFrame, named: Columns, decimal: str | None = None, doubt: Doubt = "point") -> Labelled:
     """Spread a long table, indexed by its dates, into a column for each series."""
     asked = [n for n in (named.country, named.series, *named.labels) if n is not None]
     forced = [find_column(wanted, frame.columns) for wanted in asked]
     value_columns = [find_column(wanted, frame.columns) for wanted in named.values]
-    words: list[Hashable] = []
-    figures: list[Hashable] = []
-    for heading, column in frame.items():
-        name = fold(str(heading))
-        if heading in forced:
-            words.append(heading)
-        elif heading in value_columns or _REMARK.fullmatch(name) or restates_date(heading, column):
-            continue
-        elif is_country_name(heading) or is_series_name(heading):
-            (figures if _is_measured(column) else words).append(heading)
-        elif holds_text(column) and not is_value_name(heading):
-            words.append(heading)
-        elif not _SETTING.fullmatch(name) and not all(map(is_missing, column.unique())):
-            figures.append(heading)
+    words, figures = _words_and_figures(frame.drop(columns=value_columns), forced)
     table = pd.DataFrame({heading: as_labels(frame[heading]) for heading in words}, index=range(len(frame)))
     _fill_merged(table)
     rows, dates = pd.factorize(frame.index, sort=True)
@@ -181,6 +170,9 @@ def from_long(
     groups = np.zeros(len(frame), dtype=np.int64)
     for key in keys:
         groups = _refine(groups, table[key])
+    unused = [key for key in words if key not in keys and _refine(groups, table[key]).max() > groups.max()]
+    if unused and not named.values and not is_value_name(value_columns[0]):
+        warn(f"Left out {listing(unused)}: text, not numbers.", DataWarning)
     count, width = int(groups.max()) + 1, len(value_columns)
     check_cells(len(dates) * count * width, "With a column for each series, the table")
 
@@ -201,9 +193,7 @@ def from_long(
         decimal=decimal,
         doubt=doubt,
     )
-    described = table.loc[np.repeat(np.unique(groups, return_index=True)[1], width), keys].reset_index(
-        drop=True
-    )
+    described = table.loc[np.repeat(np.unique(groups, return_index=True)[1], width), keys].reset_index(drop=True)
     if width > 1:
         heading = "series" if "series" not in described else "value column"
         described[heading] = [label(name) for name in value_columns] * count
@@ -211,17 +201,33 @@ def from_long(
     values = pd.DataFrame(spread.reshape(len(dates), -1), index=dates.rename(frame.index.name))
     # A country need not have every series, so an empty column here is no news.
     present = values.notna().any().to_numpy()
-    return Labelled(
-        values.loc[:, present], described[present], country, series, None, label(value_columns[0])
-    )
+    return Labelled(values.loc[:, present], described[present], country, series, None, label(value_columns[0]))
+
+
+def _words_and_figures(frame: pd.DataFrame, forced: list[Hashable]) -> tuple[list[Hashable], list[Hashable]]:
+    """The columns that may be labels, and those that may be values. The rest describe single observations."""
+    words: list[Hashable] = []
+    figures: list[Hashable] = []
+    has_value = any(map(is_value_name, frame.columns))
+    for heading, column in frame.items():
+        name = fold(str(heading))
+        if heading in forced:
+            words.append(heading)
+        elif is_country_name(heading) or is_series_name(heading):
+            (figures if _is_measured(column) else words).append(heading)
+        elif restates_date(heading, column) or all(map(is_missing, column.unique())):
+            continue
+        elif holds_text(column) and not is_value_name(heading):
+            words += [] if _REMARK.fullmatch(name) else [heading]
+        elif not (has_value and (_SETTING.fullmatch(name) or _REMARK.fullmatch(name))):
+            figures.append(heading)
+    return words, figures
 
 
 def _is_measured(column: pd.Series) -> bool:
     """Whether a column named like a label, such as "area" or "var", holds measurements after all."""
     sample = column.unique()[:200]
-    return not holds_text(column) and any(
-        re.search("[.,]", label(cell)) for cell in sample if is_number(cell)
-    )
+    return not holds_text(column) and any(re.search("[.,]", label(cell)) for cell in sample if is_number(cell))
 
 
 def _fill_merged(table: pd.DataFrame) -> None:
@@ -229,11 +235,7 @@ def _fill_merged(table: pd.DataFrame) -> None:
     for heading in table.columns:
         column = table[heading]
         given = (column != "").to_numpy()
-        if (
-            (is_country_name(heading) or is_series_name(heading))
-            and given[0]
-            and not (given[1:] & given[:-1]).any()
-        ):
+        if (is_country_name(heading) or is_series_name(heading)) and given[0] and not (given[1:] & given[:-1]).any():
             table[heading] = column.where(given).ffill()
             if not given.all():
                 warn(f"Empty cells under {listing([heading])} were given the label above them.", DataWarning)

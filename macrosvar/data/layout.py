@@ -19,6 +19,7 @@ from macrosvar.data.labels import (
     holds_text,
     is_country_name,
     is_series_name,
+    is_total,
     restates_date,
 )
 from macrosvar.data.numerals import parse_numbers
@@ -27,10 +28,11 @@ from macrosvar.data.timeline import EMPTY, MARK, NUMBER, TEXT, NoTableError, cla
 from macrosvar.errors import DataError, DataWarning, listing, warn
 
 _METADATA = re.compile(
-    r".*:|(?:data )?source.*|units?|notes?|frequency|title|description|.*updated?.*|scale|transform\w*|factors"
+    r".*:|(?:data )?source.*|units?|notes?|frequency|title|description|.*updated?.*|scale|transform\w*"
 )
 _UNITS = re.compile(r"[\[(].*[\])]|%.*|(?:per ?cent|index|millions?|billions?|thousands?|mn|bn|usd|eur)\b.*")
 _STATUS = re.compile(r"(?:(?<=\d) +|(?<=^:) *)[a-z@]{1,4}$|(?<=^:) *@?[A-Z]$")
+_FOOTNOTE = re.compile(r"[#*]|\(?\d\d?[)./] ")
 _CLOCK = re.compile(r"\d:\d\d")
 
 
@@ -61,9 +63,7 @@ def extract(grid: Grid, options: Options) -> Labelled:
     timeline, across = find_timeline(cells, kinds, options.columns.date)
     if across:
         others = np.arange(max(timeline.columns) + 1, len(cells))
-        body = _Body(
-            timeline.cells.copy(), cells[others].T.copy(), kinds[others].T.copy(), lambda _: "the header"
-        )
+        body = _Body(timeline.cells.copy(), cells[others].T.copy(), kinds[others].T.copy(), lambda _: "the header")
         found = _across(body, grid, options)
     else:
         others = np.delete(np.arange(cells.shape[1]), timeline.columns)
@@ -80,20 +80,13 @@ def extract(grid: Grid, options: Options) -> Labelled:
 
 def _split_packed_labels(cells: np.ndarray) -> np.ndarray:
     r"""Unpack a first column headed like ``unit,geo\time``, and drop the status letters of such files."""
-    packed = [
-        row for row, cell in enumerate(cells[:20, 0]) if re.fullmatch(r"(?i)[\w,]+\\time\w*", str(cell))
-    ]
+    packed = [row for row, cell in enumerate(cells[:20, 0]) if re.fullmatch(r"(?i)[\w,]+\\time\w*", str(cell))]
     if not packed:
         return cells
     cells = cells[packed[0] :].copy()
     headings = cells[0, 0].partition("\\")[0].split(",")
-    parts = [
-        (str(cell).split(",", len(headings) - 1) + [""] * len(headings))[: len(headings)]
-        for cell in cells[1:, 0]
-    ]
-    cells[1:, 1:] = np.frompyfunc(lambda c: _STATUS.sub("", c) if isinstance(c, str) else c, 1, 1)(
-        cells[1:, 1:]
-    )
+    parts = [(str(cell).split(",", len(headings) - 1) + [""] * len(headings))[: len(headings)] for cell in cells[1:, 0]]
+    cells[1:, 1:] = np.frompyfunc(lambda c: _STATUS.sub("", c) if isinstance(c, str) else c, 1, 1)(cells[1:, 1:])
     return np.hstack([np.array([headings, *parts], dtype=object), cells[:, 1:]])
 
 
@@ -125,16 +118,14 @@ def _dated_rows(body: _Body) -> np.ndarray:
         if has_number[row]:
             warn(f"Left out {stub!r} in {body.where(row)}, which has numbers but no date.", DataWarning)
         elif inside and stub and (is_date_name(stub) or (body.kinds[row] == TEXT).sum() > 1):
-            raise DataError(
-                f"Another table seems to start in {body.where(row)}. Keep one table to a file or sheet."
-            )
-        elif len(stub) > 8 and re.match(r"\d", stub) and _is_near_date(stub):
+            raise DataError(f"Another table seems to start in {body.where(row)}. Keep one table to a file or sheet.")
+        elif len(stub) > 8 and re.match(r"\d[\d/.-]{3}", stub) and _is_near_date(stub):
             raise _not_a_date(body, row)
     return first + np.flatnonzero(has_date[first : last + 1])
 
 
 def _is_near_date(text: str) -> bool:
-    return bool(re.search(r"\d", text)) and len(re.findall(r"[^\W\d]{4,}", text)) < 2 and text[0] not in "#*"
+    return bool(re.search(r"\d", text)) and len(re.findall(r"[^\W\d]{4,}", text)) < 2 and not _FOOTNOTE.match(text)
 
 
 def _not_a_date(body: _Body, row: int) -> DataError:
@@ -165,8 +156,8 @@ def _down(body: _Body, grid: Grid, options: Options) -> Labelled:
         if not (column == 0 and all(text.isdecimal() for text in counted) and _counts_rows(counted)):
             row = rows[(body.kinds[rows, column] == NUMBER).argmax()]
             raise DataError(
-                f"In {body.where(row)}, {label(body.cells[row, column])} lies in a column that has no name in "
-                f"{body.where(main)}. Name the column, or put numbers that hold the delimiter in quotes."
+                f"In {body.where(row)}, {label(body.cells[row, column])} lies in a column that has no name "
+                f"in {body.where(main)}. Name the column, or put numbers that hold the delimiter in quotes."
             )
     for column in np.flatnonzero(~keep & (body.kinds[rows] == TEXT).all(axis=0)):
         keep[column], headings[column] = dates.has_duplicates, f"column {column + 1}"
@@ -195,10 +186,7 @@ def _down(body: _Body, grid: Grid, options: Options) -> Labelled:
     lines = sorted([main, *extra])
     names = _key_names([body.stubs[row] for row in lines], "header")
     keys = pd.DataFrame(
-        {
-            n: _fill_right(as_labels(body.cells[row]))[keep][wanted]
-            for n, row in zip(names, lines, strict=True)
-        }
+        {n: _fill_right(as_labels(body.cells[row]))[keep][wanted] for n, row in zip(names, lines, strict=True)}
     )
     keys[names[lines.index(main)]] = headings[keep][wanted]
     return _wide(frame.to_numpy()[:, wanted], dates, keys, names[lines.index(main)], grid, options)
@@ -215,9 +203,7 @@ def _names_labels(named: Columns, frame: pd.DataFrame) -> bool:
 
 def _are_events(stubs: np.ndarray, frame: pd.DataFrame) -> bool:
     """Whether the time of day tells apart the rows that share a day."""
-    clocks = [
-        column.to_numpy() for _, column in frame.iloc[:, :3].items() if _CLOCK.search(str(column.iloc[0]))
-    ]
+    clocks = [column.to_numpy() for _, column in frame.iloc[:, :3].items() if _CLOCK.search(str(column.iloc[0]))]
     is_daily = frame.index.freqstr == "D" and (bool(clocks) or any(_CLOCK.search(str(s)) for s in stubs[:5]))
     return is_daily and len(set(zip(stubs, *clocks, strict=True))) == len(stubs)
 
@@ -232,9 +218,7 @@ def _header_rows(body: _Body, first: int, used: np.ndarray) -> tuple[int, list[i
     worded = [row for row in lines if 2 * figures[row] <= cover[row]]
     candidates = named or worded or [row for row in lines if not _is_near_date(stubs[row])][:1]
     if not candidates:
-        raise DataError(
-            f"The numbers start in {body.where(first)} with no header above. Add a line of names."
-        )
+        raise DataError(f"The numbers start in {body.where(first)} with no header above. Add a line of names.")
 
     def is_units(row: int) -> bool:
         return 2 * sum(bool(_UNITS.fullmatch(fold(label(c)))) for c in body.cells[row, used]) > cover[row]
@@ -259,9 +243,7 @@ def _header_rows(body: _Body, first: int, used: np.ndarray) -> tuple[int, list[i
                 DataWarning,
             )
     starts = body.kinds[:, int(used.argmax())] != EMPTY
-    extra = [
-        row for row in worded if row != main and abs(row - main) < 4 and starts[row] and not is_units(row)
-    ]
+    extra = [row for row in worded if row != main and abs(row - main) < 4 and starts[row] and not is_units(row)]
     return main, extra
 
 
@@ -292,16 +274,19 @@ def _across(body: _Body, grid: Grid, options: Options) -> Labelled:
             raise _not_a_date(body, early)
     rows, dates = _dates(body, rows, options)
     if dates.has_duplicates:
-        raise DataError(
-            f"The date {dates[dates.duplicated()][0]} heads more than one column. Keep one of them."
-        )
-    headings = list(stubs[:first])
-    filled = is_value[rows].any(axis=0)
-    if not filled[0] and any(is_country_name(cell) or is_series_name(cell) for cell in cells[:first, 0]):
-        headings = [below or above for above, below in zip(headings, cells[:first, 0], strict=True)]
-    if not first:
+        raise DataError(f"The date {dates[dates.duplicated()][0]} heads more than one column. Keep one of them.")
+    # The labels come before the dates, or else after them.
+    described = np.arange(first) if first else np.flatnonzero(~dated & (stubs != "") & (kinds == TEXT).any(axis=1))
+    if not len(described):
         raise DataError("The rows under the dates have no names. Add a first column that names each series.")
-    labels = _nest([as_labels(cells[row, filled]) for row in range(first)], headings)
+    headings, filled = list(stubs[described]), is_value[rows].any(axis=0)
+    if not filled[0] and any(is_country_name(cell) or is_series_name(cell) for cell in cells[described, 0]):
+        headings = [below or above for above, below in zip(headings, cells[described, 0], strict=True)]
+    last = np.flatnonzero(filled)[-1]
+    if is_total(cells[described[0], last]) and (kinds[described, last] == EMPTY).any() and filled.sum() > 1:
+        warn(f"Left out the last row, {label(cells[described[0], last])!r}, which has no code.", DataWarning)
+        filled[last] = False
+    labels = _nest([as_labels(cells[row, filled]) for row in described], headings)
     keys = pd.DataFrame(dict(zip(_key_names(headings, "column"), labels, strict=True)))
     return _wide(cells[rows][:, filled], dates, keys, None, grid, options)
 

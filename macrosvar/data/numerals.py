@@ -24,7 +24,8 @@ _MISSING = frozenset(
 )
 _PLAIN = re.compile(r"[+-]?(?:0\.\d+|\d+\.(?:\d{1,2}|\d{4,}))", re.ASCII)
 _FLAG = re.compile(r"(?<=[\d.:])\s*(?:\([A-Za-z]{1,2}\)|\*{1,3}|\s[epr])$")
-_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS: dict[int, str | int] = dict(zip(map(ord, "−–’\u00a0\u202f\u2009"), "--'   ", strict=True))
+_SIGNS |= {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and marks
 _UNIT = re.compile(r"^([+-]?)[$€£¥] ?(?=[-\d.,])|(?<=\d) ?[%$€£¥]$")
 
 
@@ -103,10 +104,7 @@ def parse_numbers(
             f"{first(text)}, which is text where a number should be. Correct it, or leave the cell empty if "
             "the value is missing."
         )
-    if decimal is None:
-        commas = _comma_columns(valid, values, doubt, first)
-    else:
-        commas = np.full(cells.shape[1], decimal == ",")
+    commas = np.array(decimal == ",") if decimal else _comma_columns(valid, values, doubt, first)
     if (wrong := ~np.where(commas, valid[..., 1], valid[..., 0])).any():
         raise DataError(
             f"{first(wrong)}, which does not fit decimal={decimal!r}. Correct the cell or the argument."

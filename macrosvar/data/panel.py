@@ -273,9 +273,7 @@ class Panel:
     def __repr__(self) -> str:
         count = len(self.countries)
         held = {series: len(self.countries_with(series)) for series in self.series[:12]}
-        shown = [
-            series if have == count else f"{series} ({have} of {count})" for series, have in held.items()
-        ]
+        shown = [series if have == count else f"{series} ({have} of {count})" for series, have in held.items()]
         lines = [
             f"{'Simulated panel' if self._simulated else 'Panel'}: {len(self.variables)} variables, "
             f"{len(self)} dates ({self.dates[0]} to {self.dates[-1]})",
@@ -318,9 +316,7 @@ def choose(what: str, wanted: object, known: Iterable[str]) -> list[str]:
     return chosen
 
 
-def subset(
-    frame: pd.DataFrame, countries: object, series: object, start: object, end: object
-) -> pd.DataFrame:
+def subset(frame: pd.DataFrame, countries: object, series: object, start: object, end: object) -> pd.DataFrame:
     """Part of a frame with (country, series) columns, in the order asked for."""
     homes = choose("country", countries, frame.columns.unique("country"))
     place = {home: rank for rank, home in enumerate(dict.fromkeys([*homes, GLOBAL]))}
@@ -337,11 +333,7 @@ def subset(
 def region(name: str, members: object, countries: Collection[str]) -> list[str]:
     """The members of a new region, checked along with its name."""
     inside = choose("country", as_list(members), countries)
-    if (
-        not isinstance(name, str)
-        or name.lower() in ("", GLOBAL)
-        or (name in countries and name not in inside)
-    ):
+    if not isinstance(name, str) or name.lower() in ("", GLOBAL) or (name in countries and name not in inside):
         raise SpecificationError(f"A region cannot be called {name!r}. Choose a name that is not in use.")
     return inside
 
@@ -354,7 +346,5 @@ def member_sizes(sizes: Mapping[str, float] | pd.Series, members: list[str]) -> 
         )
     given = pd.to_numeric(pd.Series(dict(sizes)), errors="coerce").reindex(members).astype(float)
     if (bad := ~(np.isfinite(given) & (given > 0))).any():
-        raise DataError(
-            f"sizes has no positive number for {listing(given.index[bad])}. Give each member one."
-        )
+        raise DataError(f"sizes has no positive number for {listing(given.index[bad])}. Give each member one.")
     return given

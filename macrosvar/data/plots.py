@@ -26,9 +26,7 @@ def plot_panel(frame: pd.DataFrame, simulated: bool) -> "Figure":
 
     charts = list(dict.fromkeys((country == GLOBAL, series) for country, series in frame.columns))
     if len(charts) > _MOST_CHARTS:
-        raise SpecificationError(
-            f"{len(charts)} series are too many for one figure. Choose some with series=."
-        )
+        raise SpecificationError(f"{len(charts)} series are too many for one figure. Choose some with series=.")
     countries = [country for country in frame.columns.unique("country") if country != GLOBAL]
     named = len(countries) <= _MOST_NAMED
     columns = len(charts) if len(charts) < 4 else 2 if len(charts) == 4 else 3
@@ -44,21 +42,11 @@ def plot_panel(frame: pd.DataFrame, simulated: bool) -> "Figure":
             axes.plot(dates, lines.to_numpy(), color="black", linewidth=1.2)
         elif named:
             for country, values in lines.items():
-                (legend[country],) = axes.plot(
-                    dates, values, color=f"C{countries.index(country)}", linewidth=1.2
-                )
+                (legend[country],) = axes.plot(dates, values, color=f"C{countries.index(country)}", linewidth=1.2)
         else:
-            legend["each country"] = axes.plot(
-                dates, lines.to_numpy(), color="0.6", linewidth=0.6, alpha=0.7
-            )[0]
+            legend["each country"] = axes.plot(dates, lines.to_numpy(), color="0.6", linewidth=0.6, alpha=0.7)[0]
             (legend["median"],) = axes.plot(dates, lines.median(axis=1), color="C0", linewidth=1.8)
-        note = (
-            " (global)"
-            if is_global
-            else ""
-            if named
-            else f" ({lines.shape[1]} of {len(countries)} countries)"
-        )
+        note = " (global)" if is_global else "" if named else f" ({lines.shape[1]} of {len(countries)} countries)"
         axes.set_title(_text(series) + note, fontsize="medium")
         axes.spines[["top", "right"]].set_visible(False)
         axes.margins(x=0)

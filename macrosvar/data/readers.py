@@ -148,18 +148,13 @@ def read_panel(
             hint = " If each sheet is a country or a series, pass sheets='countries' or sheets='series'."
             frame = _pairs_of(_only(found, hint), name, separator)
         elif "" in found:
-            raise SpecificationError(
-                f"{Path(path).name} is a text file and has no sheets. Leave out sheets=."
-            )
+            raise SpecificationError(f"{Path(path).name} is a text file and has no sheets. Leave out sheets=.")
         else:
             frame = side_by_side([_sheet_as(sheets, title, one) for title, one in found.items()])
         if global_series is not None:
             frame = side_by_side([frame, with_country(global_series, GLOBAL)])
         frame = subset(frame, countries, series, start, end)
-    simulated = all(
-        grid.cells[0, -1] == "note" and (grid.cells[1:, -1] == "simulated").all() for grid in grids.values()
-    )
-    return Panel(frame, allow_missing=allow_missing, simulated=simulated)
+    return Panel(frame, allow_missing=allow_missing, simulated=all(map(_is_marked_simulated, grids.values())))
 
 
 def read_weights(
@@ -196,14 +191,15 @@ def read_weights(
         found = _sheets(
             read_grids(path, sheet, encoding), lambda grid: extract_links(grid, named, where or {}, decimal)
         )
-        if len(found) > 1 and all(
-            re.match(r"[12]\d{3}\b", title) and not one.years for title, one in found.items()
-        ):
-            frames = {
-                t: pd.DataFrame(one.levels[0], one.countries, one.countries) for t, one in found.items()
-            }
+        if len(found) > 1 and all(re.match(r"[12]\d{3}\b", title) and not one.years for title, one in found.items()):
+            frames = {t: pd.DataFrame(one.levels[0], one.countries, one.countries) for t, one in found.items()}
             return Weights(from_matrices(frames.items()), transpose=transpose)
         return Weights(_only(found), transpose=transpose)
+
+
+def _is_marked_simulated(grid: Grid) -> bool:
+    """Whether the last column is the note that a simulated panel is exported with."""
+    return bool(grid.cells[0, -1] == "note" and (grid.cells[1:, -1] == "simulated").all())
 
 
 def _options(named: Columns, dayfirst: bool | None, decimal: str | None, frequency: str | None) -> Options:
@@ -250,7 +246,8 @@ def _sheets(grids: dict[str, Grid], read: Callable[[Grid], Found]) -> dict[str, 
 def _only(found: dict[str, Found], hint: str = "") -> Found:
     if len(found) > 1:
         raise DataError(
-            f"Several sheets hold data: {listing(found)}. Choose with sheet=, such as sheet={next(iter(found))!r}.{hint}"
+            f"Several sheets hold data: {listing(found)}. Choose with sheet=, such as "
+            f"sheet={next(iter(found))!r}.{hint}"
         )
     return next(iter(found.values()))
 
@@ -282,25 +279,23 @@ def _pairs_of(found: Labelled, name: str | None, separator: str | None) -> pd.Da
         if not is_flat or not separator or not all(separator in heading for heading in headings):
             odd = [heading for heading in headings if not separator or separator not in heading] or headings
             raise DataError(
-                f"separator={separator!r} does not split {listing(odd, 5)} into country and series. Head a global "
-                f"series like '{GLOBAL}{separator}oil'."
+                f"separator={separator!r} does not split {listing(odd, 5)} into country and series. Head a "
+                f"global series like '{GLOBAL}{separator}oil'."
             )
         return found.values.set_axis(pairs(*np.array([h.split(separator, 1) for h in headings]).T), axis=1)
     if is_flat and found.header is not None and not is_country_name(found.header):
         headings = found.keys[found.header]
         for mark in "._:" if name is None else "":
-            if (
-                sum(mark in h for h in headings) > 0.7 * len(headings)
-                and headings.str.split(mark, regex=False).str[0].duplicated().any()
-            ):
+            firsts = [heading.partition(mark)[0] for heading in headings if mark in heading]
+            if len(firsts) > 0.7 * len(headings) and 1 < len(set(firsts)) < len(firsts):
                 raise DataError(
                     f"Headings like {headings.iloc[0]!r} may join a country and a series. If so, pass "
                     f"separator={mark!r}; if each is a country, give the series a name with name=."
                 )
         if name is None:
             warn(
-                f"The columns {listing(headings, 4)} were taken as countries, with one series called 'value'. "
-                "Pass name= to name it.",
+                f"The columns {listing(headings, 4)} were taken as countries, with one series called "
+                "'value'. Pass name= to name it.",
                 DataWarning,
             )
         found = replace(found, keys=found.keys[[found.header]], country=found.header, series=None)

@@ -81,9 +81,7 @@ def var(
     check_cells(max(size * len(index), (size * order) ** 2), "The simulation")
     if check_count("foreign", foreign, 0) > size:
         raise SpecificationError(f"foreign is {foreign}, but there are only {size} series.")
-    matrices = (
-        rng.normal(0, 0.25 / np.sqrt(size), (order, size, size)) / np.arange(1, order + 1)[:, None, None]
-    )
+    matrices = rng.normal(0, 0.25 / np.sqrt(size), (order, size, size)) / np.arange(1, order + 1)[:, None, None]
     matrices[0] += 0.5 * np.eye(size)
     matrices[:, :foreign, foreign:] = 0
     shrink = check_number("root", root, 0, 1) / _largest_root(matrices)
@@ -178,7 +176,7 @@ def network(
     frequency: str = "M",
     seed: int = 0,
 ) -> Simulation:
-    """A spatial autoregression on mixed networks, ``y[t] = rho Σ_k gamma[k] W[k] y[t] + beta x[t] + errors[t]``.
+    """Spillovers through networks, ``y[t] = rho Σ_k gamma[k] W[k] y[t] + beta x[t] + errors[t]``.
 
     ``data`` is dates by countries, ``regressors`` holds the standard normal shock ``x`` that all countries
     share, and ``weights`` maps names to the networks.
@@ -215,9 +213,7 @@ def network(
         "sigma": sigma,
         "errors": _frame(errors, index, homes),
     }
-    networks = {
-        name: Weights(pd.DataFrame(one, index=homes, columns=homes)) for name, one in matrices.items()
-    }
+    networks = {name: Weights(pd.DataFrame(one, index=homes, columns=homes)) for name, one in matrices.items()}
     return Simulation(_frame(values, index, homes), truth, networks, _frame(shock, index, ["sim_shock"]))
 
 

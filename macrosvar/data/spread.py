@@ -29,8 +29,8 @@ def pairs(countries: object, series: object) -> pd.MultiIndex:
     for missing, other, role in ((homes == "", kinds, "country"), (kinds == "", homes, "series")):
         if missing.any():
             raise DataError(
-                f"Some values of {other[missing][0]!r} have no {role} label. Label them; the country of a global "
-                f"series is {GLOBAL!r}. If pandas read the code NA as missing, use read_panel or "
+                f"Some values of {other[missing][0]!r} have no {role} label. Label them; the country of a "
+                f"global series is {GLOBAL!r}. If pandas read the code NA as missing, use read_panel or "
                 "keep_default_na=False."
             )
     homes = np.array([GLOBAL if home.lower() == GLOBAL else home for home in homes], dtype=object)
@@ -41,9 +41,7 @@ def from_labelled(found: Labelled, name: str | None = None) -> pd.DataFrame:
     """Take one key as the country and the rest as the series. Without them the series is called ``name``."""
     keys, country = found.keys, found.country
     if country is None:
-        others = [
-            key for key in keys if key != found.series and (keys[key].nunique() > 1 or key == found.header)
-        ]
+        others = [key for key in keys if key != found.series and (keys[key].nunique() > 1 or key == found.header)]
         if not others or (len(others) > 1 and found.header is None):
             raise DataError(
                 f"No heading shows which column holds the countries (the labels are under {listing(keys)}). "
@@ -87,9 +85,7 @@ def spread(data: Any, named: Columns) -> pd.DataFrame:
     if not isinstance(frame.index, pd.PeriodIndex):
         counters = [heading for heading in frame.columns if is_date_name(heading) or heading == "t"]
         if not counters or not pd.api.types.is_integer_dtype(frame[counters[0]]):
-            raise DataError(
-                f"None of the columns {listing(frame.columns)} holds dates. Name it with date_column=."
-            )
+            raise DataError(f"None of the columns {listing(frame.columns)} holds dates. Name it with date_column=.")
         frame = frame.set_index(counters[0])
     return numeric(from_labelled(from_long(frame, replace(named, date=None))), "panel")
 
@@ -107,9 +103,7 @@ def _flatten(data: pd.DataFrame) -> pd.DataFrame:
 
 def _from_levels(data: pd.DataFrame) -> pd.DataFrame:
     if data.columns.nlevels != 2:
-        raise DataError(
-            f"The columns have {data.columns.nlevels} levels. A panel has two: country and series."
-        )
+        raise DataError(f"The columns have {data.columns.nlevels} levels. A panel has two: country and series.")
     first, second = data.columns.names
     if is_country_name(second) or is_series_name(first):
         data = data.swaplevel(axis=1)
@@ -141,7 +135,8 @@ def side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
             )
         if getattr(frame.index, "freqstr", None) != getattr(frames[0].index, "freqstr", None):
             raise DataError(
-                f"{names(frame.columns, 1)} has dates like {frame.index[0]}, but {names(frames[0].columns, 1)} "
-                f"like {frames[0].index[0]}. Bring them to one frequency with transform.to_frequency."
+                f"{names(frame.columns, 1)} has dates like {frame.index[0]}, but "
+                f"{names(frames[0].columns, 1)} like {frames[0].index[0]}. Bring them to one frequency with "
+                "transform.to_frequency."
             )
     return pd.concat(frames, axis=1, sort=True)

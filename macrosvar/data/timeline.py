@@ -41,9 +41,7 @@ class Timeline(NamedTuple):
 def classify(cells: np.ndarray) -> np.ndarray:
     """Each cell's kind: EMPTY, a MARK for a missing value, a NUMBER or TEXT."""
     codes, distinct = pd.factorize(cells.ravel())
-    kinds = [
-        EMPTY if c == "" else NUMBER if is_number(c) else MARK if is_missing(c) else TEXT for c in distinct
-    ]
+    kinds = [EMPTY if c == "" else NUMBER if is_number(c) else MARK if is_missing(c) else TEXT for c in distinct]
     return np.array([*kinds, MARK], dtype=np.int8)[codes].reshape(cells.shape)
 
 
@@ -90,7 +88,7 @@ def _best(cells: np.ndarray, kinds: np.ndarray, transposed: bool) -> Timeline | 
         sample = [stamp(cell) for cell in cells[rows[:: max(1, len(rows) // 40)], column]]
         found = [one for one in sample if one]
         if found and 2 * len(found) >= len(sample) - transposed:
-            is_spelled = 2 * sum(one.kind != "number" for one in found) > len(found)
+            is_spelled = 2 * sum(one.kind != "number" for one in found) >= len(found)
             distinct = [cell for cell in pd.unique(cells[rows, column]) if stamp(cell)] if is_spelled else []
             line = Timeline(cells[:, column], (column,), len(distinct), is_spelled)
             (spelled if is_spelled else bare).append(line)

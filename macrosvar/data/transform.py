@@ -111,9 +111,7 @@ def real_exchange_rate(
         if what in wide and len(absent := columns.difference(table.columns)):
             raise DataError(f"{what} has no column for {listing(absent)}. Give the frames the same columns.")
         table = table if logs else 100 * np.log(_positive(table))
-        terms.append(
-            table[columns] if what in wide else table.iloc[:, [0] * len(columns)].set_axis(columns, axis=1)
-        )
+        terms.append(table[columns] if what in wide else table.iloc[:, [0] * len(columns)].set_axis(columns, axis=1))
     result = terms[0] - terms[1] + terms[2]
     if result.isna().all(axis=None):
         raise DataError("The exchange rate and the two price levels share no date.")
@@ -137,9 +135,7 @@ def hp_gap(data: Data, series: Names = None, *, smoothing: float | None = None) 
     return _apply(data, series, gaps)
 
 
-def hamilton_gap(
-    data: Data, series: Names = None, *, horizon: int | None = None, lags: int | None = None
-) -> Data:
+def hamilton_gap(data: Data, series: Names = None, *, horizon: int | None = None, lags: int | None = None) -> Data:
     """The residual of ``x[t]`` on a constant and ``x[t-h], ..., x[t-h-p+1]`` (Hamilton 2018).
 
     ``horizon`` (h) is two years by default and ``lags`` (p) one year. The first ``h + p - 1`` dates are lost.
@@ -185,8 +181,8 @@ def clip_outliers(
         reach = multiple * (upper - lower)
         if (reach == 0).any():
             raise DataError(
-                f"The quartiles of {name(reach.idxmin())} are equal, so clipping would make it constant. Leave "
-                "it out with series=."
+                f"The quartiles of {name(reach.idxmin())} are equal, so clipping would make it constant. "
+                "Leave it out with series=."
             )
         low, high = (lower - reach, upper + reach) if beyond == "quartiles" else (-reach, reach)
         return frame.clip(low, high, axis=1)
@@ -216,18 +212,14 @@ def to_frequency(
     check_choice("how", how, ("mean", "sum", "first", "last", "repeat", "interpolate"))
     frame = _table(data, "data")
     if not isinstance(frame.index, pd.PeriodIndex):
-        raise DataError(
-            "The data have no dates, so their frequency cannot be changed. Give them a date index."
-        )
+        raise DataError("The data have no dates, so their frequency cannot be changed. Give them a date index.")
     source = frequency_of(frame.index)
     if source == target:
         return _like(data, frame)
     rising = fineness(target) > fineness(source)
     if rising != (how in ("repeat", "interpolate")):
         choices = "'repeat' or 'interpolate'" if rising else "'mean', 'sum', 'first' or 'last'"
-        raise SpecificationError(
-            f"To make these data {FREQUENCIES[target]}, how must be {choices}, not {how!r}."
-        )
+        raise SpecificationError(f"To make these data {FREQUENCIES[target]}, how must be {choices}, not {how!r}.")
     return _like(data, _spread_out(frame, target, how) if rising else _gather(frame, source, target, how))
 
 
@@ -290,9 +282,7 @@ def sum_events(
     check_choice("frequency", target, "YQM")
     frame = numeric(dated(events, "events", frequency="D"), "events")
     if not isinstance(frame.index, pd.PeriodIndex) or fineness(frequency_of(frame.index)) < fineness(target):
-        raise DataError(
-            f"Each event needs a date that is {FREQUENCIES[target]} or finer, such as 2001-09-17."
-        )
+        raise DataError(f"Each event needs a date that is {FREQUENCIES[target]} or finer, such as 2001-09-17.")
     periods = frame.index.asfreq(target)
     first = periods[0] if start is None else period_of(periods, start).asfreq(target, "start")
     last = periods[-1] if end is None else period_of(periods, end).asfreq(target, "end")
@@ -332,8 +322,9 @@ def _apply(data: Data, series: Names, change: Callable[[pd.DataFrame], pd.DataFr
 def _positive(frame: pd.DataFrame) -> pd.DataFrame:
     for row, column in np.argwhere(frame.to_numpy() <= 0)[:1]:
         raise DataError(
-            f"{name(frame.columns[column])} is {frame.iat[row, column]:g} at {frame.index[row]}, and has no log or "
-            "growth rate. If it is a rate or in logs already, leave it out with series= or take its difference."
+            f"{name(frame.columns[column])} is {frame.iat[row, column]:g} at {frame.index[row]}, and has no "
+            "log or growth rate. If it is a rate or in logs already, leave it out with series= or take its "
+            "difference."
         )
     return frame
 
@@ -342,8 +333,8 @@ def _per_year(frame: pd.DataFrame, remedy: str) -> int:
     code = frequency_of(frame.index) if isinstance(frame.index, pd.PeriodIndex) else None
     if code not in _PER_YEAR:
         raise SpecificationError(
-            f"Daily and undated data have no fixed number of periods in a year. Pass {remedy}, or give the data "
-            "a monthly, quarterly or annual index."
+            f"Daily and undated data have no fixed number of periods in a year. Pass {remedy}, or give the "
+            "data a monthly, quarterly or annual index."
         )
     return _PER_YEAR[code]
 

@@ -10,13 +10,11 @@ import pandas as pd
 from macrosvar.data.cells import Grid
 from macrosvar.data.dates import is_date_name
 from macrosvar.data.flows import DESTINATION, ORIGIN, Links, from_list, from_matrices, keep_rows, square
-from macrosvar.data.labels import as_labels
+from macrosvar.data.labels import as_labels, is_total
 from macrosvar.data.numerals import parse_numbers
 from macrosvar.data.stamps import fold
 from macrosvar.data.timeline import EMPTY, MARK, NUMBER, REACH, TEXT, NoTableError, classify
 from macrosvar.errors import DataError
-
-_TOTAL = re.compile(r"(?:row |column |grand )?(?:total|sum)s?")
 
 
 class FlowColumns(NamedTuple):
@@ -43,14 +41,12 @@ def extract_links(grid: Grid, named: FlowColumns, where: Mapping[str, object], d
             return _matrices(grid, kinds, header, found, decimal)
         if (asked and any(name in names for name in asked)) or all(ends):
             return _flows(grid, kinds, header, named, where, decimal)
-    for header in np.flatnonzero(((kinds[:-1] == TEXT).sum(axis=1) > 2) & (kinds[1:] == NUMBER).any(axis=1))[
-        :1
-    ]:
-        if (kinds[header + 1] == TEXT).sum() > 1:
+    for header in np.flatnonzero(((kinds[:-1] == TEXT).sum(axis=1) > 2) & (kinds[1:] == NUMBER).any(axis=1))[:1]:
+        if np.isin(kinds[header + 1], (TEXT, MARK)).sum() > 1:
             return _flows(grid, kinds, header, named, where, decimal)
     raise NoTableError(
-        "No weights were found. A matrix needs the same country labels along its top and down its side; a list "
-        "of flows needs columns for origin, destination and value."
+        "No weights were found. A matrix needs the same country labels along its top and down its side; a "
+        "list of flows needs columns for origin, destination and value."
     )
 
 
@@ -76,9 +72,7 @@ def _flows(
 ) -> Links:
     headings = as_labels(grid.cells[header])
     rows = np.arange(header + 1, len(kinds))
-    rows = rows[
-        ((kinds[rows] != EMPTY).sum(axis=1) > 1) & (grid.cells[rows] != grid.cells[header]).any(axis=1)
-    ]
+    rows = rows[((kinds[rows] != EMPTY).sum(axis=1) > 1) & (grid.cells[rows] != grid.cells[header]).any(axis=1)]
     last = rows[((kinds[rows] != EMPTY).sum(axis=1) > 2) & (kinds[rows] == NUMBER).any(axis=1)].max(initial=0)
     rows = rows[rows <= last]
     _check_named(grid, kinds, rows, np.flatnonzero(headings[1:] == "") + 1)
@@ -89,8 +83,8 @@ def _flows(
 def _check_named(grid: Grid, kinds: np.ndarray, rows: np.ndarray, unnamed: np.ndarray) -> None:
     for row in rows[(kinds[rows][:, unnamed] == NUMBER).any(axis=1)][:1]:
         raise DataError(
-            f"In {grid.where(row)}, a number lies in a column that has no name. Name the column, or put numbers "
-            "that hold the delimiter in quotes."
+            f"In {grid.where(row)}, a number lies in a column that has no name. Name the column, or put "
+            "numbers that hold the delimiter in quotes."
         )
 
 
@@ -102,13 +96,13 @@ def _matrices(grid: Grid, kinds: np.ndarray, header: int, corner: int, decimal: 
             row
             for row in range(header + 1, len(side))
             if ((side[row] in top[corner + 1 :] and side[row]) or is_value[row, corner + 1 :].sum() > 1)
-            and not _TOTAL.fullmatch(fold(side[row]))
+            and not is_total(side[row])
         ]
     )
     columns = np.arange(corner + 1, len(top))
     _check_named(grid, kinds, rows, columns[top[columns] == ""])
     is_country = np.isin(top[columns], side[rows]) | (kinds[rows][:, columns] == NUMBER).any(axis=0)
-    columns = np.array([j for j in columns[is_country] if top[j] and not _TOTAL.fullmatch(fold(top[j]))])
+    columns = np.array([j for j in columns[is_country] if top[j] and not is_total(top[j])])
     values = parse_numbers(
         grid.cells[rows][:, columns],
         lambda i, j: f"In {grid.where(rows[i])}, the weight of {top[columns[j]]!r} for {side[rows[i]]!r}",

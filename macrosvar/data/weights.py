@@ -61,9 +61,7 @@ class Weights:
     >>> matrices, index = trade.with_series({"lr": finance}).for_panel(panel, "lr")  # doctest: +SKIP
     """
 
-    def __init__(
-        self, matrix: pd.DataFrame | Mapping[int | str, pd.DataFrame], *, transpose: bool = False
-    ) -> None:
+    def __init__(self, matrix: pd.DataFrame | Mapping[int | str, pd.DataFrame], *, transpose: bool = False) -> None:
         if isinstance(matrix, Links):
             links = matrix
         elif isinstance(matrix, Mapping):
@@ -71,9 +69,7 @@ class Weights:
         else:
             checked = square(matrix)
             links = Links(checked.to_numpy()[None], tuple(checked.index), ())
-        self._links, self._are_shares = _checked(
-            links._replace(levels=links.levels.mT) if transpose else links
-        )
+        self._links, self._are_shares = _checked(links._replace(levels=links.levels.mT) if transpose else links)
         self._by_series: dict[str, Weights] = {}
 
     @classmethod
@@ -145,8 +141,8 @@ class Weights:
         labels, matrices = own._scaled(countries, partners)
         if year is None and len(own.years) > 1:
             raise SpecificationError(
-                f"These weights change by year ({own.years[0]} to {own.years[-1]}). Give year=, or fix them with "
-                ".average(start, end)."
+                f"These weights change by year ({own.years[0]} to {own.years[-1]}). Give year=, or fix them "
+                "with .average(start, end)."
             )
         position = 0 if year is None else own._positions(np.array([check_count("year", year)]))[0]
         rows, columns = pd.Index(labels, name="country"), pd.Index(labels, name="partner")
@@ -174,9 +170,7 @@ class Weights:
             raise DataError("The weights change by year, but the data have no dates. Use weights.average().")
         years = (index if isinstance(index, pd.PeriodIndex) else parse_dates(index)).year
         seen: dict[bytes, int] = {}
-        first_equal = np.array(
-            [seen.setdefault(one.tobytes(), position) for position, one in enumerate(matrices)]
-        )
+        first_equal = np.array([seen.setdefault(one.tobytes(), position) for position, one in enumerate(matrices)])
         codes, used = pd.factorize(first_equal[own._positions(np.asarray(years))])
         return DatedWeights(matrices[used], codes.astype(np.int64))
 
@@ -215,9 +209,7 @@ class Weights:
         links = Links(self._links.levels[:, positions][:, :, positions], tuple(labels), self.years)
         return self._with(links, {name: own.select(labels) for name, own in self._by_series.items()})
 
-    def aggregate(
-        self, name: str, members: Labels, sizes: Mapping[str, float] | pd.Series | None = None
-    ) -> "Weights":
+    def aggregate(self, name: str, members: Labels, sizes: Mapping[str, float] | pd.Series | None = None) -> "Weights":
         """Merge some countries into a region, as `Panel.aggregate` does, and drop the links among them.
 
         Raw flows are added up. Shares do not say how large each member is, so they need ``sizes`` to weight
@@ -225,15 +217,13 @@ class Weights:
         """
         inside = region(name, members, self.countries)
         labels = list(dict.fromkeys(name if country in inside else country for country in self.countries))
-        merge = np.array(
-            [[(name if c in inside else c) == new for c in self.countries] for new in labels], float
-        )
+        merge = np.array([[(name if c in inside else c) == new for c in self.countries] for new in labels], float)
         scale = pd.Series(1.0, index=self.countries)
         if self._are_shares:
             if sizes is None:
                 raise SpecificationError(
-                    f"These weights are shares, so the members of {name} cannot simply be added. Pass sizes=, "
-                    "such as each member's GDP or total trade."
+                    f"These weights are shares, so the members of {name} cannot simply be added. Pass "
+                    "sizes=, such as each member's GDP or total trade."
                 )
             shares = member_sizes(sizes, inside)
             scale[inside] = shares / shares.sum()
@@ -242,7 +232,7 @@ class Weights:
         return self._with(Links(levels, tuple(labels), self.years), by_series)
 
     def to_csv(self, path: str | os.PathLike[str], series: str | None = None) -> None:
-        """Write the shares (of one series), with a year column if they change, as `read_weights` reads them."""
+        """Write the shares, with a year column if they change, as `read_weights` reads them."""
         write_csv(self._for(series)._stacked(), path)
 
     def to_excel(self, path: str | os.PathLike[str], series: str | None = None) -> None:
@@ -250,7 +240,7 @@ class Weights:
         write_excel(self._for(series)._stacked(), path)
 
     def plot(self, series: str | None = None, year: int | None = None) -> "Figure":
-        """Draw the matrix as a heat map and return the figure. Yearly weights are averaged unless a year is given."""
+        """Draw a heat map and return the figure. Yearly weights are averaged unless a year is given."""
         from macrosvar.data.plots import plot_weights
 
         own = self._for(series)
@@ -273,8 +263,8 @@ class Weights:
             spare = known.difference([str(country) for country in as_list(countries)], sort=False)
             raise DataError(
                 f"The weights have no country {listing(absent)}"
-                f"{f' (they do have {listing(spare)})' if len(spare) else ''}. Use the same labels in the data "
-                "and the weights, or leave the country out."
+                f"{f' (they do have {listing(spare)})' if len(spare) else ''}. Use the same labels in the "
+                "data and the weights, or leave the country out."
             )
         labels = choose("country", countries, known)
         return labels, known.get_indexer(labels)
@@ -297,8 +287,8 @@ class Weights:
             )
         if absent := sorted(set(years.tolist()) - set(self.years)):
             warn(
-                f"There are no weights for {listing(absent)}. Each such year takes the latest weights before it, "
-                f"or else those of {self.years[0]}.",
+                f"There are no weights for {listing(absent)}. Each such year takes the latest weights before "
+                f"it, or else those of {self.years[0]}.",
                 DataWarning,
             )
         return np.maximum(np.searchsorted(self.years, years, side="right") - 1, 0)
@@ -320,25 +310,30 @@ def _checked(links: Links) -> tuple[Links, bool]:
     if (bad := ~np.isfinite(levels) | (levels < 0)).any():
         year, row, column = np.argwhere(bad)[0]
         raise DataError(
-            f"The weight of {countries[column]!r} for {countries[row]!r}{f' in {years[year]}' if years else ''} is "
-            f"{levels[year, row, column]:g}. Weights must be finite and not negative."
+            f"The weight of {countries[column]!r} for "
+            f"{countries[row]!r}{f' in {years[year]}' if years else ''} is {levels[year, row, column]:g}. "
+            "Weights must be finite and not negative."
         )
     given = levels.sum(axis=2)
     if (own := np.diagonal(levels, axis1=1, axis2=2).any(axis=0)).any():
         warn(
-            f"A country is not its own partner: the diagonal was set to 0 for {listing(np.array(countries, object)[own])}.",
+            "A country is not its own partner: the diagonal was set to 0 for "
+            f"{listing(np.array(countries, object)[own])}.",
             DataWarning,
         )
     levels = levels * (1 - np.eye(len(countries)))
     rows, columns = levels.sum(axis=2), levels.sum(axis=1)
     rows, columns = rows[rows > 0], columns[columns > 0]
     if not np.allclose(rows, 1, rtol=0, atol=1e-6):
-        message = f"The rows of the weights sum to between {rows.min():.4g} and {rows.max():.4g}, and were rescaled to 1."
+        message = (
+            f"The rows of the weights sum to between {rows.min():.7g} and {rows.max():.7g}, and were rescaled to 1."
+        )
         for total in (1, 100):
             if np.abs(columns / total - 1).max() < min(0.03, np.abs(rows / total - 1).max() / 3):
                 message += (
-                    f" The columns do sum to {total}, so the matrix is probably transposed: a row must hold the "
-                    "weights of one country's partners. If so, pass transpose=True, or swap origin and destination."
+                    f" The columns do sum to {total}, so the matrix is probably transposed: a row must hold "
+                    "the weights of one country's partners. If so, pass transpose=True, or swap origin and "
+                    "destination."
                 )
         warn(message, DataWarning)
     are_shares = given.max() <= 1.05 or (given.max() <= 105 and given[given > 0].min() > 50)
