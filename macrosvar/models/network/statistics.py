@@ -1,0 +1,191 @@
+"""What the likelihood needs of a sample, computed once.
+
+The regression is ``y - ρ W(Γ) y - θ W(Γ) y(-1) = X b + ε``. Its left side is linear in the *moving* columns
+``(W_1 y(-1), ..., W_L y(-1), W_1 y, ..., W_L y, y)``, so one QR factorisation of ``X`` beside them serves every
+ρ and Γ. A *group* is a set of observations that share coefficients: the whole panel, or else one unit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float
+from scipy import optimize, special
+
+from macrosvar.errors import DataError, SpecificationError, check_choice, listing
+from macrosvar.kernels.networks import Face, Traces, product_traces
+
+_COLLINEAR = 1e-7  # of a column's length, left once the columns before it are taken out
+
+
+@dataclass(frozen=True)
+class Options:
+    """The form of the model; see `NetworkSAR`."""
+
+    logdet: str = "exact"
+    constant: bool = True
+    fixed_effects: bool = False
+    time_lag: bool = False
+    space_time_lag: bool = False
+    heterogeneous: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("logdet", self.logdet, ("exact", "taylor4"))
+        for field in fields(self)[1:]:
+            if not isinstance(value := getattr(self, field.name), bool | np.bool_):
+                raise SpecificationError(f"{field.name} must be True or False, not {value!r}.")
+            object.__setattr__(self, field.name, bool(value))
+        if self.heterogeneous and self.logdet != "exact":
+            raise SpecificationError(
+                'The precomputed traces hold for one ρ only. With heterogeneous, use logdet="exact".'
+            )
+
+    @property
+    def lagged(self) -> bool:
+        return self.time_lag or self.space_time_lag
+
+    @property
+    def unit_intercepts(self) -> bool:
+        return self.fixed_effects or (self.heterogeneous and self.constant)
+
+    @property
+    def intercepts(self) -> bool:
+        return self.constant or self.fixed_effects
+
+
+class Statistics(NamedTuple):
+    """A sample, reduced. Columns are taken around their ``means`` where the model has intercepts.
+
+    Attributes
+    ----------
+    residual_root
+        ``F = root' root`` is the cross-product of the moving columns with ``X`` taken out.
+    projection, slope_root
+        The moving columns' coefficients on ``X``, and a root of ``(X'X)⁻¹``.
+    means, mean_sd
+        For each intercept, the means of ``X`` and of the moving columns; and one over the root of their number.
+    degrees
+        A group's observations less its coefficients.
+    log_constant
+        The terms of the log likelihood that are free of ρ and Γ.
+    counts
+        The power of each period's determinant.
+    eigenvalues, traces
+        What a determinant is computed from, where that is not ``networks``.
+    """
+
+    options: Options
+    residual_root: Float[np.ndarray, "group moving moving"]
+    projection: Float[np.ndarray, "group slope moving"]
+    slope_root: Float[np.ndarray, "group slope slope"]
+    means: Float[np.ndarray, "intercept column"]
+    mean_sd: float
+    degrees: float
+    log_constant: float
+    counts: Float[np.ndarray, " period"]
+    networks: Float[np.ndarray, "network period unit unit"]
+    eigenvalues: np.ndarray | None
+    traces: Traces | None
+
+    def face(self, members: Sequence[int] | None = None) -> Face:
+        """The face of these networks, cut so that the one that fits best takes what the others leave."""
+        size = len(self.networks)
+        chosen = np.arange(size) if members is None else np.asarray(members)
+        columns = self.residual_root[:, :, -size - 1 :].reshape(-1, size + 1)
+        columns = columns / np.abs(columns).max()
+        fits = [optimize.nnls(sign * columns[:, chosen], columns[:, -1], maxiter=100 * size) for sign in (1, -1)]
+        shares = np.full(size, -1.0)
+        shares[chosen] = min(fits, key=lambda fit: fit[1])[0]
+        return Face(np.argsort(np.argsort(shares, kind="stable")), np.sort(shares) >= 0)
+
+    def moving(self, face: Face) -> Bool[np.ndarray, " free"]:
+        """The free coordinates that the likelihood depends on."""
+        return np.append(np.ones(len(self.residual_root), bool), face.active[:-1])
+
+
+def spatial_lags(
+    values: np.ndarray, networks: np.ndarray, period: np.ndarray
+) -> Float[np.ndarray, "network date unit"]:
+    """``W_lt v_t`` for every network and date."""
+    lags = np.empty((len(networks), *values.shape))
+    for number in range(networks.shape[1]):
+        lags[:, period == number] = values[period == number] @ networks[:, number].mT
+    return lags
+
+
+def reduce_sample(sample: xr.Dataset, options: Options) -> Statistics:
+    """The statistics of `labelled_sample`, or an error if the posterior would not be proper."""
+    y, x, networks, period = (sample[name].to_numpy() for name in ("y", "x", "networks", "period"))
+    dates, units = y.shape
+    fixed = [*x, *([sample["previous"].to_numpy()] if options.time_lag else [])]
+    lagged = [*spatial_lags(sample["previous"].to_numpy(), networks, period)] if options.space_time_lag else []
+    columns = np.stack([*fixed, *lagged, *spatial_lags(y, networks, period), y], axis=-1).swapaxes(0, 1)
+    groups, slopes = units if options.heterogeneous else 1, len(fixed)
+    lengths = np.linalg.norm(columns.reshape(groups, -1, columns.shape[-1]), axis=1)
+
+    sharing = columns if options.unit_intercepts else columns.reshape(1, dates * units, -1)
+    means = sharing.mean(axis=1) if options.intercepts else np.zeros((0, columns.shape[-1]))
+    centred = sharing - means[:, None] if options.intercepts else sharing
+    by_group = centred.reshape(groups, -1, columns.shape[-1])
+    rows, taken = by_group.shape[1], slopes + len(means) // groups
+    if rows < (needed := taken + len(lagged) + len(networks) + 2):
+        what = "dates" if options.heterogeneous else "observations"
+        remedy = "Use a longer sample or a smaller model."
+        if dates == 1 and (options.fixed_effects or options.heterogeneous):
+            remedy = "fixed_effects and heterogeneous need a panel, not one cross-section."
+        raise DataError(f"This model needs at least {needed:,} {what}, and there are {rows:,}. {remedy}")
+    triangle = np.linalg.qr(by_group, mode="r")
+    _check_rank(triangle, lengths, slopes, sample, options)
+
+    slope_root = np.linalg.inv(triangle[:, :slopes, :slopes])
+    degrees = rows - taken - options.space_time_lag
+    half_log_volume = len(means) * np.log(sharing.shape[1]) / 2 - np.linalg.slogdet(slope_root)[1].sum()
+    # Unit intercepts are flat as the units' means of y, which takes one date's determinant away.
+    counts = np.bincount(period) * (1 - options.unit_intercepts / dates)
+    spectral = options.logdet == "exact" and len(networks) == 1 and not options.heterogeneous
+    return Statistics(
+        options,
+        triangle[:, slopes:, slopes:],
+        slope_root @ triangle[:, :slopes, slopes:],
+        slope_root,
+        means,
+        float(sharing.shape[1] ** -0.5),
+        float(degrees),
+        float(groups * (special.gammaln(degrees / 2) - degrees / 2 * np.log(np.pi)) - half_log_volume),
+        counts,
+        networks,
+        np.linalg.eigvals(networks[0]).astype(complex) if spectral else None,
+        product_traces(networks, counts) if options.logdet == "taylor4" else None,
+    )
+
+
+def _check_rank(triangle: Any, lengths: Any, slopes: int, sample: xr.Dataset, options: Options) -> None:
+    def whose(group: int) -> str:
+        return f" for {str(sample['unit'].values[group])!r}" if options.heterogeneous else ""
+
+    names = [*map(str, sample["regressor"].values), "the lag of y"]
+    scaled = triangle / np.where(lengths > 0, lengths, 1)[:, None]
+    for group, column in np.argwhere(np.abs(np.diagonal(scaled, axis1=1, axis2=2))[:, :slopes] <= _COLLINEAR)[:1]:
+        intercepts = ["the units' intercepts" if options.unit_intercepts else "the constant"] * options.intercepts
+        others = " and ".join([*intercepts, *([listing(names[:column])] if column else [])])
+        raise DataError(
+            f"The regressor {names[column]!r} is zero{f', or collinear with {others}' if others else ''}"
+            f"{whose(group)}. Leave it out{'; the model has its own intercept' * options.intercepts}."
+        )
+    size = sample.sizes["network"]
+    for group, own in enumerate(scaled[:, slopes:, slopes:]):
+        # Networks may repeat each other, so y is regressed on the directions that they really span.
+        directions, strengths, _ = np.linalg.svd(own[:, :-1], full_matrices=False)
+        span = directions[:, strengths > _COLLINEAR]
+        if np.linalg.norm(own[:, -1] - span @ (span.T @ own[:, -1])) <= _COLLINEAR:
+            raise DataError(
+                f"The regressors and the networks fit y exactly{whose(group)}, so there is no error to estimate. "
+                "Look for a constant y, or for a regressor that is made from y."
+            )
+        if options.space_time_lag and (empty := np.linalg.norm(own[:, :size], axis=0) <= _COLLINEAR).any():
+            raise DataError(
+                f"The space-time lag through {listing(sample['network'].values[empty].tolist())} is zero or collinear "
+                f"with the regressors{whose(group)}. Leave out that network, the regressor or space_time_lag."
+            )
