@@ -1,0 +1,332 @@
+"""`BHSVAR` and `PanelSVAR`: checking the input, and labelling the one implementation that they share."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Array, Bool, Float
+
+from macrosvar.data.checks import as_table
+from macrosvar.data.panel import Panel, choose
+from macrosvar.data.weights import Weights
+from macrosvar.errors import DataError, SpecificationError, check_choice, check_count, listing
+from macrosvar.inference.chunks import Sampler
+from macrosvar.kernels.compiling import compiled
+from macrosvar.kernels.precision import float64
+from macrosvar.models.base import Model
+from macrosvar.models.design import Design, ar_variances, exogenous_terms, lagged
+from macrosvar.models.panel_svar import metropolis, posterior
+from macrosvar.models.panel_svar.equations import StructuralEquations
+from macrosvar.models.panel_svar.fit import StructuralFit
+from macrosvar.models.panel_svar.form import StructuralForm
+from macrosvar.models.panel_svar.layout import Layout, Statements, bind
+from macrosvar.models.panel_svar.marginals import marginals
+from macrosvar.models.panel_svar.posterior import StructuralData
+from macrosvar.models.panel_svar.regressions import StructuralMinnesota, regressions, restriction_matrices
+from macrosvar.structure.form import Structure
+from macrosvar.structure.labels import Label, Labels
+
+Exogenous = pd.DataFrame | pd.Series | str | Sequence[str] | None
+
+_METROPOLIS_WARMUP, _METROPOLIS_THIN = 50_000, 50
+_SINGULAR = 1e-13
+
+
+class _StructuralVAR(Model):
+    """``A y_t = B x_{t-1} + χ g_t + u_t``. One economy is a panel of one country with no foreign averages."""
+
+    data: StructuralData
+    structure: Structure
+    fit_class = StructuralFit
+
+    density = staticmethod(posterior.density)
+    initial = staticmethod(posterior.initial)
+    sweep = staticmethod(posterior.sweep)
+    record = staticmethod(posterior.record)
+
+    def _prepare(
+        self,
+        design: Design,
+        bound: tuple[Layout, Statements, tuple[Any, ...]],
+        equations: StructuralEquations,
+        weights: Float[np.ndarray, "country partner series"] | None,
+        prior: StructuralMinnesota | None,
+        anchor: int = 0,
+    ) -> None:
+        self.lags, self.equations = design.lags, equations
+        self.prior = StructuralMinnesota() if prior is None else prior
+        if not isinstance(self.prior, StructuralMinnesota):
+            raise SpecificationError(f"prior is StructuralMinnesota(...), not {prior!r}. Priors on A go in equations.")
+        layout, statements, beliefs = bound
+        restriction = restriction_matrices(weights, len(layout.series))
+        own = design.observations.to_numpy(float) @ restriction.mT
+        regressors = np.stack([np.column_stack([lagged(one, self.lags), design.terms.to_numpy(float)]) for one in own])
+        given = self.prior._arrays(design, layout, restriction, statements)
+        priors = equations._parameters
+        with float64():
+            arrays, self._curves = marginals(priors)
+            factorised = regressions(own[:, self.lags :], regressors, given, layout)
+            data = StructuralData(layout, tuple(priors.values()), arrays, beliefs, weights, given, factorised)
+            self.data = data._replace(orientation=_orientation(data), anchor=anchor)
+        self._label(design, layout, weights)
+
+    def _label(self, design: Design, layout: Layout, weights: np.ndarray | None) -> None:
+        def everywhere(names: Sequence[str]) -> list[Label]:
+            return [(country, name) for country in layout.countries for name in names] or list(names)
+
+        shared = [layout.equations[row] for row in layout.shared]
+        current = [*layout.series, *(f"foreign({name})" for name in layout.series)][: layout.current]
+        regressors = [f"{name}(-{lag})" for lag in range(1, self.lags + 1) for name in current]
+        self.monitored = (*layout.parameters, *["loadings"] * bool(shared))
+        self.dims = dict.fromkeys(layout.parameters, ("country",) if layout.countries else ()) | {
+            "A": ("equation", "variable"),
+            "lag_coefficients": ("equation", "regressor"),
+            "variances": ("equation",),
+            "loadings": ("country", "shock"),
+            "global_shocks": ("date", "shock"),
+            "log_null_ratio": ("country", "shock"),
+        }
+        self.coords = {
+            "country": list(layout.countries),
+            "regressor": Labels([*regressors, *design.terms.columns], "regressor").names,
+            "date": design.terms.index.rename("date"),
+            "shock": shared,
+            **Labels(everywhere(layout.equations)).coords("equation"),
+            **Labels(everywhere(layout.series)).coords("variable"),
+        }
+        shocks: dict[Label, Label | None] = dict(zip(everywhere(layout.equations), everywhere(layout.own), strict=True))
+        self.structure = Structure(
+            StructuralForm(self.lags, layout.shared),
+            design.observations,
+            design.terms,
+            {} if weights is None else {"weights": weights},
+            shocks=shocks | {(Panel.GLOBAL, name): None for name in shared},
+        )
+
+    def samplers(self) -> Mapping[str, Sampler]:
+        return {
+            "nuts": Sampler(self.initial, self.sweep, self.record),
+            "metropolis": Sampler(self.initial, metropolis.sweep, self.record),
+        }
+
+    def constant_data(self) -> xr.Dataset:
+        curves = {f"prior_{name}": (("parameter", "point"), array) for name, array in self._curves._asdict().items()}
+        return xr.Dataset(curves, {"parameter": list(self.data.layout.parameters)})
+
+    def sample(
+        self,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int = 0,
+        thin: int | None = None,
+        method: str | None = None,
+        *more: Any,
+        **options: Any,
+    ) -> StructuralFit:
+        """Draw from the posterior; the arguments are those of `Model.sample`.
+
+        ``method="nuts"``, the default, moves A and the global shocks with the rest integrated out.
+        ``"metropolis"`` is the Metropolis-within-Gibbs sampler of Camehl and von Schweinitz. Its sweeps are short,
+        so by default it pre-samples for 50,000 and then keeps one in 50.
+        """
+        if method == "metropolis" and warmup is None:
+            warmup, thin = _METROPOLIS_WARMUP, _METROPOLIS_THIN if thin is None else thin
+        fit = super().sample(draws, warmup, chains, seed, 1 if thin is None else thin, method, *more, **options)
+        return cast(StructuralFit, fit)
+
+    def sample_prior(
+        self, draws: int | None = None, warmup: int | None = None, chains: int = 4, seed: int = 0, progress: bool = True
+    ) -> StructuralFit:
+        """Draw from the whole prior, those on functions of A and on lags included, by NUTS without the likelihood.
+
+        The result has every output of a fit, so ``.identify().irf()`` gives prior draws of the responses.
+        """
+        model, data = copy.copy(self), self.data
+        empty = regressions(data.regressions.current, data.regressions.regressors, data.prior, data.layout, 0.0)
+        model.data = data._replace(regressions=empty)
+        return model.sample(draws, warmup, chains, seed, progress=progress)
+
+    def __repr__(self) -> str:
+        layout, dates = self.data.layout, self.structure.dates
+        parts = [f"{len(layout.countries)} countries"] * bool(layout.countries)
+        parts += [f"{len(layout.series)} series", f"{self.lags} lags", f"{dates[0]} to {dates[-1]}"]
+        parts += [f"global shocks {listing(layout.equations[row] for row in layout.shared)}"] * bool(layout.shared)
+        parts += ["prior only"] * (not self.data.regressions.observed)
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class BHSVAR(_StructuralVAR):
+    """``A y_t = B x_{t-1} + u_t`` with priors on A and independent normal shocks (Baumeister and Hamilton 2015, 2018).
+
+    The fit holds each parameter by name, ``A``, ``lag_coefficients`` (B) and the shocks' ``variances``. The model
+    is structural as sampled, so ``fit.identify()`` takes no scheme.
+
+    Parameters
+    ----------
+    data
+        A column for each series and a row for each date. Series that the equations do not name are left out.
+    equations
+        The rows of A, with their priors.
+    exogenous
+        Series for every equation: a table matched by date, or names of columns of ``data``.
+    constant, trend
+        Whether each equation has a constant and a linear trend.
+    prior
+        The prior of the lag coefficients and variances given A.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        equations: StructuralEquations,
+        lags: int,
+        *,
+        exogenous: Exogenous = None,
+        constant: bool = True,
+        trend: bool = False,
+        prior: StructuralMinnesota | None = None,
+    ) -> None:
+        lags, table = check_count("lags", lags), as_table(data).rename(columns=str)
+        bound = bind(_checked(equations), list(table.columns), (), lags)
+        modelled = table[list(bound[0].series)]
+        design = _design(modelled, lags, constant, trend, exogenous, table.drop(columns=modelled.columns))
+        self._prepare(design, bound, equations, None, prior)
+
+
+class PanelSVAR(_StructuralVAR):
+    """``A y_t = B x_{t-1} + χ g_t + u_t`` for several countries, with global shocks g (Camehl and von Schweinitz 2023).
+
+    An equation holds the country's own series and weighted averages of its partners', now and at each lag. The
+    fit holds each parameter by name and country, ``A``, ``lag_coefficients``, the domestic shocks' ``variances``,
+    the ``global_shocks`` and their ``loadings``. The model is structural as sampled, so ``fit.identify()`` takes
+    no scheme. Its shocks are ``(country, equation)`` and ``("global", equation)``.
+
+    Parameters
+    ----------
+    panel
+        Every country must have the series that the equations name. Other series are left out.
+    weights
+        Fixed weights for the foreign averages. They may differ by series (`Weights.with_series`).
+    equations
+        The same for every country; by default `StructuralEquations.open_economy`.
+    global_shocks
+        The equations that share a standard normal shock across countries: their names, or how many of the first.
+    anchor
+        The country whose loadings are positive, which signs the global shocks; by default the first.
+    exogenous
+        Series for every equation: a table matched by date, or names of the panel's global series.
+    constant, trend
+        Whether each equation has a constant and a linear trend.
+    prior
+        The prior of the lag coefficients, loadings and variances given A.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        weights: Weights,
+        lags: int = 4,
+        *,
+        equations: StructuralEquations | None = None,
+        global_shocks: int | str | Sequence[str] = 2,
+        anchor: str | None = None,
+        exogenous: Exogenous = None,
+        constant: bool = True,
+        trend: bool = True,
+        prior: StructuralMinnesota | None = None,
+    ) -> None:
+        if not isinstance(panel, Panel) or not isinstance(weights, Weights):
+            raise SpecificationError("PanelSVAR takes a Panel and then Weights; see read_panel and read_weights.")
+        lags, countries = check_count("lags", lags), panel.countries
+        if len(countries) < 2:
+            raise SpecificationError("A panel needs at least two countries. For one, use BHSVAR.")
+        anchor = countries[0] if anchor is None else anchor
+        check_choice("anchor country", anchor, countries)
+        written = _ready_made(panel) if equations is None else _checked(equations)
+        layout, statements, beliefs = bind(written, panel.series, countries, lags)
+        layout = replace(layout, shared=_shared(global_shocks, layout.equations))
+        variables = [(country, series) for country in countries for series in layout.series]
+        if absent := [pair for pair in variables if pair not in panel or pair in panel.missing]:
+            raise DataError(
+                f"{listing(absent)} is absent or has missing values. Every country needs every series at every date: "
+                "choose countries and dates with panel.select(...)."
+            )
+        design = _design(panel.frame[variables], lags, constant, trend, exogenous, panel.global_series)
+        links = np.stack([_fixed_weights(weights, panel, series) for series in layout.series], axis=2)
+        self._prepare(design, (layout, statements, beliefs), written, links, prior, countries.index(anchor))
+
+
+def _checked(equations: object) -> StructuralEquations:
+    if not isinstance(equations, StructuralEquations):
+        raise SpecificationError(f"equations must be StructuralEquations(equations, priors), not {equations!r}.")
+    return equations
+
+
+def _ready_made(panel: Panel) -> StructuralEquations:
+    if absent := [name for name in ("output_gap", "inflation", "rate", "reer_growth") if name not in panel.series]:
+        raise SpecificationError(
+            f"The ready-made equations look for {listing(absent)}, and the panel has {listing(panel.series)}. Name the "
+            "series: equations=StructuralEquations.open_economy(output, inflation, rate, exchange_rate)."
+        )
+    return StructuralEquations.open_economy()
+
+
+def _shared(global_shocks: Any, equations: tuple[str, ...]) -> tuple[int, ...]:
+    if isinstance(global_shocks, str | list | tuple):
+        names = choose("equation", global_shocks, equations) if len(global_shocks) else []
+        return tuple(sorted(map(equations.index, names)))
+    if check_count("global_shocks", global_shocks, 0) > len(equations):
+        raise SpecificationError(
+            f"global_shocks is {global_shocks}, but each needs its own equation and there are {len(equations)}."
+        )
+    return tuple(range(global_shocks))
+
+
+def _design(
+    table: pd.DataFrame, lags: int, constant: bool, trend: bool, exogenous: Exogenous, spare: pd.DataFrame
+) -> Design:
+    ar_variances(table, lags)  # refuses too short a sample and series without shocks
+    if exogenous is not None and not isinstance(exogenous, pd.DataFrame | pd.Series):
+        exogenous = spare[choose("exogenous series", exogenous, spare.columns)]
+    return Design(table, exogenous_terms(table.index[lags:], constant, trend, exogenous), lags)
+
+
+def _fixed_weights(weights: Weights, panel: Panel, series: str) -> Float[np.ndarray, "country partner"]:
+    matrices, _ = weights.for_panel(panel, series)
+    if len(matrices) > 1:
+        raise SpecificationError("These weights change by year, but A is the same at all dates. Use weights.average().")
+    if alone := [country for country, row in zip(panel.countries, matrices[0], strict=True) if not row.any()]:
+        raise DataError(f"{listing(alone)} has no partner in the weights for {series!r}. Leave it out of the panel.")
+    return np.asarray(matrices[0])
+
+
+def _orientation(data: StructuralData) -> float:
+    """The sign of det A at the prior mode, or an error if no chain can start there."""
+    matrix, sign, allowed = (np.asarray(value) for value in _at_mode(data))
+    if not np.isfinite(matrix).all():
+        raise SpecificationError("A coefficient is not finite at the prior mode. Look for a division by zero or a log.")
+    sizes = np.linalg.svd(matrix * data.regressions.current.std(axis=1)[:, : len(data.layout.series)].ravel())[1]
+    if sizes[-1] <= _SINGULAR * sizes[0]:
+        raise SpecificationError(
+            "A is singular at the prior mode, so the equations do not determine the series. Make the equations "
+            "differ, in their terms or in their priors."
+        )
+    if not allowed:
+        raise SpecificationError(
+            "A prior on a function of A rules out the parameters' own modes, where sampling starts. Move those "
+            "priors, or soften the restriction with AsymmetricT."
+        )
+    return float(sign)
+
+
+@compiled
+def _at_mode(data: StructuralData) -> tuple[Float[Array, "variable variable"], Float[Array, ""], Bool[Array, ""]]:
+    values, _ = data.marginals.constrain(jnp.zeros((len(data.priors), len(data.regressions.current))))
+    a = data.at(values)
+    return a.matrix, a.sign, jnp.isfinite(data._replace(orientation=a.sign).at(values).log_beliefs(data.beliefs))

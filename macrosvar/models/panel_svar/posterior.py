@@ -1,0 +1,222 @@
+"""The posterior of A and the global shocks with the rest integrated out, and the rest given those two.
+
+A position holds ``free``, the parameters in the coordinates of `Marginals`, and ``global_shocks``.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from macrosvar.inference.blocks import Target
+from macrosvar.inference.composition import Position, gibbs
+from macrosvar.inference.hamiltonian import nuts
+from macrosvar.kernels import random
+from macrosvar.models.panel_svar.contemporaneous import Contemporaneous
+from macrosvar.models.panel_svar.layout import Layout
+from macrosvar.models.panel_svar.marginals import Marginals
+from macrosvar.models.panel_svar.regressions import ConditionalPrior, Regressions
+
+Free = Float[Array, "parameter country"]
+ByEquation = Float[Array, "country equation"]
+
+_START_SPREAD = 0.3
+_ACCEPTANCE = 0.8
+
+
+class StructuralData(NamedTuple):
+    """``orientation`` is the sign of det A at the prior mode, and ``anchor`` the country that signs global shocks."""
+
+    layout: Layout
+    priors: tuple[Any, ...]
+    marginals: Marginals
+    beliefs: tuple[Any, ...]
+    weights: Float[Any, "country partner series"] | None
+    prior: ConditionalPrior
+    regressions: Regressions
+    orientation: float = 1.0
+    anchor: int = 0
+
+    def at(self, values: Float[Array, "parameter country"]) -> Contemporaneous:
+        return Contemporaneous(self.layout, values, self.weights, self.orientation)
+
+    @property
+    def dates(self) -> Any:
+        """T, or zero for the prior."""
+        return self.regressions.observed * self.regressions.current.shape[1]
+
+
+class Projection(NamedTuple):
+    """A global shock u as a further regressor: ``Q'u``; u times the residuals of Z; and ``u'u - |Q'u|² + 1/V``."""
+
+    fitted: Float[Array, "country shock regressor"]
+    cross: Float[Array, "country shock width"]
+    precision: Float[Array, "country shock"]
+
+
+class Conditional(NamedTuple):
+    """Given A and the global shocks: ``1/d ~ Gamma(shape, rate)`` and ``χ ~ N(loading, d / precision)``."""
+
+    prior_rate: ByEquation
+    shape: Float[Array, ""]
+    rate: ByEquation
+    loading: Float[Array, "country shock"]
+
+
+def project(data: StructuralData, shocks: Float[Array, "date shock"]) -> Projection | None:
+    if not data.layout.shared:
+        return None
+    basis, k = data.regressions.basis, data.regressions.spread.shape[-1]
+    if len(basis) == 1:
+        products = jnp.einsum("tg,cmt->cgm", shocks, basis[0])
+    else:
+        products = jnp.einsum("tg,gcmt->cgm", shocks, basis)
+    fitted, cross = products[:, :, :k], products[:, :, k:]
+    unexplained = data.regressions.observed * (shocks**2).sum(axis=0) - (fitted**2).sum(axis=2)
+    return Projection(fitted, cross, unexplained + 1 / data.prior.loading_variance)
+
+
+def _of_shared(data: StructuralData, values: Float[Array, "country equation ..."]) -> Float[Array, "country shock ..."]:
+    return jnp.stack([values[:, equation] for equation in data.layout.shared], axis=1)
+
+
+def _to_equations(data: StructuralData, values: Float[Array, "country shock"]) -> ByEquation:
+    return (values[:, :, None] * data.layout.selection).sum(axis=1)
+
+
+def conditional(
+    data: StructuralData, rows: Float[Array, "country equation width"], projection: Projection | None
+) -> Conditional:
+    """Equations C.5 and C.6. A global shock takes a rank-one term off each ζ."""
+    prior_rate, squares = ((data.regressions.squares * rows[:, :, None]).sum(axis=-1) * rows).sum(axis=-1)
+    loading = jnp.zeros((len(rows), 0))
+    if projection is not None:
+        loading = (projection.cross * _of_shared(data, rows)).sum(axis=2) / projection.precision
+        squares -= _to_equations(data, loading**2 * projection.precision)
+    return Conditional(prior_rate, data.prior.shape + data.dates / 2, prior_rate + squares / 2, loading)
+
+
+def log_parameters(data: StructuralData, free: Free, projection: Projection | None) -> Float[Array, ""]:
+    """The log density of the parameters given the global shocks (C.4), up to a constant."""
+    values, log_prior = data.marginals.constrain(free)
+    a = data.at(values)
+    given = conditional(data, a.rows, projection)
+    variances = data.prior.shape * jnp.log(given.prior_rate) - given.shape * jnp.log(given.rate)
+    return log_prior + a.log_beliefs(data.beliefs) + data.dates * a.log_determinant + variances.sum()
+
+
+def log_collapsed(data: StructuralData, position: Position) -> Float[Array, ""]:
+    """The log density of the parameters and the global shocks, up to a constant."""
+    shocks = position["global_shocks"]
+    projection = project(data, shocks)
+    volume = 0.0 if projection is None else jnp.log(projection.precision).sum()
+    return log_parameters(data, position["free"], projection) - (volume + (shocks**2).sum()) / 2
+
+
+class Rest(NamedTuple):
+    """What is integrated out."""
+
+    variances: ByEquation
+    coefficients: Float[Array, "country equation regressor"]
+    loadings: Float[Array, "country shock"]
+
+
+def draw_rest(
+    key: PRNGKeyArray, data: StructuralData, rows: Float[Array, "country equation width"], projection: Projection | None
+) -> Rest:
+    """d, then the loading given d, then the lag coefficients given both."""
+    variance_key, loading_key, lag_key = jax.random.split(key, 3)
+    given = conditional(data, rows, projection)
+    variances = given.rate / random.gamma(variance_key, jnp.full(given.rate.shape, given.shape))
+    whitened = (data.regressions.fitted * rows[:, :, None]).sum(axis=-1)
+    whitened += jnp.sqrt(variances)[:, :, None] * random.normal(lag_key, whitened.shape)
+    loadings = given.loading
+    if projection is not None:
+        sd = jnp.sqrt(_of_shared(data, variances) / projection.precision)
+        loadings += sd * random.normal(loading_key, sd.shape)
+        whitened -= jnp.einsum("cgk,gj->cjk", projection.fitted * loadings[:, :, None], data.layout.selection)
+    return Rest(variances, (data.regressions.spread * whitened[:, :, None]).sum(axis=-1), loadings)
+
+
+def errors(
+    data: StructuralData,
+    rows: Float[Array, "country equation width"],
+    coefficients: Float[Array, "country equation regressor"],
+) -> Float[Array, "country equation date"]:
+    """``A y_t - B x_{t-1}``."""
+    return (
+        rows[:, :, : data.layout.current] @ data.regressions.current.mT - coefficients @ data.regressions.regressors.mT
+    )
+
+
+def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
+    """Near the prior mode, and on its side of det A = 0, which the likelihood lets no chain cross."""
+    free_key, shock_key = jax.random.split(key)
+    (count, dates, _), layout = data.regressions.current.shape, data.layout
+    free = _START_SPREAD * (2 * random.uniform(free_key, (len(layout.parameters), count)) - 1)
+    a = data.at(data.marginals.constrain(free)[0])
+    allowed = (a.sign > 0) & jnp.isfinite(a.log_beliefs(data.beliefs) + a.log_determinant)
+    return {"free": jnp.where(allowed, free, 0), "global_shocks": random.normal(shock_key, (dates, len(layout.shared)))}
+
+
+def sweep(data: StructuralData) -> SamplingAlgorithm:
+    """NUTS on the parameters and the global shocks together."""
+    moved = ("free", "global_shocks") if data.layout.shared else ("free",)
+    target = Target(dict.fromkeys(moved, constraints.real), lambda position: log_collapsed(data, position))
+    return gibbs(nuts=nuts(target, metric="diagonal" if data.layout.countries else "dense", acceptance=_ACCEPTANCE))
+
+
+def record(key: PRNGKeyArray, position: Position, data: StructuralData) -> Position:
+    """The parameters, A, and a draw of the rest. Global shocks are signed by the anchor's loading."""
+    layout, shocks = data.layout, position["global_shocks"]
+    a, projection = data.at(data.marginals.constrain(position["free"])[0]), project(data, shocks)
+    rest = draw_rest(key, data, a.rows, projection)
+    draw = {name: a[name] for name in layout.parameters} | {
+        "A": a.matrix,
+        "lag_coefficients": rest.coefficients.reshape(len(a.matrix), -1),
+        "variances": rest.variances.ravel(),
+    }
+    if projection is None:
+        return draw
+    # The density of χ/√d at zero given A and the global shocks, with d integrated out, over its prior density.
+    given = conditional(data, a.rows, projection)
+    gain = given.loading**2 * projection.precision / (2 * _of_shared(data, given.rate))
+    ratio = jnp.log(projection.precision * data.prior.loading_variance) / 2 - given.shape * jnp.log1p(gain)
+    signs = jnp.where(rest.loadings[data.anchor] < 0, -1, 1)
+    return draw | {"loadings": rest.loadings * signs, "global_shocks": shocks * signs, "log_null_ratio": ratio}
+
+
+def density(data: StructuralData) -> None:
+    """The joint density (C.3 and the likelihood), with nothing integrated out. Its sites are what `record` names."""
+    layout, prior, (count, dates, current) = data.layout, data.prior, data.regressions.current.shape
+    shape = (count,) if layout.countries else ()
+    sites = [numpyro.sample(name, p.expand(shape)) for name, p in zip(layout.parameters, data.priors, strict=True)]
+    a = data.at(jnp.stack(sites).reshape(-1, count))
+    numpyro.factor("beliefs", a.log_beliefs(data.beliefs))
+
+    own = a.rows[:, :, :current]
+    rate = prior.shape * jnp.einsum("cjk,ckl,cjl->cj", own, prior.covariance, own)
+    sd = jnp.sqrt(numpyro.sample("variances", dist.InverseGamma(prior.shape, rate.ravel()))).reshape(count, -1, 1)
+    mean, spread = own @ prior.mean.mT, sd * prior.sd[:, None]
+    flat = rate.size, mean.shape[2]
+    drawn = numpyro.sample("lag_coefficients", dist.Normal(mean.reshape(flat), spread.reshape(flat)))
+    coefficients = jnp.reshape(drawn, mean.shape)
+    left, right = prior.statements
+    gaps = jnp.einsum("jqk,cjk->cjq", left, coefficients[:, :, : left.shape[2]])
+    gaps -= jnp.einsum("jqw,cjw->cjq", right, a.rows)
+    numpyro.factor("lag_priors", -jnp.sum((gaps / sd) ** 2) / 2)
+
+    domestic = errors(data, a.rows, coefficients)
+    if layout.shared:
+        scale = sd[:, np.array(layout.shared), 0] * jnp.sqrt(prior.loading_variance)
+        loadings = numpyro.sample("loadings", dist.Normal(0.0, scale))
+        shocks = numpyro.sample("global_shocks", dist.Normal().expand((dates, len(layout.shared))))
+        domestic -= jnp.einsum("cg,gj,tg->cjt", loadings, layout.selection, shocks)
+    likelihood = dist.Normal(0.0, sd).log_prob(domestic).sum() + dates * jnp.linalg.slogdet(a.matrix)[1]
+    numpyro.factor("y", data.regressions.observed * likelihood)
