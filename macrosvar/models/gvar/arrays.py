@@ -1,0 +1,153 @@
+"""The arrays of a `GVAR`, padded to one block for each unit, and its map to a linear system."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from macrosvar.inference.composition import Position
+from macrosvar.kernels.shrinkage import Shrinkage
+from macrosvar.kernels.system import LinearSystem
+from macrosvar.kernels.volatility import VolatilityPrior, advance_volatility
+from macrosvar.models.gvar.stacking import block_factor, stack
+from macrosvar.structure.form import Form, Reads, Values
+
+Coefficients = Float[Array, "unit rank regressor"]
+Lower = Float[Array, "unit rank rank"]
+Paths = Float[Array, "unit rank date"]
+
+
+class VariancePrior(NamedTuple):
+    """An inverse gamma for each constant variance."""
+
+    shape: float = 0.01
+    scale: float = 0.01
+
+
+class Scales(NamedTuple):
+    """The sampler sees ``(value - centre) / sd``. ``constant`` marks the regressor that takes up the centres."""
+
+    y_centre: Float[ArrayLike, " equation"]
+    y_sd: Float[ArrayLike, " equation"]
+    x_centre: Float[ArrayLike, "unit regressor"]
+    x_sd: Float[ArrayLike, "unit regressor"]
+    constant: Bool[ArrayLike, " regressor"]
+
+
+class CountryData(NamedTuple):
+    """In each unit, ``y_t = B x_t + u_t`` and ``u_t = L u_t + e_t``, with L strictly lower and e independent.
+
+    A position holds B and L as ``slopes`` (unit, rank, group, member), the shape in which ``shrinkage`` acts on
+    them, and ``terms``, which are not shrunk. Padding is zero. It also holds the entries of ``shrinkage``, and
+    for the real equations either ``variance`` or the fields of `Volatility`.
+
+    Attributes
+    ----------
+    equation, place
+        The equation at each rank (one past the last for padding), and each equation's flat (unit, rank).
+    columns, source
+        The column of ``[B, L, 0]`` that each member of a group is, and the way back from ``[slopes, terms]``.
+    floor
+        With stochastic volatility, the variance of e is ``floor + exp(log_variance)``.
+    """
+
+    y: Float[ArrayLike, "unit rank date"]
+    x: Float[ArrayLike, "unit date regressor"]
+    equation: Int[ArrayLike, "unit rank"]
+    place: Int[ArrayLike, " equation"]
+    columns: Int[ArrayLike, "group member"]
+    source: Int[ArrayLike, " regressor+rank"]
+    shrinkage: Shrinkage
+    terms: int
+    term_variance: float
+    errors: VolatilityPrior | VariancePrior
+    floor: Float[ArrayLike, " equation"]
+    scales: Scales
+
+    def unpack(
+        self, slopes: Float[ArrayLike, "unit rank group member"], terms: ArrayLike
+    ) -> tuple[Coefficients, Lower]:
+        """B and L, or anything else of their shape, from the position's form."""
+        shape = self.shrinkage.free.shape
+        flat = jnp.broadcast_to(slopes, shape).reshape(*shape[:2], -1)
+        both = jnp.concatenate([flat, jnp.broadcast_to(terms, (*shape[:2], self.terms))], axis=2)[..., self.source]
+        return both[..., : -shape[1]], both[..., -shape[1] :]
+
+    def pack(self, coefficients: Coefficients, lower: Lower) -> Position:
+        """Undo `unpack`."""
+        both = jnp.concatenate([coefficients, lower, jnp.zeros_like(lower[..., :1])], axis=2)
+        return {"slopes": both[..., self.columns], "terms": coefficients[..., coefficients.shape[2] - self.terms :]}
+
+    @property
+    def real(self) -> Bool[Array, "unit rank 1"]:
+        """False for the equations that only pad a unit."""
+        return (jnp.asarray(self.equation) < jnp.size(self.place))[..., None]
+
+    def by_equation(self, blocks: Float[Array, "unit rank column"]) -> Float[Array, "equation column"]:
+        return blocks.reshape(-1, blocks.shape[2])[self.place]
+
+    def by_unit(self, values: Float[Array, "equation column"]) -> Float[Array, "unit rank column"]:
+        """Undo `by_equation`, with ones as padding."""
+        return values.at[self.equation].get(mode="fill", fill_value=1)
+
+
+def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position:
+    """A draw by equation and in the data's units, with the hyperparameters that a unit's equations share."""
+    coefficients, lower = data.unpack(position["slopes"], position["terms"])
+    y_centre, y_sd, x_centre, x_sd, constant = (jnp.asarray(part) for part in data.scales)
+    sds = data.by_unit(y_sd[:, None])
+    coefficients = coefficients * sds / x_sd[:, None]
+    intercept = y_centre[:, None] - data.by_equation((coefficients * x_centre[:, None]).sum(axis=2, keepdims=True))
+    draw = {
+        "coefficients": data.by_equation(coefficients) + constant * intercept,
+        "error_links": data.by_equation(lower * sds / sds.mT),
+    }
+    if isinstance(data.errors, VariancePrior):
+        draw["variance"] = position["variance"] * y_sd**2
+    else:
+        draw["log_variance"] = (position["log_variance"] + 2 * jnp.log(y_sd)).astype(jnp.float32)
+        draw |= {"mu": position["mu"] + 2 * jnp.log(y_sd), "phi": position["phi"], "sigma": position["sigma"]}
+    if "tightness" in position:
+        return draw | {"tightness": jnp.sqrt(position["tightness"][:, :, 0, 0, 0].T)}
+    return draw | {
+        name: position[name][:, 0, :, 0] for name in ("shrinkage", "shape", "global_variance") if name in position
+    }
+
+
+@dataclass(frozen=True)
+class GVARForm(Form, name="gvar"):
+    """The stacked country models. Errors of different units are independent."""
+
+    stochastic_volatility: bool
+    yearly: bool
+
+    def reads(self) -> Reads:
+        if self.stochastic_volatility:
+            return Reads(("coefficients", "error_links"), ("log_variance",), ("mu", "phi", "sigma"))
+        return Reads(("coefficients", "error_links", "variance"))
+
+    def drifts(self) -> bool:
+        return self.stochastic_volatility or self.yearly
+
+    def system(self, draw: Values, constants: Values, date: Int[Array, ""]) -> LinearSystem:
+        return _system(draw, self._variance(draw, constants), constants, date)
+
+    def average_system(self, draw: Values, constants: Values) -> LinearSystem:
+        """The system with the sample's mean covariance and mean weights."""
+        return _system(draw, jnp.atleast_2d(self._variance(draw, constants)).mean(axis=0), constants, None)
+
+    def advance(self, key: PRNGKeyArray, draw: Values, constants: Values) -> Values:
+        if not self.stochastic_volatility:
+            return {}
+        return {"log_variance": advance_volatility(key, draw["log_variance"], draw["mu"], draw["phi"], draw["sigma"])}
+
+    def _variance(self, draw: Values, constants: Values) -> Float[Array, "*date equation"]:
+        return constants["floor"] + jnp.exp(draw["log_variance"]) if self.stochastic_volatility else draw["variance"]
+
+
+def _system(
+    draw: Values, variance: Float[Array, " equation"], constants: Values, date: Int[Array, ""] | None
+) -> LinearSystem:
+    factor = block_factor(draw["error_links"], jnp.sqrt(variance), constants)
+    return stack(draw["coefficients"], factor, constants, date)

@@ -1,0 +1,130 @@
+"""`GVAR`: checking the input and labelling the draws."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from macrosvar.data.panel import Panel
+from macrosvar.data.weights import Weights
+from macrosvar.errors import SpecificationError, check_choice
+from macrosvar.models.gvar import arrays, sampler
+from macrosvar.models.gvar.base import GlobalModel
+from macrosvar.models.gvar.layout import Orders, country_layout
+from macrosvar.models.gvar.priors import MINNESOTA_KINDS, GVARPrior, ShrinkageName, country_data, groups
+from macrosvar.models.gvar.units import Names, Units
+from macrosvar.structure.form import Structure
+
+
+class GVAR(GlobalModel):
+    """The Bayesian global VAR (Pesaran, Schuermann and Weiner 2004; Crespo Cuaresma, Feldkircher and Huber 2016).
+
+    With foreign averages ``y*_it = Σ_j w_ij y_jt`` and global series ``g_t``, country i follows::
+
+        y_it = Σ_{l=1..p} A_il y_i,t-l + Σ_{l=0..q} (Λ_il y*_i,t-l + Γ_il g_t-l) + C_i x_t + u_it
+        u_it = L_i u_it + e_it
+
+    L is strictly lower triangular and the e are independent, within and across countries. Each country is
+    estimated given its foreign variables, and the draws are stacked into one system for every output.
+
+    The fit holds ``coefficients`` (``equation`` by ``regressor``, zero where an equation lacks one),
+    ``error_links`` (L), and the ``variance`` of e or its ``log_variance`` with ``mu``, ``phi`` and ``sigma``.
+    It reports the share of unstable draws, and has `GlobalFit.stability` and `GlobalFit.trim`.
+
+    Parameters
+    ----------
+    panel
+        Countries may have different series.
+    weights
+        Fixed or by year, and the same for all series or not. They are rescaled over the partners with a series.
+    lags, foreign_lags
+        p and q: a number, or a dict by country. By default q is p; 0 leaves only the current averages.
+    foreign
+        The series whose averages enter: a list for all countries, or a dict of lists for some, as in
+        ``{"US": ["y", "Dp", "ep"]}``. By default every series that a country's partners have.
+    units
+        Where the panel's global series are modelled. ``{"US": "oil"}`` puts one inside a country, ahead of its own
+        series. Any other name makes a separate unit, of some series or a `GlobalUnit`; it holds the current
+        values of the units before it. Series that are left out form the unit ``Panel.GLOBAL``.
+    exogenous, constant, trend
+        What x_t holds. ``exogenous`` is matched by date and enters every equation.
+    stochastic_volatility
+        Whether the log-variances of e are AR(1) processes, rather than constant.
+    prior
+        ``"minnesota"``, ``"normal-gamma"``, ``"horseshoe"``, or a `GVARPrior` with other settings.
+    """
+
+    dims: Mapping[str, tuple[str, ...]] = {
+        "coefficients": ("equation", "regressor"),
+        "error_links": ("equation", "position"),
+        "log_variance": ("date", "equation"),
+        **dict.fromkeys(("variance", "mu", "phi", "sigma"), ("equation",)),
+        **dict.fromkeys(("tightness", "shrinkage", "shape", "global_variance"), ("unit", "group")),
+    }
+    default_warmup: ClassVar[int] = 1000
+
+    density = staticmethod(sampler.density)
+    initial = staticmethod(sampler.initial)
+    sweep = staticmethod(sampler.sweep)
+    record = staticmethod(arrays.record)
+
+    def __init__(
+        self,
+        panel: Panel,
+        weights: Weights | pd.DataFrame,
+        lags: Orders,
+        *,
+        foreign_lags: Orders | None = None,
+        foreign: Names | Mapping[str, Names] | None = None,
+        units: Units | None = None,
+        exogenous: pd.DataFrame | pd.Series | None = None,
+        constant: bool = True,
+        trend: bool = False,
+        stochastic_volatility: bool = True,
+        prior: ShrinkageName | GVARPrior = "minnesota",
+    ) -> None:
+        self.prior = GVARPrior(prior) if isinstance(prior, str) else prior
+        if not isinstance(self.prior, GVARPrior):
+            raise SpecificationError(
+                f'prior is "minnesota", "normal-gamma", "horseshoe" or a GVARPrior(...), not {type(prior).__name__}.'
+            )
+        check_choice("stochastic_volatility", stochastic_volatility, (False, True))
+        self._layout = layout = country_layout(
+            panel,
+            weights,
+            lags,
+            foreign_lags=foreign_lags,
+            foreign=foreign,
+            units=units,
+            exogenous=exogenous,
+            constant=constant,
+            trend=trend,
+        )
+        self._panel, self._form = panel, arrays.GVARForm(bool(stochastic_volatility), layout.yearly)
+        self.data = country_data(layout, self.prior, self._form.stochastic_volatility)
+        self.coords = layout.coords() | {
+            "position": list(range(layout.rank.max() + 1)),
+            "unit": layout.units,
+            "group": list(MINNESOTA_KINDS) if self.prior.shrinkage == "minnesota" else groups(layout)[1],
+        }
+        self.monitored = (
+            "coefficients",
+            "error_links",
+            *(("phi", "sigma") if stochastic_volatility else ("variance",)),
+        )
+        self.roots_drift = layout.yearly
+        constants = layout.constants() | {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)}
+        self.structure = Structure(self._form, layout.observations, layout.terms, constants)
+
+    def specification(self) -> pd.DataFrame:
+        """The equations and regressors of each country and separate unit."""
+        return self._layout.table()
+
+    def __repr__(self) -> str:
+        layout, errors = self._layout, "stochastic" if self._form.stochastic_volatility else "constant"
+        return (
+            f"GVAR({len(self._panel.countries)} countries, {len(layout.variables)} "
+            f"{'simulated ' * self._panel.simulated}series, {layout.order} lag{'s' * (layout.order > 1)}, "
+            f"{layout.dates[0]} to {layout.dates[-1]}, {self.prior.shrinkage} prior, {errors} volatility)"
+        )
