@@ -18,6 +18,9 @@ from .errors import MacroSVARWarning as MacroSVARWarning
 from .errors import SamplingError as SamplingError
 from .errors import SpecificationError as SpecificationError
 from .errors import TooLargeError as TooLargeError
+from .identification.longrun import LongRun as LongRun
+from .identification.narrative import Narrative as Narrative
+from .identification.proxy import Proxy as Proxy
 from .identification.recursive import Cholesky as Cholesky
 from .identification.recursive import Generalized as Generalized
 from .identification.restrictions import Equation as Equation
@@ -26,14 +29,30 @@ from .identification.restrictions import Shock as Shock
 from .identification.signs import SignRestrictions as SignRestrictions
 from .kernels.precision import float64 as float64
 from .models.base import Model as Model
+from .models.bma import BMA as BMA
+from .models.factor_gvar import FactorGVAR as FactorGVAR
+from .models.gvar import GVAR as GVAR
+from .models.gvar import GlobalUnit as GlobalUnit
+from .models.gvar import GVARPrior as GVARPrior
 from .models.loading import load as load
+from .models.many import sample_many as sample_many
+from .models.network import NetworkSAR as NetworkSAR
+from .models.network import average_networks as average_networks
+from .models.panel_svar import BHSVAR as BHSVAR
+from .models.panel_svar import AsymmetricT as AsymmetricT
+from .models.panel_svar import PanelSVAR as PanelSVAR
+from .models.panel_svar import StructuralEquations as StructuralEquations
+from .models.panel_svar import StructuralMinnesota as StructuralMinnesota
 from .models.svar.model import SVAR as SVAR
 from .models.svar.priors import ConjugateMinnesota as ConjugateMinnesota
 from .models.svar.priors import Flat as Flat
 from .models.svar.priors import Minnesota as Minnesota
+from .models.tvp_gvar import TVPGVAR as TVPGVAR
+from .models.volatility import StochasticVolatility as StochasticVolatility
 from .report.page import write_report as write_report
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
 from .results.shocks import Shocks as Shocks
+from .results.stability import StabilityError as StabilityError
 
 __version__: str

@@ -1,0 +1,116 @@
+"""The tables and the chart of ``docs/performance.md``, from the kept results."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import ROOT, Row
+
+PAGE = ROOT / "docs" / "performance.md"
+START, END = "<!-- tables: written by make bench -->", "<!-- end of tables -->"
+
+
+def write(results: Path) -> None:
+    """Replace what stands between the page's two markers, and draw the chart."""
+    records = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in sorted(results.glob("*.json"))}
+    rows = [Row(**row) for record in records.values() for row in record["rows"]]
+    before, rest = PAGE.read_text(encoding="utf-8").split(START)
+    PAGE.write_text(f"{before}{START}\n\n{tables(records, rows)}\n{END}{rest.split(END)[1]}", encoding="utf-8")
+    chart([row for row in rows if row.section == "peers" and ratio(row)], PAGE.with_name("performance.png"))
+
+
+def ratio(row: Row) -> float | None:
+    """How many times better we are, between medians."""
+    if not len(row.theirs):
+        return None
+    ours, theirs = float(np.median(row.ours)), float(np.median(row.theirs))
+    return ours / theirs if row.higher_is_better else theirs / ours
+
+
+def tables(records: dict[str, Any], rows: list[Row]) -> str:
+    def section(name: str, title: str, header: Sequence[str], cells: Callable[[Row], Sequence[str]]) -> str:
+        chosen = [row for row in rows if row.section == name]
+        notes = "".join(
+            f"- {row.work}{f' ({row.peer})' if name == 'peers' else ''}: {row.note}\n" for row in chosen if row.note
+        )
+        return (
+            f"## {title}\n\n{_table(['Work', 'Unit', *header], ([r.work, r.unit, *cells(r)] for r in chosen))}\n{notes}"
+        )
+
+    def beside(row: Row) -> list[str]:
+        theirs = f"{row.peer}: {_spread(row.theirs) or 'not installed'}" if row.peer else ""
+        return [
+            _spread(row.ours),
+            theirs,
+            _verdict(row),
+            _number(row.floor),
+            _number(row.aim),
+            _number(row.compile_seconds),
+        ]
+
+    def multiple(row: Row) -> list[str]:
+        times = np.median(row.ours) / np.median(row.theirs) if len(row.theirs) else None
+        return [_spread(row.theirs), _spread(row.ours), _number(times)]
+
+    header = ["Ours", "Beside", "Ratio", "Floor", "Aim", "Compiling, s"]
+    runs = (
+        [case, r["date"], f"{r['processor']}, {r['backend']}, JAX {r['jax']}", str(r["load"]), str(r["peak_memory_gb"])]
+        for case, r in records.items()
+    )
+    return "\n".join(
+        [
+            section("peers", "Beside peers", header, beside),
+            section("other", "Whole jobs and overheads", header, beside),
+            section("growth", "Growth", ["Base size", "Larger size", "Times"], multiple),
+            section("limit", "Distance from the limit", ["Limit", "Ours", "Times"], multiple),
+            f"## The runs\n\n{_table(['Case', 'Date', 'Machine', 'Load average', 'Peak memory, GB'], runs)}",
+        ]
+    )
+
+
+def chart(rows: list[Row], path: Path) -> None:
+    from macrosvar.results.figures import COLORS, grid, legend
+
+    with grid(1, size=(10.0, 0.27 * len(rows) + 0.6)) as (figure, (axes,)):
+        places, ratios = np.arange(len(rows)), np.array([ratio(row) for row in rows], float)
+        axes.hlines(places, 1, ratios, color=[COLORS[int(value < 1)] for value in ratios], linewidth=5)
+        marks = [
+            axes.plot([getattr(row, name) or np.nan for row in rows], places, marker, color="black", fillstyle="none")[
+                0
+            ]
+            for name, marker in (("floor", "|"), ("aim", "o"))
+        ]
+        axes.set_yticks(places, [f"{row.work[:70]}{'…' * (len(row.work) > 70)} ({row.peer})" for row in rows], size=7.5)
+        axes.set(xscale="log", xlabel="times as fast as the peer, one core", ylim=(len(rows) - 0.5, -0.5))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+        axes.axvline(1, color="0.3", linewidth=0.6)
+        legend(figure, marks, ["floor", "aim"])
+        figure.savefig(path, dpi=110)
+
+
+def _table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, ["---"] * len(header), *lines])
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _spread(values: Sequence[float]) -> str:
+    """The median, with the range of the repeats."""
+    if len(values) < 2:
+        return "".join(map(_number, values))
+    return f"{_number(float(np.median(values)))} ({_number(min(values))}–{_number(max(values))})"
+
+
+def _verdict(row: Row) -> str:
+    value = ratio(row)
+    if value is None:
+        return ""
+    return f"**{_number(value)}**" + (", under the floor" if row.floor and value < row.floor else "")
