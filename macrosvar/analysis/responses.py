@@ -18,14 +18,21 @@ def impulse_responses(
     horizons: Int[Array, " kept"],
     responses: Int[Array, " response"],
     cumulated: Bool[Array, " response"],
-    anchors: Int[Array, " shock"],
+    anchors: Float[Array, "shock variable"] | None,
 ) -> tuple[Float[Array, "kept response shock"], Float[Array, " shock"], Float[Array, " shock"]]:
-    """Responses to one sd; each shock's impact on its ``anchors`` variable; and the sd of that one's error."""
+    """Responses to one sd; each shock's impact on its ``anchors``; and the sd of their error.
+
+    With no anchors the directions are columns of the factor, and the impact is what each adds to its own
+    equation, or one for a latent shock.
+    """
     paths = propagate(system, system.factor @ directions, horizon)
     chosen = paths[:, responses]
     chosen = jnp.where(cumulated[:, None], jnp.cumsum(chosen, axis=0), chosen)
-    impact = paths[0, anchors, jnp.arange(len(anchors))]
-    return chosen[horizons], impact, jnp.linalg.norm(system.factor[anchors], axis=1)
+    if anchors is None:
+        n, k = system.factor.shape
+        impact = jnp.concatenate([jnp.diagonal(system.factor), jnp.ones(k - n)]) @ directions
+        return chosen[horizons], impact, jnp.zeros_like(impact)
+    return chosen[horizons], (anchors * paths[0].T).sum(axis=1), jnp.linalg.norm(anchors @ system.factor, axis=1)
 
 
 def variance_shares(

@@ -1,17 +1,20 @@
 """Schemes that give one answer for each draw: Cholesky, generalised, and a model's own shocks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from macrosvar.errors import SpecificationError, listing
+from macrosvar.errors import SpecificationError, check_number, listing
 from macrosvar.identification.blocks import block_positions, foreign_first
-from macrosvar.identification.scheme import Identified, Scheme, evenly
+from macrosvar.identification.scheme import Identified, Own, Scheme, evenly
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
-from macrosvar.structure.labels import Label, Selection
+from macrosvar.structure.labels import Label, Labels, Selection, as_label
 from macrosvar.structure.systems import Systems
 
 
@@ -65,17 +68,29 @@ class Generalized(Scheme):
     Parameters
     ----------
     variables
-        The equations to shock; by default all.
+        The equations to shock; by default all. Or named shocks to weighted averages of equations, as in
+        ``{"euro": {("DE", "r"): 0.6, ("FR", "r"): 0.4}}``, whose ``size`` is then their impact on that average.
+        Weights are rescaled to sum to one, unless their signs differ.
     """
 
-    variables: Selection | None = None
+    variables: Selection | Mapping[Label, Mapping[Label, float]] | None = None
 
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         labels = systems.structure.variables
-        rows = labels.positions(self.variables)
+        given: Any = self.variables
+        shocks: dict[Label, Own]
+        if isinstance(given, Mapping) and any(isinstance(value, Mapping | pd.Series) for value in given.values()):
+            weights = np.stack([_region(labels, name, members) for name, members in given.items()])
+            shocks = {
+                as_label(name): {labels.names[i]: float(row[i]) for i in np.flatnonzero(row)}
+                for name, row in zip(given, weights, strict=True)
+            }
+        else:
+            rows = labels.positions(given)
+            weights, shocks = np.eye(len(labels))[rows], {label: label for label in labels.take(rows)}
         source = evenly(len(systems), draws)
-        directions = systems.map(_generalized, source, (), (np.eye(len(labels))[rows],))
-        return Identified({label: label for label in labels.take(rows)}, source, directions, orthogonal=False)
+        directions = systems.map(_generalized, source, (), (weights,))
+        return Identified(shocks, source, directions, orthogonal=False)
 
 
 class AsSampled(Scheme):
@@ -89,6 +104,17 @@ class AsSampled(Scheme):
         shocks: dict[Label, Label | None] = dict(systems.structure.shocks)
         directions = np.broadcast_to(np.eye(len(shocks)), (draws, len(shocks), len(shocks)))
         return Identified(shocks, evenly(len(systems), draws), directions)
+
+
+def _region(labels: Labels, name: Label, members: Any) -> Float[np.ndarray, " variable"]:
+    if not isinstance(members, Mapping | pd.Series):
+        raise SpecificationError(f"Shock {name!r} needs a weight for each of its variables, not {members!r}.")
+    row = np.zeros(len(labels))
+    for variable, weight in members.items():
+        row[labels.position(variable)] += check_number(f"The weight of {variable!r}", weight)
+    if not row.any():
+        raise SpecificationError(f"Shock {name!r} has no variable with a weight other than zero.")
+    return row / abs(row.sum()) if row.min() * row.max() >= 0 else row
 
 
 def _recursive(

@@ -1,6 +1,7 @@
 """What every identification scheme takes and gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,9 @@ from jaxtyping import Float, Int
 
 from macrosvar.structure.labels import Label
 from macrosvar.structure.systems import Systems
+
+# What a shock's size is measured on: a variable, or a weighted sum of variables by name.
+Own = Label | Mapping[str, float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +22,7 @@ class Identified:
     None. Directions have unit length.
     """
 
-    shocks: dict[Label, Label | None]
+    shocks: Mapping[Label, Own]
     source: Int[np.ndarray, " draw"]
     directions: Float[np.ndarray, "draw innovation shock"]
     orthogonal: bool = True

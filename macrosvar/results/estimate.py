@@ -12,6 +12,7 @@ import xarray as xr
 
 from macrosvar.data.export import write_csv, write_excel
 from macrosvar.errors import SpecificationError, check_number
+from macrosvar.results import averages
 from macrosvar.results.selection import labels_of, select
 from macrosvar.results.summary import DEFAULT_PROB, as_frame, summarize
 from macrosvar.structure.labels import Label, Labels
@@ -69,10 +70,44 @@ class Estimate:
                     matrix[labels.position(label), column] += check_number(f"The weight of {label!r}", weight)
             else:
                 matrix[labels.positions(members), column] = 1
+        return self._mixed(over, Labels(groups, over), matrix)
+
+    def average(
+        self,
+        regions: Mapping[str, Any] | None = None,
+        weights: Mapping[str, float] | pd.Series | None = None,
+        *,
+        periods: Mapping[str, Any] | None = None,
+    ) -> "Estimate":
+        """Averages, draw by draw, over the countries of regions or the dates of periods, or both.
+
+        Parameters
+        ----------
+        regions
+            Each region's countries, as in ``{"euro": ["DE", "FR"]}``, or its countries with their weights. Each
+            series is averaged over the members that have it. In the result the region is the ``country``.
+        weights
+            Each country's size, such as its GDP; by default equal. They are rescaled to sum to one.
+        periods
+            Each period's ``(first, last)`` dates, both included, or a list of its dates. The names become the
+            labels of ``date``.
+        """
+        if regions is None and (periods is None or weights is not None):
+            raise SpecificationError("average takes regions, with or without weights, or periods, or both.")
+        result = self
+        if periods is not None:
+            self._require("date")
+            result = result._mixed("date", *averages.periodic(self.draws.get_index("date"), periods))
+        if regions is not None:
+            self._require("response")
+            result = result._mixed("response", *averages.regional(labels_of(self.draws, "response"), regions, weights))
+        return result
+
+    def _mixed(self, over: str, labels: Labels, matrix: np.ndarray) -> "Estimate":
         axis = self.draws.get_axis_num(over)
         values = np.moveaxis(np.tensordot(self.draws.to_numpy(), matrix, (axis, 0)), -1, axis)
         others = {key: coord for key, coord in self.draws.coords.items() if over not in coord.dims}
-        coords = others | Labels(groups, over).coords(over)
+        coords = others | labels.coords(over)
         return Estimate(xr.DataArray(values, coords, self.draws.dims, self.draws.name))
 
     def peak(self, sign: str | None = None) -> "Estimate":

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from macrosvar.data.dates import locate
+from macrosvar.data.dates import between, locate
 from macrosvar.errors import SpecificationError, listing, unknown
 from macrosvar.structure.labels import Labels, part_name
 
@@ -25,11 +25,8 @@ def labels_of(array: xr.DataArray | xr.Dataset, dimension: str) -> Labels:
 def date_positions(index: pd.Index, dates: Any) -> int | list[int]:
     """Where a date, a list of dates or a slice (both ends included) stands."""
     if isinstance(dates, slice):
-        first = 0 if dates.start is None else locate(index, dates.start)
-        last = len(index) - 1 if dates.stop is None else locate(index, dates.stop)
-        if last < first:
-            raise SpecificationError(f"{dates.start} comes after {dates.stop}, so no date lies between them.")
-        return list(range(first, last + 1, dates.step or 1))
+        inside = np.flatnonzero(between(index, dates.start, dates.stop))
+        return [int(position) for position in inside[:: dates.step]]
     if isinstance(dates, Iterable) and not isinstance(dates, str):
         return [locate(index, date) for date in dates]
     return locate(index, dates)

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from macrosvar.analysis import responses as analysis
 from macrosvar.errors import SpecificationError, check_count, check_number, listing
 from macrosvar.identification.restrictions import parse_horizons
+from macrosvar.identification.scheme import Own
 from macrosvar.results import exchange
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.selection import date_positions
@@ -38,7 +39,7 @@ class Shocks:
     """
 
     fit: "Fit"
-    _own: Mapping[Label, Label | None]  # each shock, with its own variable
+    _own: Mapping[Label, Own]  # each shock, with its own variable
     _whens: tuple[When, ...]
     _by_date: bool  # whether results have a date dimension
     _source: Int[np.ndarray, "date draw"]
@@ -73,7 +74,7 @@ class Shocks:
         shocks: Selection | None = None,
         dates: Any = None,
         horizons: int | Iterable[int] | None = None,
-        size: float | Mapping[Label, float] | None = None,
+        size: float | Mapping[Label, float] | Literal["unit"] | None = None,
         cumulative: bool | Selection = False,
     ) -> Estimate:
         """Impulse responses, with dimensions ``draw, horizon, response, shock`` (and ``date``).
@@ -90,7 +91,8 @@ class Shocks:
             Keep only these horizons, in place of 0 to ``horizon``.
         size
             By default a shock is one sd. A number is its impact on its own variable, and
-            ``{variable: number}`` its impact on that variable. Each draw is scaled separately.
+            ``{variable: number}`` its impact on that variable. Each draw is scaled separately. In a model
+            that is structural as sampled, ``"unit"`` adds one to the shock's own equation.
         cumulative
             Sum over horizons, for all responses or for those listed, such as growth rates.
         """
@@ -102,17 +104,16 @@ class Shocks:
             else np.isin(rows, variables.positions(cumulative))
         )
         anchors, amount = self._anchors(size, columns)
-        shared = int(kept[-1]), kept, np.array(rows), summed, np.array(anchors)
+        shared = int(kept[-1]), kept, np.array(rows), summed, anchors
 
         def scaled(paths: np.ndarray, impact: np.ndarray, error_sd: np.ndarray) -> np.ndarray:
             if amount is None:
                 return paths
-            for column, anchor, moved in zip(
-                columns, anchors, (np.abs(impact) > _NO_IMPACT * error_sd).any(axis=0), strict=True
-            ):
-                if not moved:
+            for j, moved in enumerate((np.abs(impact) > _NO_IMPACT * error_sd).any(axis=0)):
+                if not moved and anchors is not None:
+                    anchor = listing(variables.take(np.flatnonzero(anchors[j])).names)
                     raise SpecificationError(
-                        f"Shock {self._shocks.names[column]!r} has no impact on {variables.names[anchor]!r}, so that "
+                        f"Shock {self._shocks.names[columns[j]]!r} has no impact on {anchor}, so that "
                         "cannot set its size. Name another variable in size=, or other shocks in shocks=."
                     )
             return paths * (amount / impact)[:, None, None]
@@ -274,22 +275,34 @@ class Shocks:
 
     def _own_position(self, column: int, remedy: str) -> int:
         shock, variable = list(self._own.items())[column]
-        if variable is None:
+        if variable is None or isinstance(variable, Mapping):
             raise SpecificationError(f"Shock {shock!r} has no variable of its own, so name one with {remedy}.")
         return self._variables.position(variable)
 
     def _anchors(
-        self, size: float | Mapping[Label, float] | None, columns: list[int]
-    ) -> tuple[list[int], float | None]:
-        """The variable on which each shock's size is set, and that size."""
+        self, size: Any, columns: list[int]
+    ) -> tuple[Float[np.ndarray, "shock variable"] | None, float | None]:
+        """The weights of the variables on which each shock's size is set, and that size."""
+        variables, owns = self._variables, list(self._own.values())
+        anchors = np.zeros((len(columns), len(variables)))
         if size is None:
-            return [0] * len(columns), None
+            return anchors, None
+        if isinstance(size, str) and size == "unit":
+            if self._scheme != "as sampled":
+                raise SpecificationError('size="unit" is for the shocks of identify() with no scheme. Give a number.')
+            return None, 1.0
         if not isinstance(size, Mapping):
-            return [self._own_position(j, "size={variable: impact}") for j in columns], check_number("size", size)
+            for row, j in zip(anchors, columns, strict=True):
+                if isinstance(own := owns[j], Mapping):
+                    row[[variables.position(name) for name in own]] = list(own.values())
+                else:
+                    row[self._own_position(j, "size={variable: impact}")] = 1
+            return anchors, check_number("size", size)
         if len(size) != 1:
             raise SpecificationError(f"size names one variable and its impact, not {listing(size) or 'none'}.")
         ((variable, amount),) = size.items()
-        return [self._variables.position(variable)] * len(columns), check_number("size", amount)
+        anchors[:, variables.position(variable)] = 1
+        return anchors, check_number("size", amount)
 
     def _traced(self, horizon: int, names: Sequence[Label], options: Mapping[str, Any]) -> list[xr.DataArray]:
         """The responses of some distinct variables, one array each."""

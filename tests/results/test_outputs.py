@@ -155,3 +155,14 @@ def test_a_failed_write_keeps_the_earlier_file_and_bad_files_are_named(fit, tmp_
     path.write_bytes(whole[: len(whole) // 2])
     with pytest.raises(ms.FileFormatError, match="cut short"):
         ms.load(path)
+
+
+def test_a_regional_shock_is_sized_on_its_average(fit, tmp_path):
+    regional = fit.identify(ms.Generalized({"both": {A: 3, C: 1}}))
+    weights, covariance = np.array([0.75, 0, 0.25]), fit["covariance"].draws.to_numpy()
+    expected = covariance @ weights / np.sqrt(weights @ covariance @ weights)[:, None]
+    np.testing.assert_allclose(regional.irf(6).draws[:, 0, :, 0], expected)
+    regional.save(tmp_path / "shocks.nc")
+    np.testing.assert_allclose(ms.load(tmp_path / "shocks.nc").irf(6, size=2).draws.values[:, 0, :, 0] @ weights, 2)
+    with pytest.raises(ms.SpecificationError, match="no scheme"):
+        regional.irf(6, size="unit")
