@@ -6,6 +6,7 @@ import gzip
 import io
 import os
 import re
+import unicodedata
 import warnings
 import zipfile
 import zlib
@@ -54,7 +55,8 @@ class Grid:
 
 def label(cell: object) -> str:
     """A cell as a name."""
-    return " ".join(str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).split())
+    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def read_grids(path: str | os.PathLike[str], sheet: str | int | None, encoding: str | None) -> dict[str, Grid]:
@@ -111,6 +113,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
                 f"It is not {encoding or 'plain'} text (byte {error.start}). Save it as CSV or xlsx, or name "
                 "its encoding with encoding=."
             ) from None
+        mostly = Counter(re.findall(r"[^\x00-\x7f]", content[:200_000].decode(errors="replace")))
+        if mostly.total() > 5 * max(mostly["\ufffd"], 1):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise DataError(f"It is UTF-8 but for line {line}. Retype that line, or pass encoding=.") from None
         text = _decode_code_page(content)
     text = text.rstrip("\x00")
     if "\x00" in text or re.match(r"\s*(?:<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text[:200]):
@@ -122,7 +128,9 @@ def _decode_code_page(content: bytes) -> str:
     """No file declares its code page, so the guess is reported."""
     guess = "cp1252"
     words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content[:200_000])))[:500]
-    if any(re.search(rb"[\x80-\xff]{4}", word) for word in words):
+    if re.search(rb"(?:[\x82\x83][\x40-\xf1]){2}", content[:200_000]):  # two kana
+        guess = "cp932"
+    elif any(re.search(rb"[\x80-\xff]{4}", word) for word in words):
         from charset_normalizer import from_bytes
 
         best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()

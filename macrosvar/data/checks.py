@@ -200,7 +200,7 @@ def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable]
         raise DataError(
             f"The series of the {what} share no date: {name(labels[stops.argmin()])} ends at "
             f"{full.index[stop - 1]} and {name(labels[starts.argmax()])} starts at {full.index[start]}. "
-            "Leave one of them out."
+            "Leave one of them out, or look for a label that is spelled in two ways."
         )
     table = full.iloc[start:stop]
     if not seen[start:stop].all():

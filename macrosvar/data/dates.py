@@ -79,6 +79,8 @@ def parse_dates(
             raise DataError(f"{str(cell)!r} is not a date. {_EXAMPLES}")
         stamps.append(found)
     labels = [str(cell) for cell in distinct]
+    if len(stamps) > 2 and code is None and all(s.kind == "month" and s.part == s.year - 1999 for s in stamps):
+        raise DataError(f"{labels[0]!r} and the other dates look like fiscal years. Give each as a single year.")
     stamps = _settle_numbered(_settle_centuries(_settle_numbers(stamps, labels, code)), labels, code)
     if any(found.kind == "either order" for found in stamps):
         periods = _settle_order(stamps, labels, dayfirst, code)

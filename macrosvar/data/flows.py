@@ -33,7 +33,7 @@ class Links(NamedTuple):
 
 def years_of(cell: object) -> range:
     """The years that a label such as 1990 or "1990-1992" covers."""
-    text = label(cell)
+    text = label(cell).removesuffix(".0")
     if span := re.fullmatch(r"([12]\d{3})(?:\s*(?:[-–_/:]|to)\s*([12]\d{3}))?", text):
         if years := range(int(span[1]), int(span[2] or span[1]) + 1):
             return years
@@ -162,6 +162,8 @@ def from_list(
         )
     if len(silent := np.setdiff1d(columns, rows)):
         warn(f"{listing(countries[silent])} is never an origin, and so has no foreign variables.", DataWarning)
+    if len(unseen := np.setdiff1d(rows, columns)):
+        warn(f"{listing(countries[unseen])} is never a destination. Check how it is spelled.", DataWarning)
     levels = np.zeros((len(spans), len(countries), len(countries)))
     levels[periods, rows, columns] = np.where(np.isnan(amounts), 0.0, amounts)
     if year is None:

@@ -24,7 +24,9 @@ _SERIES = re.compile(rf"(?:weo )?(?:series|serie|variable|var|indicator|subject|
 _VALUE = re.compile(r"(?:obs[ _]?|observation )?(?:values?|val|wert|valeur|valor)")
 _REMARK = re.compile(r".*(?:flag|status|footnote|comment|remark|obs_conf|obs_com|last[ _]update).*|notes?")
 _DATE_PART = re.compile(r"[QMqm]?\d\d?|\d\d?:\d\d.*|\D+")
-_SETTING = re.compile(r".*(?:unit_mult|decimals|powercode|base[ _]per|reference period|multiplier|scale).*")
+_SETTING = re.compile(
+    r".*(?:unit_mult|decimals|powercode|base[ _]per|reference period|multiplier|scale|coordinate|[ _]id$).*"
+)
 
 
 @dataclass(frozen=True)
@@ -247,6 +249,6 @@ def _value_columns(figures: list[Hashable], series: Hashable | None) -> list[Has
     if len(figures) > 1 and (series is not None or any(map(is_value_name, figures))):
         raise DataError(
             f"Several columns could hold the values: {listing(figures)}. Choose with value_column=, such as "
-            f"value_column={figures[0]!r}."
+            f"value_column={max(figures, key=is_value_name)!r}."
         )
     return figures

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from macrosvar.data.cells import Grid, label
-from macrosvar.data.dates import frequency_code, is_date_name, parse_dates, written_frequency
+from macrosvar.data.dates import frequency_code, frequency_of, is_date_name, join_date, parse_dates, written_frequency
 from macrosvar.data.labels import (
     Columns,
     Labelled,
@@ -68,6 +68,7 @@ def extract(grid: Grid, options: Options) -> Labelled:
     else:
         others = np.delete(np.arange(cells.shape[1]), timeline.columns)
         found = _down(_Body(timeline.cells, cells[:, others], kinds[:, others], grid.where), grid, options)
+    found = _unfold_calendar(found)
     present = found.values.notna().any().to_numpy()
     if not present.any():
         raise NoTableError("There are dates but no numbers beside them.")
@@ -76,6 +77,21 @@ def extract(grid: Grid, options: Options) -> Labelled:
         warn(f"Left out {len(empty)} series with no values: {listing(empty, 5)}.", DataWarning)
     values = found.values.loc[:, present].sort_index(kind="stable")
     return replace(found, values=values, keys=found.keys[present])
+
+
+def _unfold_calendar(found: Labelled) -> Labelled:
+    """A table of years by months, or by quarters, is one series."""
+    if len(found.keys.columns) != 1 or frequency_of(found.values.index) != "Y":
+        return found
+    headings = found.keys.iloc[:, 0].to_numpy()
+    within = np.array([not name.isdecimal() and bool(join_date(2000, name)) for name in headings])
+    if within.sum() not in (4, 12) or (within.sum() == 4) != all(re.search(r"\d", name) for name in headings[within]):
+        return found
+    if not within.all():
+        warn(f"Left out {listing(headings[~within])} from a table of years by months or quarters.", DataWarning)
+    dates = parse_dates(join_date(year, name) for year in found.values.index.year for name in headings[within])
+    values = pd.DataFrame(found.values.to_numpy()[:, within].ravel(), index=dates)
+    return Labelled(values, pd.DataFrame({"header": ["value"]}), header="header")
 
 
 def _split_packed_labels(cells: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from macrosvar.data.labels import as_labels, is_total
 from macrosvar.data.numerals import parse_numbers
 from macrosvar.data.stamps import fold
 from macrosvar.data.timeline import EMPTY, MARK, NUMBER, REACH, TEXT, NoTableError, classify
-from macrosvar.errors import DataError
+from macrosvar.errors import DataError, DataWarning, warn
 
 
 class FlowColumns(NamedTuple):
@@ -39,6 +40,9 @@ def extract_links(grid: Grid, named: FlowColumns, where: Mapping[str, object], d
         found = _matrix_corner(grid.cells, header)
         if found is not None and not asked:
             return _matrices(grid, kinds, header, found, decimal)
+        if not asked and _matrix_corner(np.roll(grid.cells[: header + 3 * len(cells) + 9], 1, axis=1), header) == 0:
+            labels_first = replace(grid, cells=np.roll(grid.cells, 1, axis=1))
+            return _matrices(labels_first, np.roll(kinds, 1, axis=1), header, 0, decimal)
         if (asked and any(name in names for name in asked)) or all(ends):
             return _flows(grid, kinds, header, named, where, decimal)
     for header in np.flatnonzero(((kinds[:-1] == TEXT).sum(axis=1) > 2) & (kinds[1:] == NUMBER).any(axis=1))[:1]:
@@ -54,8 +58,8 @@ def _matrix_corner(cells: np.ndarray, header: int) -> int | None:
     """The column whose labels, further down, are mostly those of this row."""
     best, most = None, 1
     for column in range(min(4, cells.shape[1] - 2)):
-        top = [name for name in as_labels(cells[header, column + 1 :]) if name]
-        side = set(as_labels(cells[header + 1 : header + 2 * len(top) + 9, column]))
+        top = [name.lower() for name in as_labels(cells[header, column + 1 :]) if name]
+        side = set(map(str.lower, as_labels(cells[header + 1 : header + 2 * len(top) + 9, column])))
         shared = sum(name in side and not re.fullmatch(r"[01]|\d*[.,]\d+", name) for name in set(top))
         if shared > most and 2 * shared >= len(top):
             best, most = column, shared
@@ -73,11 +77,19 @@ def _flows(
     headings = as_labels(grid.cells[header])
     rows = np.arange(header + 1, len(kinds))
     rows = rows[((kinds[rows] != EMPTY).sum(axis=1) > 1) & (grid.cells[rows] != grid.cells[header]).any(axis=1)]
-    last = rows[((kinds[rows] != EMPTY).sum(axis=1) > 2) & (kinds[rows] == NUMBER).any(axis=1)].max(initial=0)
-    rows = rows[rows <= last]
+    # Footnotes at the end share no cell with the flows above them.
+    while len(rows) > 1 and not _shares_a_cell(grid.cells, rows):
+        if (kinds[rows[-1]] == NUMBER).any():
+            warn(f"Left out {grid.where(rows[-1])}, which names none of the countries above it.", DataWarning)
+        rows = rows[:-1]
     _check_named(grid, kinds, rows, np.flatnonzero(headings[1:] == "") + 1)
     flows = pd.DataFrame(grid.cells[rows][:, headings != ""], columns=headings[headings != ""], dtype=object)
     return from_list(keep_rows(flows, where), *named, decimal, grid.doubt)
+
+
+def _shares_a_cell(cells: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether the last of the rows has an entry that also occurs in the earlier ones."""
+    return not (set(cells[rows[-1]]) - {""}).isdisjoint(cells[rows[:-1][-5000:]].ravel())
 
 
 def _check_named(grid: Grid, kinds: np.ndarray, rows: np.ndarray, unnamed: np.ndarray) -> None:
@@ -90,7 +102,9 @@ def _check_named(grid: Grid, kinds: np.ndarray, rows: np.ndarray, unnamed: np.nd
 
 def _matrices(grid: Grid, kinds: np.ndarray, header: int, corner: int, decimal: str | None) -> Links:
     top, side = as_labels(grid.cells[header]), as_labels(grid.cells[:, corner])
-    is_value = (kinds == NUMBER) | (kinds == MARK)
+    is_value = kinds == NUMBER
+    spelling = {name.lower(): name for name in side[header + 1 :]}
+    top = np.array([name if name in side else spelling.get(name.lower(), name) for name in top], dtype=object)
     rows = np.array(
         [
             row
@@ -99,6 +113,8 @@ def _matrices(grid: Grid, kinds: np.ndarray, header: int, corner: int, decimal: 
             and not is_total(side[row])
         ]
     )
+    if not len(rows):
+        raise NoTableError("The countries have no weights beside them.")
     columns = np.arange(corner + 1, len(top))
     _check_named(grid, kinds, rows, columns[top[columns] == ""])
     is_country = np.isin(top[columns], side[rows]) | (kinds[rows][:, columns] == NUMBER).any(axis=0)

@@ -95,6 +95,7 @@ def test_frequency_is_inferred(cells, first):
         (["13/02/2024", "02/14/2024"], "two orders"),
         (["1992:1", "1992:2"], "frequency='Q'"),
         (["1992Q1", "1992-04"], "mix frequencies"),
+        (["2001-02", "2002-03", "2003-04"], "fiscal years"),
         (["1992Q5"], "'1992Q5' is not a date"),
         (["2023-02-30"], "calendar"),
         ([1992.37, 1992.91, 1993.55], "fractions of years"),

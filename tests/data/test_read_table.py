@@ -19,6 +19,7 @@ SAME = {
     "clean": CLEAN,
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "mac lines": CLEAN.replace("\n", "\r"),
+    "decomposed accent": CLEAN.replace("é", "e\u0301"),
     "tabs": CLEAN.replace(",", "\t"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal commas": HEADER
@@ -38,10 +39,12 @@ SAME = {
     "year once": "Year,"
     + CLEAN.removeprefix("date").replace("1992Q4", "Q4").replace("1993Q2", "Q2").replace("Q", ",Q"),
     "fractions": CLEAN.replace("Q1", "").replace("Q2", ".25").replace("Q3", ".5").replace("Q4", ".75"),
-    "across": "series,1992Q3,1992Q4,1993Q1,1993Q2\ngdp,1200.5,1210.25,1190.75,1250.5\ntaux é,1.25,..,-0.5,2.5\nSource: x",
+    "across": "series,1992Q3,1992Q4,1993Q1,1993Q2\ngdp,1200.5,1210.25,1190.75,1250.5\n"
+    "taux é,1.25,..,-0.5,2.5\nSource: x",
     "across, labels last": "1993Q2,1993Q1,1992Q4,1992Q3,name\n1250.5,1190.75,1210.25,1200.5,gdp\n2.5,-0.5,,1.25,taux é",
     "across in two lines": ",1992,,1993,\n,Q3,Q4,Q1,Q2\ngdp,1200.5,1210.25,1190.75,1250.5\ntaux é,1.25,:,-0.5,2.5",
-    "across with flags": "unit,na_item\\time\t1993Q2 \t1993Q1 \t1992Q4 \t1992Q3 \nX,gdp\t1250.5 p\t1190.75 be\t1210.25 \t1200.5\n"
+    "across with flags": "unit,na_item\\time\t1993Q2 \t1993Q1 \t1992Q4 \t1992Q3 \n"
+    "X,gdp\t1250.5 p\t1190.75 be\t1210.25 \t1200.5\n"
     "X,taux é\t2.5\t-0.5\t: c\t1.25",
     "long": "DATAFLOW,REF_AREA,INDICATOR,TIME_PERIOD,OBS_VALUE,OBS_STATUS,UNIT_MULT\n"
     + "".join(
@@ -63,7 +66,10 @@ def test_unicode(save, encoding):
     pd.testing.assert_frame_equal(ms.read_table(save(CLEAN, encoding=encoding)), EXPECTED)
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("cp1252", "Österreich €"), ("cp1251", "Валовой внутренний продукт")])
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1252", "Österreich €"), ("cp932", "消費者物価インフレ"), ("cp1251", "Валовой внутренний продукт")],
+)
 def test_a_guessed_code_page_is_reported(save, encoding, name):
     with pytest.warns(ms.DataWarning, match=f"{encoding}.*encoding="):
         assert ms.read_table(save(CLEAN.replace("taux é", name), encoding=encoding)).columns[1] == name
@@ -127,6 +133,13 @@ def test_a_closing_total_without_a_code(save):
     assert list(frame) == ["CL", "PE"]
 
 
+def test_years_by_quarters_are_one_series(save):
+    with pytest.warns(ms.DataWarning, match="'Annual'"):
+        frame = ms.read_table(save("Year,Q1,Q2,Q3,Q4,Annual\n2001,5,6,7,8,26\n2000,1,2,3,4,10\n"))
+    assert frame["value"].tolist() == list(range(1, 9))
+    assert frame.index.equals(pd.period_range("2000Q1", "2001Q4", freq="Q"))
+
+
 def test_events_may_share_a_day(save):
     frame = ms.read_table(save("date,time,s\n2001-01-03,09:00,1\n2001-01-03,14:00,2\n2001-03-20,14:00,4\n"))
     assert ms.transform.sum_events(frame)["s"].tolist() == [3, 0, 4]
@@ -165,6 +178,7 @@ def test_what_is_left_out_is_reported(save, text, message):
         ("date,x\n01/02/2024,1\n01/03/2024,2\n", "dayfirst="),
         ("a,b\n1,2\n3,4\n", "date_column="),
         ("name,1992Q5,1993Q1,1993Q2,1993Q3\nx,1,2,3,4\ny,4,3,2,7\n", "1992Q5"),
+        (CLEAN.replace("gdp", "éééééé").encode() + b"Source \xe9", "UTF-8 but for line 6"),
         (HEADER, "No column or row of dates"),
         ("", "empty"),
         ("<!DOCTYPE html><html>", "web page"),

@@ -130,6 +130,7 @@ def test_a_missing_country_is_named(wide):
     "text",
     [
         SHARES.to_csv(),
+        SHARES.rename(columns=str.lower).assign(country=NAMES).to_csv(index=False),
         SHARES[NAMES[::-1]].to_csv(sep=";", decimal=",", index_label="country"),
         "Trade, 2016\n\n" + FLOWS.replace(0, np.nan).to_csv(sep="\t", na_rep="..") + "\nSource: IMF\n",
         FLOWS.assign(Total=FLOWS.sum(axis=1)).to_csv() + "Total,380,210,50,640\n",
@@ -140,6 +141,18 @@ def test_a_missing_country_is_named(wide):
 )
 def test_read_weights_layouts(save, text):
     assert_allclose(ms.read_weights(save(text)).matrix(NAMES), SHARES)
+
+
+@quiet
+def test_faults_in_a_list_of_flows(save):
+    text = listed(FLOWS, year=2015.0).to_csv(index=False)
+    assert ms.read_weights(save(text)).years == (2015,)
+    with pytest.warns(ms.DataWarning, match="'us' is never a destination"):
+        ms.read_weights(save(text.replace("US,NA", "us,NA")))
+    with pytest.warns(ms.DataWarning, match=r"from 'US' to 'NA' in 2015.* is missing"):
+        ms.read_weights(save(text.replace("10.0", "")))
+    with pytest.raises(ms.DataError, match="from 'DEU' to 'NA' is 'x'"):
+        ms.read_weights(save(listed(FLOWS).to_csv(index=False).replace("200.0", "x")))
 
 
 @quiet
