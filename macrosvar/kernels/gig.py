@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
 from macrosvar.kernels.precision import requires_float64
 
 Batch = Float[Array, "*batch"]
-_ROUNDS = 100  # each round accepts over half, so the cap is never met with valid arguments
+_ROUNDS = 64  # each round accepts over half, so the cap is never met with valid arguments
+_SMALL = 0.005
 
 
 class GeneralizedInverseGaussian(NamedTuple):
@@ -49,49 +50,48 @@ def log_gig(
     ``E(z) = exp(z) - 1 - z``, ``a - b = order`` and ``4ab = chi psi``. As in Devroye (2014), it is drawn by
     rejection from a flat centre with two exponential tails, tangent where the log density is about -1.
     """
-    order, log_chi, log_psi = jnp.broadcast_arrays(*(jnp.asarray(part, float) for part in (order, log_chi, log_psi)))
-    log_order, log_product = jnp.log(jnp.abs(order)), log_chi + log_psi
-    log_a = jnp.logaddexp(jnp.logaddexp(2 * log_order, log_product) / 2, log_order) - math.log(2)
-    log_b = log_product - math.log(4) - log_a
+    arguments = jnp.broadcast_arrays(*(jnp.asarray(part, float) for part in (order, log_chi, log_psi)))
+    order, log_chi, log_psi = (part.ravel() for part in arguments)  # a short last axis would not vectorise
+    power, omega = jnp.abs(order), jnp.exp((log_chi + log_psi) / 2)
+    larger = jnp.maximum(power, omega)
+    a = (power + larger * jnp.sqrt(1 + (jnp.minimum(power, omega) / larger) ** 2)) / 2
+    log_a = random.series_log(a)
     # A negative order is the reciprocal of a positive one, with chi and psi exchanged.
     mode = math.log(2) + log_a - jnp.where(order < 0, log_chi, log_psi)
-    right, right_scale = _tail(log_a, log_b)
-    left, left_scale = _tail(log_b, log_a)
+    logs = jnp.stack([log_a, log_chi + log_psi - math.log(4) - log_a])
+    sizes = jnp.exp(logs)
+    (right, left), (right_scale, left_scale) = _tails(sizes, logs)
     total = left_scale + left + right + right_scale
-    log_a, log_b, mode, right, right_scale, left, left_scale, total = lax.optimization_barrier(
-        (log_a, log_b, mode, right, right_scale, left, left_scale, total)
-    )
-    State = tuple[Array, Batch, Bool[Array, "*batch"]]
+    below_rate, above_rate = total / left_scale, total / right_scale
+    keys = jax.random.split(key, (_ROUNDS, 2))
 
-    def attempt(state: State) -> State:
-        round_, value, waiting = state
-        place, height = random.uniform(jax.random.fold_in(key, round_), (2, *order.shape))
-        below, above = place * total / left_scale, (1 - place) * total / right_scale
+    def attempt(state: tuple[Array, Batch]) -> tuple[Array, Batch]:
+        round_, value = state
+        place, height = (random.uniform(own, order.shape) for own in keys[round_])
+        below, above = place * below_rate, (1 - place) * above_rate
         envelope = random.series_log(jnp.minimum(jnp.minimum(below, above), 1))
         z = jnp.where(above < 1, right - right_scale * envelope, place * total - left_scale - left)
         z = jnp.where(below < 1, left_scale * envelope - left, z)
-        accepted = waiting & (random.series_log(height) + envelope <= -_excess(log_a, z) - _excess(log_b, -z))
-        value = jnp.where(accepted, z, value)
-        return round_ + 1, value, waiting & jnp.isnan(value)
+        drop = _excess(sizes[0], logs[0], z) + _excess(sizes[1], logs[1], -z)
+        return round_ + 1, jnp.where((value == jnp.inf) & (random.series_log(height) + envelope <= -drop), z, value)
 
-    start = jnp.uint32(0), jnp.full(order.shape, jnp.nan), jnp.isfinite(mode) & jnp.isfinite(total)
-    _, z, _ = lax.while_loop(lambda state: state[2].any() & (state[0] < _ROUNDS), attempt, start)
-    return jnp.where(order < 0, -1, 1) * (mode + z)
+    start = jnp.uint32(0), jnp.where(jnp.isfinite(mode + total + a), jnp.inf, jnp.nan)  # infinity marks those waiting
+    _, z = lax.while_loop(lambda state: (state[1] == jnp.inf).any() & (state[0] < _ROUNDS), attempt, start)
+    return jnp.where(z == jnp.inf, jnp.nan, jnp.where(order < 0, -1, 1) * (mode + z)).reshape(arguments[0].shape)
 
 
-def _excess(log_c: Batch, z: Batch) -> Batch:
+def _excess(c: Batch, log_c: Batch, z: Batch) -> Batch:
     """``c (exp(z) - 1 - z)``, without cancellation at small z or overflow at small c."""
-    c = jnp.exp(log_c)
-    series = z * z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040)))))
-    return jnp.where(jnp.abs(z) < 0.01, c * series, jnp.exp(log_c + z) - c * (1 + z))
+    series = z * z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720)))))
+    return jnp.where(jnp.abs(z) < _SMALL, c * series, jnp.exp(log_c + z) - c * (1 + z))
 
 
-def _tail(log_a: Batch, log_b: Batch) -> tuple[Batch, Batch]:
-    """Where the envelope of ``-a E(z) - b E(-z)`` stops being flat for positive z, and its tail's scale."""
-    root = jnp.exp(-jnp.abs(log_a) / 2)
-    steep = jnp.log1p(root * (math.sqrt(2) + root)) + jnp.maximum(-log_a, 0)  # a E(z) is about 1 here
-    gentle = jnp.exp(-log_b) + math.sqrt(2) * jnp.exp(-log_b / 2)  # and b E(-z) here
-    z = jnp.minimum(steep, gentle)
-    rising, falling = _excess(log_a, z), _excess(log_b, -z)
-    slope = rising + jnp.exp(log_a) * z - jnp.exp(log_b) * jnp.expm1(-z)
+def _tails(sizes: Float[Array, "2 *batch"], logs: Float[Array, "2 *batch"]) -> tuple[Array, Array]:
+    """Where the envelope stops being flat, and the scale of its tail: to the right, then to the left."""
+    a, log_a, b, log_b = sizes, logs, sizes[::-1], logs[::-1]
+    gentle = (1 + jnp.sqrt(2 * sizes)) / sizes  # c E(-z) is about 1 here, and c E(z) is at `steep`
+    steep = jnp.where(a > 1e4, gentle, random.series_log(1 + a + jnp.sqrt(2 * a)) - log_a)
+    z = jnp.minimum(steep, gentle[::-1])
+    rising, falling = _excess(a, log_a, z), _excess(b, log_b, -z)
+    slope = rising + a * z + jnp.where(z < _SMALL, b * z - falling, b - jnp.exp(log_b - z))
     return z - (rising + falling) / slope, 1 / slope

@@ -13,6 +13,8 @@ from macrosvar.kernels.regression import cholesky
 Coefficients = Float[Array, "*batch equation regressor"]
 Products = Float[Array, "*batch equation regressor regressor"]
 
+_CACHE = 2**17  # numbers in the weighted regressors that are multiplied at once
+
 
 class Regressions(NamedTuple):
     """Independent normal distributions, one for each equation's coefficients.
@@ -79,6 +81,16 @@ def heteroskedastic_regression(
 
 def cross_products(x: Float[Array, "*batch date regressor"], weights: Float[Array, "*batch date equation"]) -> Products:
     """``x' diag(weights[:, e]) x`` for each equation."""
+    if x.ndim > 2 and x.shape[:-2] == weights.shape[:-2] and x.size * min(weights.shape[-1], x.shape[-1]) > _CACHE:
+        size = max(_CACHE * len(x) // (x.size * min(weights.shape[-1], x.shape[-1])), 1)
+        piece = max(count for count in range(1, size + 1) if len(x) % count == 0)
+        pieces = [array.reshape(-1, piece, *array.shape[1:]) for array in (x, weights)]
+        products = lax.map(lambda own: _products(*own), pieces)
+        return products.reshape(len(x), *products.shape[2:])
+    return _products(x, weights)
+
+
+def _products(x: Float[Array, "*batch date regressor"], weights: Float[Array, "*batch date equation"]) -> Products:
     rows, by_equation = jnp.swapaxes(x, -1, -2), jnp.swapaxes(weights, -1, -2)
     if weights.shape[-1] > x.shape[-1]:  # the products of pairs of regressors are then the smaller intermediate
         return jnp.einsum("...et,...tij->...eij", by_equation, x[..., :, None] * x[..., None, :])

@@ -115,9 +115,10 @@ class NormalGamma(NamedTuple):
             accepted = jnp.log(noise[1]) < target - state[1]
             return (jnp.where(accepted, proposal, state[0]), jnp.where(accepted, target, state[1])), None
 
-        keys, size = jax.random.split(key), (_SHAPE_STEPS, *shape.shape)
-        noise = random.normal(keys[0], size), random.uniform(keys[1], size)
-        return lax.scan(step, (shape, log_target(shape)), noise)[0][0]
+        # The first step stays in place and finds the current density, so that the target is compiled once.
+        keys, size = jax.random.split(key), (1 + _SHAPE_STEPS, *shape.shape)
+        noise = random.normal(keys[0], size).at[0].set(0), random.uniform(keys[1], size)
+        return lax.scan(step, (shape, jnp.full_like(shape, -jnp.inf)), noise)[0][0]
 
     def _read(self, position: Values) -> tuple[Array, Array, Array]:
         shape = position[self.prefix + "shape"] if self.fixed_shape is None else jnp.asarray(self.fixed_shape)
@@ -226,7 +227,7 @@ class MinnesotaShrinkage(NamedTuple):
 def minnesota_scale(
     lag: Setting, equation_sd: Setting = 1.0, regressor_sd: Setting = 1.0, decay: Setting = 1.0
 ) -> Coefficients:
-    """``equation_sd / (regressor_sd lag^decay)``, the sd of Litterman (1986) before its tightness. Lag 0 counts as 1."""
+    """``equation_sd / (regressor_sd lag^decay)``, Litterman's (1986) sd before its tightness. Lag 0 counts as 1."""
     return equation_sd / (regressor_sd * jnp.maximum(jnp.asarray(lag, float), 1) ** decay)
 
 

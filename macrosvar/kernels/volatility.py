@@ -7,8 +7,9 @@ as missing, is left out of the likelihood: the density at zero grows without bou
 make the posterior improper.
 """
 
+import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,7 @@ MIXTURE = (
     (0.00115, -14.65000, 7.33342),
 )
 _PERSISTENCE_STEPS = 3
+_FOLDS = 8
 
 
 class Volatility(NamedTuple):
@@ -79,7 +81,7 @@ class VolatilityPrior(NamedTuple):
         )
         sigma = self.sigma_scale * jnp.abs(random.normal(keys[3], (series,)))
         nothing = jnp.zeros((dates, series))
-        return Volatility(mu + sigma * draw_standard_path(keys[4], phi, nothing, nothing), mu, phi, sigma)
+        return Volatility(mu + sigma * draw_standard_path(keys[4], phi, sigma, nothing, nothing), mu, phi, sigma)
 
     def log_prob(self, state: Volatility) -> PerSeries:
         """The log density of each series' parameters and path. A fixed level contributes nothing."""
@@ -108,10 +110,9 @@ def draw_volatility(
     keys = jax.random.split(key, 4)
     h, mu, phi, sigma = state
     log_square, seen = _log_squares(residuals, observed)
-    mean, precision = draw_components(keys[0], log_square - h)
-    weight = jnp.where(seen, precision, 0)
-    signal = weight * (log_square - mean - mu)  # a weighted, noisy reading of h - mu
-    path = draw_standard_path(keys[1], phi, sigma**2 * weight, sigma * signal)
+    weight = draw_weights(keys[0], log_square - h, seen)
+    signal = weight * (log_square - component_means(weight) - mu)  # a weighted, noisy reading of h - mu
+    path = draw_standard_path(keys[1], phi, sigma, weight, signal)
     shift, phi, centred_sigma = _draw_centred(keys[2], path, mu, phi, sigma, prior)
     # The same h, standardised by the new parameters.
     path = (sigma * path - shift) / centred_sigma
@@ -142,45 +143,59 @@ def component_log_densities(error: Path) -> list[Path]:
     return [math.log(w / math.sqrt(2 * math.pi * v)) - (error - m) ** 2 * (0.5 / v) for w, m, v in MIXTURE]
 
 
-def draw_components(key: PRNGKeyArray, error: Path) -> tuple[Path, Path]:
-    """The mean and the precision of a mixture component, drawn given ``log y² - h``."""
-    *others, widest = component_log_densities(error)
-    cumulative = [jnp.exp(others[0] - widest)]  # relative to the widest component, nothing overflows or vanishes
-    for term in others[1:]:
-        cumulative.append(cumulative[-1] + jnp.exp(term - widest))
-    point = random.uniform(key, error.shape) * (cumulative[-1] + 1)
-    mean = jnp.full_like(error, MIXTURE[-1][1])
-    for bound, (_, own, _) in zip(cumulative[::-1], MIXTURE[-2::-1], strict=True):
-        mean = jnp.where(point < bound, own, mean)
-    mean = lax.optimization_barrier(mean)
-    precision = jnp.full_like(error, 1 / MIXTURE[-1][2])
-    for _, own, variance in MIXTURE[:-1]:
-        precision = jnp.where(mean == own, 1 / variance, precision)
-    return mean, precision
+def draw_weights(key: PRNGKeyArray, error: Path, seen: Bool[Array, "date series"]) -> Path:
+    """The precision of a mixture component drawn given ``log y² - h``; zero where y is left out.
+
+    Only the odds of the components are in single precision, which is finer than the mixture's five digits.
+    """
+    *others, widest = component_log_densities(error.astype("float32"))
+    # Relative to the widest component, nothing overflows and the total never vanishes.
+    cumulative = list(itertools.accumulate(_single_exp(term - widest) for term in others))
+    point = random.uniform(key, error.shape).astype("float32") * (cumulative[-1] + 1)
+    component = sum((point > bound).astype("int32") for bound in cumulative)
+    variance = jnp.full_like(error, MIXTURE[0][2])
+    for index, (_, _, own) in enumerate(MIXTURE[1:], 1):
+        variance = jnp.where(component == index, own, variance)
+    return seen / variance
 
 
-def draw_standard_path(key: PRNGKeyArray, phi: PerSeries, precision: Path, shift: Path) -> Path:
-    """A stationary AR(1) path x with unit innovations, tilted by ``exp(Σ shift x - precision x² / 2)``.
+def component_means(weight: Path) -> Path:
+    """The mean of the component that has each precision. The precisions fall from one component to the next."""
+    mean = jnp.full_like(weight, MIXTURE[0][1])
+    for (_, _, narrower), (_, own, variance) in itertools.pairwise(MIXTURE):
+        mean = jnp.where(weight < 2 / (narrower + variance), own, mean)
+    return mean
+
+
+def draw_standard_path(key: PRNGKeyArray, phi: PerSeries, sigma: PerSeries, weight: Path, signal: Path) -> Path:
+    """A stationary AR(1) path x with unit innovations, given readings ``signal / weight ~ N(sigma x, 1 / weight)``.
 
     Its precision matrix is tridiagonal: one pass factors it, and one pass back solves.
     """
-    dates = precision.shape[0]
-    date = jnp.arange(dates)[:, None]
-    diagonal = precision + 1 + phi**2 * ((date < dates - 1) * 1.0 - (date == 0))
+    date = jnp.arange(len(weight))
+    inner = (date < len(weight) - 1) * 1.0 - (date == 0)
 
-    def forward(previous: Array, row: tuple[PerSeries, PerSeries]) -> tuple[Array, Array]:
-        variance = 1 / (row[0] - phi**2 * previous[0])
-        current = jnp.stack([variance, variance * (row[1] + phi * previous[1])])
+    def forward(previous: tuple[PerSeries, PerSeries], row: tuple[Array, ...]) -> tuple[Any, Any]:
+        variance = 1 / (1 + sigma**2 * row[0] + phi**2 * (row[2] - previous[0]))
+        current = variance, variance * (sigma * row[1] + phi * previous[1])
         return current, current
 
-    def backward(following: PerSeries, row: tuple[PerSeries, PerSeries]) -> tuple[PerSeries, PerSeries]:
-        current = row[0] + row[1] * following
+    def backward(following: PerSeries, row: tuple[PerSeries, ...]) -> tuple[PerSeries, PerSeries]:
+        variance, mean, noise = row
+        current = mean + phi * variance * following + jnp.sqrt(variance) * noise
         return current, current
 
-    _, moments = lax.scan(forward, jnp.zeros((2, *phi.shape)), (diagonal, shift))
-    variance, mean = moments[:, 0], moments[:, 1]
-    own = mean + jnp.sqrt(variance) * random.normal(key, precision.shape)
-    return lax.scan(backward, jnp.zeros_like(phi), (own, phi * variance), reverse=True)[1]
+    zeros = jnp.zeros_like(phi)
+    _, moments = lax.scan(forward, (zeros, zeros), (weight, signal, inner))
+    return lax.scan(backward, zeros, (*moments, random.normal(key, weight.shape)), reverse=True)[1]
+
+
+def _single_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """``exp`` in single precision from its series, which XLA keeps in one loop with what follows."""
+    power = jnp.maximum(x, -80) * math.log2(math.e)
+    whole = jnp.floor(power + 0.5)
+    series = random._polynomial(power - whole, [math.log(2) ** k / math.factorial(k) for k in range(7)])
+    return series * lax.bitcast_convert_type((whole.astype("int32") + 127) << 23, x.dtype)
 
 
 def _log_squares(residuals: Path, observed: Observed) -> tuple[Path, Bool[Array, "date series"]]:
@@ -191,7 +206,12 @@ def _log_squares(residuals: Path, observed: Observed) -> tuple[Path, Bool[Array,
 
 
 def _total(values: Path) -> PerSeries:
-    return values.sum(0)
+    """The sum over dates. Adding whole slices first lets XLA vectorise across the series."""
+    rows = len(values) // _FOLDS
+    if rows < _FOLDS:
+        return values.sum(0)
+    folded = sum(values[fold * rows : (fold + 1) * rows] for fold in range(_FOLDS))
+    return jnp.sum(folded, 0) + values[_FOLDS * rows :].sum(0)
 
 
 def _draw_centred(
@@ -212,11 +232,13 @@ def _draw_centred(
         density = (prior.phi_a - 0.5) * above + (prior.phi_b - 0.5) * below + (value * first) ** 2 / 2
         return jnp.where(inside, density, -jnp.inf)
 
-    proposals = lagged / leading + noise[1:] * lax.rsqrt(leading)
-    ratios, current = log_ratio(proposals), log_ratio(phi)
-    for step in range(_PERSISTENCE_STEPS):
-        accepted = log_uniform[step + 1] < ratios[step] - current
-        phi, current = jnp.where(accepted, proposals[step], phi), jnp.where(accepted, ratios[step], current)
+    def metropolis(current: Array, step: tuple[Array, PerSeries]) -> tuple[Array, None]:
+        candidate, threshold = step
+        return jnp.where(threshold < candidate[1] - current[1], candidate, current), None
+
+    values = jnp.concatenate([phi[None], lagged / leading + noise[1:] * lax.rsqrt(leading)])
+    candidates = jnp.stack([values, log_ratio(values)], axis=1)
+    phi = lax.scan(metropolis, candidates[0], (candidates[1:], log_uniform[1:]))[0][0]
 
     # The proposal for sigma² is its conditional under a flat prior on sigma, so the ratio is that of the priors.
     innovations = squares - 2 * phi * lagged + phi**2 * (leading - first**2)
