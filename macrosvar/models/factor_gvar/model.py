@@ -1,0 +1,174 @@
+"""`FactorGVAR`: putting the checked input, the sampler and the labels together."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, cast
+
+import numpy as np
+import pandas as pd
+
+from macrosvar.data.panel import Panel
+from macrosvar.data.weights import Weights
+from macrosvar.errors import SpecificationError, check_choice, check_count
+from macrosvar.models.factor_gvar import sweep as sampler
+from macrosvar.models.factor_gvar.arrays import build
+from macrosvar.models.factor_gvar.fit import FactorFit
+from macrosvar.models.factor_gvar.form import FactorForm
+from macrosvar.models.factor_gvar.inputs import Surprises, free_loadings, joined_panel, partner_sizes, standardized
+from macrosvar.models.factor_gvar.prior import FactorPrior
+from macrosvar.models.gvar.base import GlobalModel
+from macrosvar.models.gvar.layout import country_layout
+from macrosvar.models.gvar.units import GlobalUnit
+from macrosvar.results.fit import Fit
+from macrosvar.structure.form import Structure
+
+
+class FactorGVAR(GlobalModel):
+    """The global VAR with factor stochastic volatility of Pfarrhofer and Stelzer (2021).
+
+    Each country depends on lags of its own series, of its foreign averages and of the aggregates; the countries'
+    coefficients are pooled. The aggregates depend on their own lags and on lagged averages over the countries,
+    except for surprises, which nothing predicts. All errors together are ``L f_t + η_t``, with stochastic
+    volatility in the factors f and in η, so their covariance is full and changes over time.
+
+    Series are standardised for sampling. Responses, forecasts, ``fit.covariance()``, ``error_sd`` and
+    ``missing_surprises`` are in the original units; the other parameters describe the standardised series.
+    An aggregate is labelled by its name, and a country's series by a ``(country, series)`` pair.
+
+    Parameters
+    ----------
+    panel, weights
+        The countries' series, and the weights of their foreign averages.
+    aggregates
+        A dated table of the aggregate series and surprises. The panel's global series join them.
+    lags, foreign_lags
+        The lags of a block's own series, and of the series outside it (by default the same).
+    factors
+        The number of factors; see `choose_factors`.
+    surprises
+        The aggregates that are high-frequency surprises: a list, or a dict with a list for each central bank.
+        They come first, in this order. Give zero for a period without a meeting; missing values are drawn.
+    aggregate_weights
+        Each country's weight in the averages that the aggregates depend on, such as its GDP. By default, its mean
+        weight as a partner in ``weights``.
+    exact_zeros
+        Let no factor move two banks' surprises, so that one bank's shocks leave the other's exactly unmoved.
+    exogenous, trend
+        Further terms beside the constant, in every equation but the surprises'.
+    prior
+        A `FactorPrior`.
+    """
+
+    dims: Mapping[str, tuple[str, ...]] = {
+        "error_sd": ("equation",),
+        "coefficients": ("equation", "regressor"),
+        **dict.fromkeys(("pooled_mean", "pooled_variance"), ("pooled_series", "regressor")),
+        "loadings": ("equation", "factor"),
+        **dict.fromkeys(("factors", "factor_log_variance"), ("date", "factor")),
+        "log_variance": ("date", "equation"),
+        **dict.fromkeys(("mu", "phi", "sigma"), ("equation",)),
+        **dict.fromkeys(("factor_mu", "factor_phi", "factor_sigma"), ("factor",)),
+        "missing_surprises": ("missing",),
+    }
+    monitored = ("deviance", "error_sd", "pooled_mean")  # loadings and factors have no fixed sign, scale or order
+    fit_class: ClassVar[type[Fit]] = FactorFit
+    default_warmup: ClassVar[int] = 1000
+
+    density = staticmethod(sampler.density)
+    initial = staticmethod(sampler.initial)
+    sweep = staticmethod(sampler.sweep)
+    record = staticmethod(sampler.record)
+
+    def __init__(
+        self,
+        panel: Panel,
+        weights: Weights | pd.DataFrame,
+        aggregates: pd.DataFrame | None = None,
+        lags: int = 4,
+        *,
+        factors: int = 4,
+        surprises: Surprises = None,
+        foreign_lags: int | None = None,
+        aggregate_weights: Mapping[str, float] | pd.Series | None = None,
+        exact_zeros: bool = False,
+        exogenous: pd.DataFrame | pd.Series | None = None,
+        trend: bool = False,
+        prior: FactorPrior | None = None,
+    ) -> None:
+        self.lags, self.prior = check_count("lags", lags), FactorPrior() if prior is None else prior
+        if not isinstance(self.prior, FactorPrior):
+            raise SpecificationError(f"prior is FactorPrior(...), not {prior!r}.")
+        check_choice("exact_zeros", exact_zeros, (False, True))
+        joined, self.banks = joined_panel(panel, aggregates, surprises)
+        sizes, names = partner_sizes(joined, weights), list(joined.global_series.columns)
+        layout = country_layout(
+            joined,
+            weights,
+            self.lags,
+            foreign_lags=None if foreign_lags is None else check_count("foreign_lags", foreign_lags),
+            units={Panel.GLOBAL: GlobalUnit(names, weights=sizes if aggregate_weights is None else aggregate_weights)},
+            exogenous=exogenous,
+            trend=trend,
+            contemporaneous=False,
+            allow_missing=True,
+        )
+        self._surprises = sum(map(len, self.banks.values()))
+        layout = layout.restricted(np.arange(len(layout.variables))[:, None] >= self._surprises)
+        self._standard = standard = standardized(layout, self._surprises)
+        self._series, self.exact_zeros, self.roots_drift = list(joined.series), bool(exact_zeros), layout.yearly
+
+        labels = pd.Index([*names, *joined.variables], tupleize_cols=False)
+        observations = layout.observations.set_axis(labels, axis=1)
+        self._simulated = joined.simulated
+        missing = np.stack(np.nonzero(observations.isna().to_numpy()))
+        constants = layout.constants() | {name: getattr(standard, name) for name in ("centres", "scales", "term_map")}
+        constants |= {"missing": missing} if missing.size else {}
+        self.structure: Structure = Structure(FactorForm(bool(missing.size)), observations, layout.terms, constants)
+        self.coords = {
+            **layout.coords(),
+            **self.structure.variables.coords("equation"),
+            "pooled_series": self._series,
+            "missing": [f"{names[variable]} {observations.index[row]}" for row, variable in missing.T],
+        }
+        self._set_factors(factors)
+
+    def choose_factors(self, candidates: Iterable[int], **options: Any) -> tuple[FactorFit, pd.DataFrame]:
+        """Sample with each number of factors, and keep the fit with the lowest DIC.
+
+        ``options`` go to `sample`. The table has a row of `FactorFit.dic` for each number; differences of less
+        than a few times its ``error`` do not rank them.
+        """
+        if not isinstance(candidates, Iterable) or not (numbers := list(dict.fromkeys(candidates))):
+            raise SpecificationError("Give the numbers of factors to compare, as in choose_factors([2, 5, 10]).")
+        models = [copy.copy(self) for _ in numbers]
+        for model, number in zip(models, numbers, strict=True):
+            model._set_factors(number)
+        rows: dict[int, pd.Series] = {}
+        for model in models:
+            fit = cast(FactorFit, model.sample(**options))
+            rows[model.factors] = fit.dic()
+            if rows[model.factors]["dic"] == min(row["dic"] for row in rows.values()):
+                best = fit
+            del fit
+        return best, pd.DataFrame.from_dict(rows, "index").rename_axis("factors")
+
+    def _set_factors(self, factors: int) -> None:
+        layout, self.factors = self._standard.layout, check_count("factors", factors)
+        if self.factors >= (most := min(len(layout.variables), len(layout.dates))):
+            raise SpecificationError(f"factors must be under {most}, the number of series or of dates, not {factors}.")
+        free = free_loadings(len(layout.variables), self.factors, self.banks, self.exact_zeros)
+        self.data = build(layout, self._series, self._standard.scales, free, self.prior, self._surprises)
+        self.coords = {**self.coords, "factor": np.arange(1, self.factors + 1)}
+
+    def _fit(self, *arguments: Any, **options: Any) -> Fit:
+        fit = super()._fit(*arguments, **options)
+        return replace(fit, attrs={**fit.attrs, "banks": self.banks})
+
+    def __repr__(self) -> str:
+        dates, countries = self.structure.dates, len(self.data.members)
+        series = f"{len(self.structure.variables)} {'simulated ' * self._simulated}series"
+        return (
+            f"FactorGVAR({series}, {countries} countries, {self.lags} lags, {self.factors} factors, "
+            f"{dates[0]} to {dates[-1]})"
+        )

@@ -1,0 +1,138 @@
+"""`StochasticVolatility`: the changing variance of one series."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from macrosvar.data.checks import as_table
+from macrosvar.errors import DataError, DataWarning, check_number, warn
+from macrosvar.inference.composition import Position, gibbs
+from macrosvar.kernels import random
+from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility, mixture_log_likelihood
+from macrosvar.models.base import Model
+from macrosvar.models.sites import flat_site
+
+_FEWEST = 5
+
+
+class VolatilityData(NamedTuple):
+    y: Float[Array, "date 1"]  # zero where a value is left out
+    prior: VolatilityPrior
+
+
+class StochasticVolatility(Model):
+    """``y_t ~ N(0, exp(h_t))`` with ``h_t = mu + phi (h_{t-1} - mu) + sigma η_t``, started from its stationary law.
+
+    The fit holds ``mu``, ``phi``, ``sigma`` and, by date, ``log_variance`` (h) and ``volatility`` (the sd of y).
+    The sampler is Kastner and Frühwirth-Schnatter's (2014).
+
+    Parameters
+    ----------
+    series
+        Returns or residuals, with mean zero: it is not removed. Missing values are left out of the likelihood,
+        and so are exact zeros, with a warning. The log-variance is still drawn at those dates.
+    mu_mean, mu_sd
+        The normal prior of ``mu``.
+    phi_a, phi_b
+        The beta prior of ``(phi + 1) / 2``.
+    sigma_scale
+        The scale of the half-normal prior of ``sigma``.
+    """
+
+    dims: Mapping[str, tuple[str, ...]] = {"log_variance": ("date",), "volatility": ("date",)}
+    monitored = ("mu", "phi", "sigma")
+    default_draws = 10_000
+    default_warmup = 1000
+
+    def __init__(
+        self,
+        series: pd.Series | pd.DataFrame | np.ndarray | Sequence[float],
+        *,
+        mu_mean: float = 0.0,
+        mu_sd: float = 10.0,
+        phi_a: float = 25.0,
+        phi_b: float = 1.5,
+        sigma_scale: float = 1.0,
+    ) -> None:
+        positive = {"mu_sd": mu_sd, "phi_a": phi_a, "phi_b": phi_b, "sigma_scale": sigma_scale}
+        prior = VolatilityPrior(
+            check_number("mu_mean", mu_mean), *(check_number(name, value, above=0) for name, value in positive.items())
+        )
+        self.series = _one_series(series)
+        y = self.series.fillna(0).to_numpy(float)
+        if (count := np.count_nonzero(y)) < _FEWEST:
+            raise DataError(f"The series has {count} values that are neither zero nor missing, and needs {_FEWEST}.")
+        if zeros := int((self.series == 0).sum()):
+            warn(
+                f"{zeros} of {len(y)} values are exactly zero, which no variance explains. They count as missing.",
+                DataWarning,
+            )
+        if abs(self.series.mean()) > self.series.std():
+            warn("The series' mean exceeds its sd, but the model's is zero. Pass returns or residuals.", DataWarning)
+        self.data = VolatilityData(y[:, None], prior)  # type: ignore[arg-type]
+        self.coords = {"date": self.series.index.rename("date")}
+
+    @staticmethod
+    def density(data: VolatilityData) -> None:
+        position = {
+            "log_variance": flat_site("log_variance", (len(data.y),)),
+            "mu": flat_site("mu", ()),
+            "phi": flat_site("phi", (), constraints.interval(-1.0, 1.0)),
+            "sigma": flat_site("sigma", (), constraints.positive),
+        }
+        state = _state(position)
+        numpyro.factor("prior", data.prior.log_prob(state).sum())
+        numpyro.factor("y", mixture_log_likelihood(data.y, state.log_variance).sum())
+
+    @staticmethod
+    def initial(key: PRNGKeyArray, data: VolatilityData) -> Position:
+        noise = random.normal(key, (len(data.y) + 1, 1))
+        level = jnp.log((data.y**2).sum(0) / (data.y != 0).sum(0)) + noise[0]
+        state = data.prior.start(level, len(data.y))
+        return _position(state._replace(log_variance=state.log_variance + state.sigma * noise[1:]))
+
+    @staticmethod
+    def sweep(data: VolatilityData) -> SamplingAlgorithm:
+        return gibbs(volatility=lambda key, position: _position(draw_volatility(key, _state(position), *data)))
+
+    @staticmethod
+    def record(key: PRNGKeyArray, position: Position, data: VolatilityData) -> Position:
+        return position | {"volatility": jnp.exp(position["log_variance"] / 2)}
+
+    def __repr__(self) -> str:
+        dates, note = self.series.index, ", simulated" * bool(self.series.attrs.get("simulated"))
+        return f"StochasticVolatility({self.series.name!r}, {dates[0]} to {dates[-1]}{note})"
+
+
+def _state(position: Position) -> Volatility:
+    return Volatility(*(position[name][..., None] for name in Volatility._fields))
+
+
+def _position(state: Volatility) -> Position:
+    return {name: value[..., 0] for name, value in state._asdict().items()}
+
+
+def _one_series(series: pd.Series | pd.DataFrame | np.ndarray | Sequence[float]) -> pd.Series:
+    """The checked series. Trading days have no regular frequency, so dates with gaps only have to be in order."""
+    if not isinstance(series, pd.Series | pd.DataFrame):
+        if np.ndim(series) != 1:
+            raise DataError(f"StochasticVolatility takes one series, not an array of shape {np.shape(series)}.")
+        series = pd.Series(series)
+    frame = series.to_frame("y" if series.name is None else series.name) if isinstance(series, pd.Series) else series
+    dates = frame.index
+    if dated := isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex):
+        if dates.hasnans or dates.has_duplicates:
+            raise DataError("The series has a missing or repeated date. Give one value for each date.")
+        dates, frame = dates.sort_values(), frame.sort_index().reset_index(drop=True)
+    table = as_table(frame, what="series", allow_missing=list(frame.columns), allow_constant=True)
+    if table.shape[1] != 1:
+        raise DataError(f"StochasticVolatility takes one series, not {table.shape[1]}. Choose a column.")
+    checked = table.iloc[:, 0]
+    return checked.set_axis(dates[checked.index]) if dated else checked
