@@ -23,7 +23,8 @@ Points = Float[np.ndarray, "point free"]
 Values = Float[np.ndarray, " point"]
 
 _FITTED = 3
-_WIDE_SHARE, _WIDE_SCALE, _PRIOR_SHARE = 0.07, 1.8, 0.01
+_TWIN_SHARE, _WIDE_SHARE, _PRIOR_SHARE = 0.2, 0.04, 0.01
+_TWIN_SCALE, _WIDE_SCALE = 1.6, 3.0
 _POINTS_PER_PARAMETER = 5  # effective points for each parameter, below which one normal is fitted
 _ITERATIONS = 12
 
@@ -76,8 +77,9 @@ def effective_count(log_weights: Values) -> float:
 
 
 def fit_mixture(points: Points, log_weights: Values, moving: Bool[np.ndarray, " free"]) -> Mixture:
-    """A proposal for the distribution of weighted points: three normals fitted by EM, a wide one and the prior.
+    """A proposal for the distribution of weighted points: three normals fitted by EM, with heavier tails added.
 
+    The tails are a wider twin of each normal, a much wider normal around the whole, and the prior.
     Coordinates that are not ``moving`` keep their prior in every part, so they cancel from all weights.
     """
     weights, count = special.softmax(log_weights), effective_count(log_weights)
@@ -88,10 +90,13 @@ def fit_mixture(points: Points, log_weights: Values, moving: Bool[np.ndarray, " 
     shares, means, covariances = np.full(_FITTED, 1 / _FITTED), np.stack([mean] * _FITTED), [covariance] * _FITTED
     if count >= _POINTS_PER_PARAMETER * _FITTED * (size + 1) * (size + 2) / 2:
         shares, means, covariances = _cluster(own, count * weights, mean, covariance)
-    all_means, all_covariances = np.zeros((_FITTED + 2, len(moving))), np.stack([np.eye(len(moving))] * (_FITTED + 2))
-    all_means[:-1, moving] = [*means, mean]
-    all_covariances[np.ix_(range(_FITTED + 1), moving, moving)] = [*covariances, _WIDE_SCALE**2 * covariance]
-    all_shares = np.array([*shares * (1 - _WIDE_SHARE - _PRIOR_SHARE), _WIDE_SHARE, _PRIOR_SHARE])
+    near, far = shares * (1 - _TWIN_SHARE - _WIDE_SHARE - _PRIOR_SHARE), shares * _TWIN_SHARE
+    all_shares = np.array([*near, *far, _WIDE_SHARE, _PRIOR_SHARE])
+    parts = len(all_shares)
+    all_means, all_covariances = np.zeros((parts, len(moving))), np.stack([np.eye(len(moving))] * parts)
+    all_means[:-1, moving] = [*means, *means, mean]
+    tails = [*(_TWIN_SCALE**2 * own for own in covariances), _WIDE_SCALE**2 * covariance]
+    all_covariances[np.ix_(range(parts - 1), moving, moving)] = [*covariances, *tails]
     return Mixture.of(all_shares, all_means, all_covariances)
 
 

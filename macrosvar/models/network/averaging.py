@@ -28,7 +28,7 @@ from macrosvar.models.network.inputs import Networks, Outcome, Regressors
 from macrosvar.models.network.model import NetworkSAR
 from macrosvar.results.convergence import LEAST_ESS_PER_CHAIN, MOST_R_HAT, r_hat_and_ess
 
-_MOST_NETWORKS, _LEAST_DRAWS, _MOST_THIN = 12, 50, 64
+_MOST_NETWORKS, _LEAST_DRAWS, _MOST_THIN = 12, 50, 16
 _MOST_PROBABILITY_SHIFT = 0.02
 _HELD = "subset_"  # the prefix of what constant_data holds for every subset
 _COLUMNS = ("log_evidence", "error", "slides_log_marginal", "ess", "r_hat", "thin")
@@ -183,8 +183,8 @@ def average_networks(
     draws, warmup, chains, seed
         For each subset, as in `Model.sample`. The warm-up is 50 sweeps, or 500 for a heterogeneous model.
     thin
-        Sweeps for each kept draw. By default a subset is sampled again, with more thinning, if under a third of
-        its draws of ρ or of a weight are effective.
+        Sweeps for each kept draw. By default a subset is sampled again, with twice the thinning (up to 16), while
+        under a third of its draws of ρ or of a weight are effective.
     error
         The Monte Carlo standard error to reach for each log marginal likelihood.
     """
@@ -217,14 +217,14 @@ def _sample_subset(model: NetworkSAR, members: Sequence[int], settings: Settings
     settings = replace(settings, seed=int(generator.integers(2**63)))
     data, sampler = model._data_for(members), model.samplers()["gibbs"]
     wanted = settings.draws * settings.chains / 3
-    while True:  # thinning at least doubles each time, up to its limit
+    while True:  # thinning doubles each time, up to its limit
         output = run(sampler, data, settings)
         watched = [output.draws["rho"].reshape(settings.chains, settings.draws, -1), output.draws["gamma"]]
         r_hat, ess = r_hat_and_ess(np.concatenate(watched, axis=2))
         least = float(np.nan_to_num(np.fmin.reduce(ess), nan=1))
         if not adapt or least >= wanted or settings.thin == _MOST_THIN:
             break
-        settings = replace(settings, thin=min(int(np.ceil(1.3 * wanted / least)) * settings.thin, _MOST_THIN))
+        settings = replace(settings, thin=min(2 * settings.thin, _MOST_THIN))
     numbers = integrals.evidence(data.statistics, data.face, output.draws, generator, error)
     numbers |= {"ess": least, "r_hat": float(np.fmax.reduce(r_hat)), "thin": settings.thin}
     numbers["divergent"] = float((output.statistics.get("spillovers_diverging", np.zeros(0)) > 0).sum())

@@ -70,8 +70,8 @@ def plot_network(matrix: Float[np.ndarray, "unit partner"], units: Sequence[str]
 def plot_similarity(correlations: pd.DataFrame, title: str) -> Figure:
     """A heat map with the numbers written in."""
     side = 3.2 + 0.45 * len(correlations)
-    with grid(1, size=(side + 0.8, side - 0.5), title=title) as (figure, (axes,)):
-        image = axes.imshow(correlations.to_numpy(), cmap="RdBu", vmin=-1, vmax=1)
+    with grid(1, size=(side + 1.0, side - 0.8), title=title) as (figure, (axes,)):
+        image = axes.imshow(correlations.to_numpy(), cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
         for (row, column), value in np.ndenumerate(correlations.to_numpy()):
             text = "n/a" if np.isnan(value) else f"{value:.2f}"
             axes.text(column, row, text, ha="center", va="center", color="white" if abs(value) > 0.6 else "black")

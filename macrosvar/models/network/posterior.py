@@ -137,6 +137,7 @@ def parameters(statistics: Statistics, rho: Rho, gamma: Gamma, chi_square: Array
     return drawn | {"gamma": gamma}
 
 
+@compiled  # so that it is traced once for all subsets
 def initial(key: PRNGKeyArray, data: Data) -> Position:
     """A draw from the proposal, or else from the middle of the prior."""
     if data.proposal is not None:
@@ -156,6 +157,7 @@ def sweep(data: Data) -> SamplingAlgorithm:
     return gibbs(spillovers=nuts(target, metric="dense", acceptance=0.85))
 
 
+@compiled
 def record(key: PRNGKeyArray, position: Position, data: Data) -> Position:
     """ρ and Γ, with an exact draw of the rest."""
     rho, gamma = kernels.from_normal(position["free"], data.face)
