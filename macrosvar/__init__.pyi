@@ -31,6 +31,7 @@ from .kernels.precision import float64 as float64
 from .models.base import Model as Model
 from .models.bma import BMA as BMA
 from .models.factor_gvar import FactorGVAR as FactorGVAR
+from .models.factor_gvar import FactorPrior as FactorPrior
 from .models.gvar import GVAR as GVAR
 from .models.gvar import GlobalUnit as GlobalUnit
 from .models.gvar import GVARPrior as GVARPrior

@@ -47,8 +47,8 @@ def _rewrite(item: Any) -> Any:
     if isinstance(item, core.Jaxpr):
         equations = _rewrite_all(item.eqns, _rewrite_equation)
         return item if equations is None else item.replace(eqns=equations)
-    if type(item) is tuple:
-        return tuple(_rewrite_all(item, _rewrite) or ()) or item
+    if isinstance(item, tuple) and (parts := _rewrite_all(item, _rewrite)):
+        return getattr(item, "_make", tuple)(parts)
     return item
 
 

@@ -56,7 +56,10 @@ def _polynomial(x: Float[Array, "*shape"], coefficients: list[float]) -> Float[A
 
 
 def _box_muller(first: UInt64[Array, "*shape"], second: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return jnp.sqrt(-2 * series_log(_unit(first))) * _series_sin(math.pi * (_unit(second) - 0.5))
+    squared = -2 * series_log(_unit(first))
+    # XLA computes cheap operations again in each expression that uses them, but not a division. The radius is
+    # over 1e-8, so the maximum only keeps the division from being simplified into a product.
+    return squared * _series_sin(math.pi * (_unit(second) - 0.5)) / jnp.maximum(jnp.sqrt(squared), 1e-300)
 
 
 @requires_float64
@@ -68,8 +71,7 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*sh
 @requires_float64
 def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
     """Standard normal draws, by the Box-Muller transform."""
-    # The barrier stops XLA from generating a number again in each expression that uses it.
-    return lax.optimization_barrier(_box_muller(_bits(key, shape, 0, 2), _bits(key, shape, 1, 2)))
+    return _box_muller(_bits(key, shape, 0, 2), _bits(key, shape, 1, 2))
 
 
 @requires_float64
