@@ -15,6 +15,10 @@ from .shrinkage import MinnesotaShrinkage as MinnesotaShrinkage
 from .shrinkage import NormalGamma as NormalGamma
 from .shrinkage import Pooling as Pooling
 from .shrinkage import minnesota_scale as minnesota_scale
+from .statespace import StateSpace as StateSpace
+from .statespace import kalman_filter as kalman_filter
+from .statespace import kalman_smoother as kalman_smoother
+from .statespace import simulation_smoother as simulation_smoother
 from .system import LinearSystem as LinearSystem
 from .system import propagate as propagate
 from .system import residuals as residuals

@@ -1,0 +1,81 @@
+"""What the studies share: their options, their findings and how they become a report."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import macrosvar as ms
+from macrosvar.errors import check_choice
+from macrosvar.studies import STUDIES
+
+SIMULATED = "Simulated data. Nothing in this report is evidence about any real economy."
+QUICK = "Quick run. The chains are too short to have converged, so the figures only show what a full run gives."
+
+
+@dataclass(frozen=True)
+class Options:
+    """``data`` is a folder of the user's files, in place of the downloads."""
+
+    data: Path | None = None
+    simulated: bool = False
+    quick: bool = False
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.data is not None and self.simulated:
+            raise ms.SpecificationError("Choose your own files or simulated data, not both.")
+        if self.data is not None and not Path(self.data).is_dir():
+            raise ms.DataError(f"There is no folder {self.data}.")
+
+    def file(self, name: str) -> Path:
+        """One of the user's files."""
+        path = Path(self.data or ".", name)
+        if not path.is_file():
+            raise ms.DataError(f"This study needs {name} in {self.data}. The manual lists each study's files.")
+        return path
+
+
+class Finding(NamedTuple):
+    """One of the paper's claims, whether this run supports it, and the numbers that decide."""
+
+    claim: str
+    holds: bool
+    evidence: str
+
+
+class Analysis(NamedTuple):
+    """What a study's ``analyse(options)`` returns. ``sections`` hold figures, tables and text."""
+
+    title: str
+    data_notes: Sequence[str]
+    findings: Sequence[Finding]
+    sections: Mapping[str, Sequence[Figure | pd.DataFrame | pd.Series | str]]
+
+
+def run(name: str, options: Options, out: Path) -> pd.DataFrame:
+    """Write the study's ``report.html`` into the folder ``out``, and return its findings."""
+    check_choice("study", name, STUDIES)
+    analysis: Analysis = importlib.import_module(f"macrosvar.studies.{name.replace('-', '_')}").analyse(options)
+    findings = pd.DataFrame(
+        [("yes" if finding.holds else "no", finding.evidence) for finding in analysis.findings],
+        [finding.claim for finding in analysis.findings],
+        ["holds here", "evidence"],
+    )
+    mark = ", ".join(["simulated data"] * options.simulated + ["quick run"] * options.quick)
+    sections: dict[str, Any] = {"The paper's findings": [findings], "Data": analysis.data_notes, **analysis.sections}
+    for item in (item for items in sections.values() for item in items):
+        if mark and isinstance(item, Figure):
+            item.text(1, 0, mark, ha="right", va="bottom", color="#b03000", size=8)
+    suffix = f" ({mark})" if mark else ""
+    ms.write_report(
+        {heading + suffix: items for heading, items in sections.items()},
+        out / "report.html",
+        title=analysis.title + suffix,
+        notes=[SIMULATED] * options.simulated + [QUICK] * options.quick,
+    )
+    return findings.rename_axis(mark or None)
