@@ -33,7 +33,7 @@ from macrosvar.structure.labels import Label, Labels
 
 Exogenous = pd.DataFrame | pd.Series | str | Sequence[str] | None
 
-_METROPOLIS_WARMUP, _METROPOLIS_THIN = 50_000, 50
+_METROPOLIS_WARMUP, _METROPOLIS_THIN = 50_000, 20
 _SINGULAR = 1e-13
 
 
@@ -43,6 +43,7 @@ class _StructuralVAR(Model):
     data: StructuralData
     structure: Structure
     fit_class = StructuralFit
+    default_draws = 2500
 
     density = staticmethod(posterior.density)
     initial = staticmethod(posterior.initial)
@@ -129,11 +130,11 @@ class _StructuralVAR(Model):
         *more: Any,
         **options: Any,
     ) -> StructuralFit:
-        """Draw from the posterior; the arguments are those of `Model.sample`.
+        """Draw from the posterior; the arguments are those of `Model.sample`, with 2,500 draws by default.
 
         ``method="nuts"``, the default, moves A and the global shocks with the rest integrated out.
         ``"metropolis"`` is the Metropolis-within-Gibbs sampler of Camehl and von Schweinitz. Its sweeps are short,
-        so by default it pre-samples for 50,000 and then keeps one in 50.
+        so by default it pre-samples for 50,000 and then keeps one in 20.
         """
         if method == "metropolis" and warmup is None:
             warmup, thin = _METROPOLIS_WARMUP, _METROPOLIS_THIN if thin is None else thin
