@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from macrosvar.identification.plan import Column, Plan, Rows
+from macrosvar.identification.conditions import OnContribution, holds, shortfall
+from macrosvar.identification.plan import Plan, Rows
 from macrosvar.inference.cores import over_cores
 from macrosvar.kernels import random
 from macrosvar.kernels.compiling import compiled
@@ -41,39 +42,72 @@ def joined(parts: Sequence[Accepted]) -> Accepted:
     return Accepted(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
+class Assessed(NamedTuple):
+    """Rotations, with the margins of each inequality condition, in the plan's order."""
+
+    directions: Float[Array, "width shock *batch"]
+    log_volume: Float[Array, "*batch"]
+    margins: list[Float[Array, "_ *batch"]]
+
+    @property
+    def shortfall(self) -> Float[Array, "*batch"]:
+        """Zero exactly where all conditions hold."""
+        return sum(map(shortfall, self.margins), jnp.zeros_like(self.log_volume))
+
+
+def assess(plan: Plan, rows: Sequence[Rows], noise: Sequence[Float[Array, "_ *batch"]]) -> Assessed:
+    """Make each column's ``noise`` its direction, and check the conditions. The batch is on the last axes of all."""
+    batch = noise[0].shape[1:]
+    directions, values, log_volume = [], [], jnp.zeros(batch)
+    members = zip(plan.columns, rows, noise, strict=True)
+    for (start, stop), group in groupby(members, lambda member: (member[0].start, member[0].stop)):
+        columns, tables, vectors = zip(*group, strict=True)
+        zeros = [own.zeros[np.array(c.binding, int), start:stop] for c, own in zip(columns, tables, strict=True)]
+        drawn, volume = restricted_directions(jnp.stack(vectors), zeros)
+        log_volume += volume
+        for column, own, direction in zip(columns, tables, drawn, strict=True):
+            linear = _product(own.signs[:, start:stop], direction)
+            # A direction and its opposite are equally likely and only one can meet a one-sided condition.
+            # Taking that one keeps the distribution and doubles the acceptance rate.
+            flip = jnp.where(linear[0] > 0, 1.0, -1.0) if column.oriented else 1.0
+            values.append(flip * linear + own.signs[:, -1])
+            directions.append(jnp.pad(flip * direction, [(start, len(plan.order) - stop)] + [(0, 0)] * len(batch)))
+    rotation, margins = jnp.stack(directions, axis=1), []
+    for j, column in enumerate(plan.columns):
+        edges = np.cumsum([0, *(condition.size for condition in column.signs)])
+        for condition, first, last in zip(column.signs, edges, edges[1:], strict=False):
+            if isinstance(condition, OnContribution):
+                table = rows[j].signs[first:last]
+                effects, shocks = jnp.split(_product(table[:, :-1, None], rotation), 2)
+                margins.append(condition.compare((effects * shocks).sum(axis=0), table[0, -1], j))
+            else:
+                margins.append(condition.margins(values[j][first:last]))
+    return Assessed(rotation, log_volume, margins)
+
+
+def _product(
+    rows: Float[Array, "row width *#batch"], direction: Float[Array, "width *batch"]
+) -> Float[Array, "row *batch"]:
+    return sum((rows[:, i] * direction[i] for i in range(1, len(direction))), rows[:, 0] * direction[0])
+
+
 @compiled
 def try_tile(plan: Plan, rows: tuple[Rows, ...], seed: UInt32[np.ndarray, "2"]) -> Tile:
     """`TILE_TRIES` rotations on each of a batch of draws, whose ``rows`` have the draws on the last axis."""
     key, draws = jax.random.wrap_key_data(seed, impl="threefry2x32"), rows[0].signs.shape[-1]
-    directions, verdicts, log_volume = ([], [jnp.ones((TILE_TRIES, draws), bool)], jnp.zeros((TILE_TRIES, draws)))
-    for (start, stop), members in groupby(zip(plan.columns, rows, strict=True), lambda m: (m[0].start, m[0].stop)):
-        block = list(members)
-        noise = random.normal(jax.random.fold_in(key, start), (len(block), stop - start, TILE_TRIES, draws))
-        zeros = [own.zeros[np.array(column.binding, int), start:stop, None] for column, own in block]
-        drawn, volume = restricted_directions(noise, zeros)
-        log_volume += volume
-        for (column, own), direction in zip(block, drawn, strict=True):
-            flip, held = _check(column, own.signs[:, start:stop, None], direction)
-            verdicts += held
-            directions.append(jnp.pad(flip * direction, ((start, len(plan.order) - stop), (0, 0), (0, 0))))
-    table = jnp.stack(verdicts)
-    return Tile(jnp.stack(directions, axis=1), log_volume, table.all(axis=0), (~table[1:]).sum(axis=1))
+    noise: list[Array] = []
+    for (start, stop), block in groupby(plan.columns, lambda column: (column.start, column.stop)):
+        noise.extend(random.normal(jax.random.fold_in(key, start), (len(list(block)), stop - start, TILE_TRIES, draws)))
+    found = assess(plan, jax.tree.map(lambda array: array[:, :, None], rows), noise)
+    table = jnp.stack([jnp.ones((TILE_TRIES, draws), bool), *map(holds, found.margins)])
+    return Tile(found.directions, found.log_volume, table.all(axis=0), (~table[1:]).sum(axis=1))
 
 
-def _check(
-    column: Column, rows: Float[Array, "sign width 1 draw"], direction: Float[Array, "width try draw"]
-) -> tuple[Float[Array, "try draw"] | float, list[Bool[Array, "try draw"]]]:
-    """The sign to give the direction, and whether each condition then holds.
-
-    A direction and its opposite are equally likely and only one meets the first sign. Taking that one keeps
-    the distribution and doubles the acceptance rate.
-    """
-    if not column.signs:
-        return 1.0, []
-    values = sum(rows[:, i] * direction[i] for i in range(len(direction)))
-    flip = jnp.where(column.signs[0].sign * jnp.asarray(values)[0] > 0, 1.0, -1.0)
-    parts = jnp.split(flip * values, np.cumsum([condition.size for condition in column.signs])[:-1])
-    return flip, [condition.holds(part) for condition, part in zip(column.signs, parts, strict=True)]
+def worst(plan: Plan, failures: Float[np.ndarray, " condition"], among: str = "candidates") -> str:
+    """A sentence naming the restriction with the highest share of failures."""
+    index = int(np.argmax(failures))
+    shock, text = [(column.name, condition.text) for column in plan.columns for condition in column.signs][index]
+    return f"The restriction that fails most is {text}, of shock {shock!r}, in {failures[index]:.1%} of the {among}."
 
 
 class Search:
@@ -81,8 +115,7 @@ class Search:
 
     def __init__(self, plan: Plan, rows: tuple[Rows, ...], seed: np.random.SeedSequence) -> None:
         self.plan, self.rows, self.rng = plan, rows, np.random.default_rng(seed)
-        self.conditions = [(column.name, condition.text) for column in plan.columns for condition in column.signs]
-        self.failures = np.zeros(len(self.conditions), int)
+        self.failures = np.zeros(sum(len(column.signs) for column in plan.columns), int)
         self.attempts = self.candidates = 0
         self.focus(np.arange(len(rows[0].signs)))
 
@@ -113,11 +146,7 @@ class Search:
         return joined([accepted for accepted, _ in results])
 
     def worst(self) -> str:
-        """A sentence naming the restriction that fails most."""
-        index = int(np.argmax(self.failures))
-        shock, text = self.conditions[index]
-        share = self.failures[index] / self.candidates
-        return f"The restriction that fails most is {text}, of shock {shock!r}, in {share:.1%} of the candidates."
+        return worst(self.plan, self.failures / self.candidates)
 
     def _try(
         self, task: tuple[int, Int[np.ndarray, " place"], tuple[Rows, ...], UInt32[np.ndarray, "2"]]

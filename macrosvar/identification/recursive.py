@@ -10,10 +10,11 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from macrosvar.errors import SpecificationError, check_number, listing
-from macrosvar.identification.blocks import block_positions, foreign_first
+from macrosvar.identification.blocks import Block, block_positions, foreign_first
 from macrosvar.identification.scheme import Identified, Own, Scheme, evenly
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
+from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Labels, Selection, as_label
 from macrosvar.structure.systems import Systems
 
@@ -40,23 +41,28 @@ class Cholesky(Scheme):
     shocks: Selection | None = field(default=None, kw_only=True)
 
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
-        variables = systems.structure.variables
-        if self.order is None:
-            order = block_positions(systems.structure, self.block)
-        elif self.block is not None:
-            raise SpecificationError("Give Cholesky an order or a block, not both: an order may list one block.")
-        else:
-            order = tuple(variables.positions(self.order))
-            if isinstance(self.order, list | tuple) and len(set(self.order)) < len(self.order):
-                raise SpecificationError(f"The order {listing(self.order)} names a variable twice.")
-        kept = [order[i] for i in variables.take(order).positions(self.shocks)]
+        order, kept = self._positions(systems.structure)
         rows = foreign_first(systems.structure, order)
         columns = [rows.index(position) for position in kept]
         source = evenly(len(systems), draws)
         shared = np.array(rows[: max(columns) + 1]), np.array(columns)
-        return Identified(
-            {label: label for label in variables.take(kept)}, source, systems.map(_recursive, source, (), shared)
-        )
+        own = {label: label for label in systems.structure.variables.take(kept)}
+        return Identified(own, source, systems.map(_recursive, source, (), shared))
+
+    def _positions(self, structure: Structure) -> tuple[Block, list[int]]:
+        """The ordered variables, and those whose shocks are kept."""
+        variables = structure.variables
+        if self.order is None:
+            order = block_positions(structure, self.block)
+        elif self.block is not None:
+            raise SpecificationError(
+                f"Give {type(self).__name__} an order or a block, not both: an order may list one block."
+            )
+        else:
+            order = tuple(variables.positions(self.order))
+            if isinstance(self.order, list | tuple) and len(set(self.order)) < len(self.order):
+                raise SpecificationError(f"The order {listing(self.order)} names a variable twice.")
+        return order, [order[i] for i in variables.take(order).positions(self.shocks)]
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,18 @@
 """The restrictions that users write."""
 
+import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
-from macrosvar.errors import IdentificationError, SpecificationError, check_count
-from macrosvar.identification.conditions import Condition, OnCoefficient, OnResponse
+from macrosvar.errors import IdentificationError, SpecificationError, check_count, check_number
+from macrosvar.identification.conditions import LONG_RUN, Condition, OnCoefficient, OnResponse
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Selection, as_label, display
 
 Sign = Literal["+", "-", 0]
+Horizons = int | Literal["long_run"] | Iterable[int | Literal["long_run"]]
 
 _WORDS = {1: "positive", -1: "negative", 0: "zero"}
 _SYMBOLS: dict[int, Sign] = {1: "+", -1: "-", 0: 0}
@@ -25,12 +27,33 @@ def parse_sign(sign: object) -> int:
     raise SpecificationError(f'A sign is "+", "-" or 0, not {sign!r}.')
 
 
-def parse_horizons(horizons: int | Iterable[int]) -> tuple[int, ...]:
-    """Distinct horizons in order."""
+def parse_horizons(horizons: Horizons, long_run: bool = False) -> tuple[int, ...]:
+    """Distinct horizons in order. With ``long_run``, ``"long_run"`` and infinity are `LONG_RUN`."""
     listed = list(horizons) if isinstance(horizons, Iterable) and not isinstance(horizons, str) else [horizons]
     if not listed:
         raise SpecificationError("Give at least one horizon; the impact is horizon 0.")
-    return tuple(sorted({check_count("A horizon", horizon, 0) for horizon in listed}))
+    name = 'A horizon other than "long_run"' if long_run else "A horizon"
+    parsed = {LONG_RUN if long_run and h in ("long_run", math.inf) else check_count(name, h, 0) for h in listed}
+    return tuple(sorted(parsed))
+
+
+def parse_bounds(what: str, lower: float | None, upper: float | None) -> dict[int, float]:
+    """The bounds that are given, by the sign of the quantity's distance from each."""
+    given = {1: ("lower", lower), -1: ("upper", upper)}
+    bounds = {sign: check_number(name, value) for sign, (name, value) in given.items() if value is not None}
+    if not bounds:
+        raise SpecificationError(f"{what} needs lower=, upper= or both.")
+    if bounds.get(1, -math.inf) >= bounds.get(-1, math.inf):
+        raise IdentificationError(f"{what} has lower={lower} and upper={upper}, which leave nothing between them.")
+    return bounds
+
+
+def written(restriction: Any, *arguments: Any, **options: Any) -> str:
+    """A restriction on responses as a user would write it, without the options that are None."""
+    horizons = ["long_run" if horizon == LONG_RUN else horizon for horizon in restriction.horizons]
+    options |= {"horizons": None if horizons == [0] else horizons, "cumulative": restriction.cumulative or None}
+    named = [f"{name}={value!r}" for name, value in options.items() if value is not None]
+    return f"{type(restriction).__name__}({', '.join([*map(repr, arguments), *named])})"
 
 
 class Restriction(ABC):
@@ -46,30 +69,81 @@ class Restriction(ABC):
 
 
 class Response(Restriction):
-    """The sign of a variable's response to the shock.
+    """The sign of a variable's response to the shock, or bounds on it.
 
     Parameters
     ----------
     variable
-        A name, or a ``(country, series)`` pair.
+        A name or a ``(country, series)`` pair. Or several, as a list or as ``{"series": "y"}``.
     sign
         ``"+"``, ``"-"`` or ``0``.
     horizons
-        One horizon, or several, as in ``range(6)``. The impact is horizon 0.
+        One horizon, or several, as in ``range(6)``. The impact is horizon 0. ``"long_run"`` is the sum of the
+        responses over all horizons: the lasting effect on the level of a series that enters in differences.
+    cumulative
+        Restrict the sum of the responses through each horizon.
+    lower, upper
+        Bounds on the response to a shock of one sd, in the variable's units.
+    share
+        The sign or the bound need hold, at all the horizons, in only this share of the variables: the same
+        series in several countries, say. Which of them fail may differ from draw to draw.
     """
 
-    def __init__(self, variable: Label, sign: Sign, horizons: int | Iterable[int] = 0) -> None:
-        self.variable, self.sign, self.horizons = (as_label(variable), parse_sign(sign), parse_horizons(horizons))
+    def __init__(
+        self,
+        variable: Selection,
+        sign: Sign | None = None,
+        horizons: Horizons = 0,
+        *,
+        cumulative: bool = False,
+        lower: float | None = None,
+        upper: float | None = None,
+        share: float = 1.0,
+    ) -> None:
+        self.single = isinstance(variable, str | tuple) or not isinstance(variable, Iterable)
+        self.variable: Any = as_label(variable) if self.single else variable
+        self.sign = None if sign is None else parse_sign(sign)
+        self.horizons, self.cumulative = parse_horizons(horizons, long_run=True), bool(cumulative)
+        self.lower, self.upper, self.share = lower, upper, check_number("share", share, above=0)
+        if self.sign is None:
+            self.bounds = parse_bounds("A Response without a sign", lower, upper)
+        elif (lower, upper) == (None, None):
+            self.bounds = {self.sign: 0.0}
+        elif self.sign == 0:
+            raise SpecificationError("A response that is zero takes no bounds.")
+        elif self.sign > 0:
+            self.bounds = parse_bounds("A positive Response", max(check_number("lower", lower or 0), 0), upper)
+        else:
+            self.bounds = parse_bounds("A negative Response", lower, min(check_number("upper", upper or 0), 0))
+        if self.share > 1 or (self.share < 1 and (self.single or self.sign == 0 or len(self.bounds) > 1)):
+            raise SpecificationError(
+                'share is at most 1, and is for one sign or one bound on several variables, such as {"series": "y"}.'
+            )
 
     def __repr__(self) -> str:
-        horizons = "" if self.horizons == (0,) else f", horizons={list(self.horizons)}"
-        return f"Response({self.variable!r}, {_SYMBOLS[self.sign]!r}{horizons})"
+        sign = [] if self.sign is None else [_SYMBOLS[self.sign]]
+        share = self.share if self.share < 1 else None
+        return written(self, self.variable, *sign, lower=self.lower, upper=self.upper, share=share)
 
     def conditions(self, structure: Structure) -> Sequence[Condition]:
-        return [OnResponse(self.sign, repr(self), structure.variables.position(self.variable), self.horizons)]
+        labels = structure.variables
+        variables = tuple([labels.position(self.variable)] if self.single else labels.positions(self.variable))
+        spared = len(variables) - math.ceil(self.share * len(variables) * (1 - 1e-12))
+        return [
+            OnResponse(sign, repr(self), variables, self.horizons, self.cumulative, bound, spared)
+            for sign, bound in self.bounds.items()
+        ]
 
     def claims(self) -> dict[str, int]:
-        return {f"the response of {display(self.variable)!r} at horizon {h}": self.sign for h in self.horizons}
+        if not self.single or self.sign is None:
+            return {}
+        name = repr(display(self.variable))
+        return {
+            f"the long-run response of {name}"
+            if h == LONG_RUN
+            else f"the {'cumulative ' * (self.cumulative and h > 0)}response of {name} at horizon {h}": self.sign
+            for h in self.horizons
+        }
 
 
 class Equation(Restriction):
@@ -151,5 +225,6 @@ class Shock:
     def own_variable(self) -> Label | None:
         """The left-hand side of its equation, or else the first variable whose impact has a sign."""
         equations = [r.variable for r in self.restrictions if isinstance(r, Equation)]
-        impacts = [r.variable for r in self.restrictions if isinstance(r, Response) and r.sign and 0 in r.horizons]
+        signed = [r for r in self.restrictions if isinstance(r, Response) and r.single and r.sign]
+        impacts = [r.variable for r in signed if 0 in r.horizons]
         return next(iter(equations + impacts), None)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,7 +27,7 @@ class Identified:
     source: Int[np.ndarray, " draw"]
     directions: Float[np.ndarray, "draw innovation shock"]
     orthogonal: bool = True
-    diagnostics: dict[str, float] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
 class Scheme(ABC):
@@ -35,6 +36,10 @@ class Scheme(ABC):
     @abstractmethod
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         """Exactly ``draws`` identified draws, in the order of their sources."""
+
+    def prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> "Scheme":
+        """The scheme with the work done that is the same at every date."""
+        return self
 
 
 def evenly(available: int, wanted: int) -> Int[np.ndarray, " draw"]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from macrosvar.errors import (
     ConvergenceWarning,
@@ -16,9 +16,12 @@ from macrosvar.errors import (
     warn,
 )
 from macrosvar.identification.candidates import TILE_TRIES, Accepted, Search, joined
-from macrosvar.identification.plan import Frame, Rows, arrange, examine, frame
+from macrosvar.identification.longrun import explosive_share
+from macrosvar.identification.narrative import narrative_log_weights
+from macrosvar.identification.plan import prepare
 from macrosvar.identification.restrictions import Shock
 from macrosvar.identification.scheme import Identified, Scheme, evenly
+from macrosvar.identification.tempering import CHAINS, Population
 from macrosvar.identification.weights import log_weights
 from macrosvar.inference.progress import progress_bar
 from macrosvar.structure.labels import Label, Labels
@@ -28,16 +31,20 @@ _FRUITLESS = 20_000_000  # candidates without one pass, after which the set coun
 _RETRIES = 100_000  # rotations on one draw, after which its own set counts as empty
 _POOL = 20  # accepted candidates for each draw asked for, beyond which uneven weights are not chased
 _BETWEEN_LOOKS = 2_000_000
+# Chains take over if, after a pilot, acceptance is this rare and more than this many candidates would be needed.
+_PILOT, _RARE, _QUICK = 200_000, 2e-4, 20_000_000
+_MOST_SWEEPS = 2048  # of the chains, for each state of theirs that is asked for
 
 Found = tuple[Accepted, dict[str, float]]
+Weigh = Callable[[Accepted], Float[np.ndarray, " candidate"]]
 
 
 class SignRestrictions(Scheme):
-    """Sign and zero restrictions on some or all shocks (Arias, Rubio-Ramírez and Waggoner 2018).
+    """Sign, zero, magnitude and narrative restrictions on some or all shocks (Arias, Rubio-Ramírez and Waggoner 2018).
 
     Every reduced-form draw gets the same number of uniform rotations, and all that pass are kept, weighted
-    for the zeros and resampled. The search goes on until the weights' effective sample size reaches the
-    number of draws asked for.
+    for the zeros and the narrative restrictions, and resampled. The search goes on until the effective sample
+    size reaches the number of draws asked for. If hardly any pass, Markov chains sample the same posterior.
 
     Parameters
     ----------
@@ -51,6 +58,10 @@ class SignRestrictions(Scheme):
         joint prior cut down to the restrictions. ``"retry"``: try again on the same draw until one passes,
         with no weights, as Jarociński and Karadi (2020) do. That keeps the reduced form's posterior, and is
         another distribution.
+    method
+        ``"accept-reject"``, or ``"mcmc"``: chains over pairs of reduced-form draw and rotation, started by tightening
+        the restrictions gradually. ``"auto"`` turns to the chains when under 1 in 5,000 candidates passes and
+        accept-reject would need over 20 million.
     max_candidates
         Stop with an error rather than try more rotations than this.
     """
@@ -60,52 +71,67 @@ class SignRestrictions(Scheme):
         *shocks: Shock,
         standardize: bool = True,
         on_failure: Literal["discard", "retry"] = "discard",
+        method: Literal["auto", "accept-reject", "mcmc"] = "auto",
         max_candidates: int = 1_000_000_000,
     ) -> None:
         if not shocks or not all(isinstance(shock, Shock) for shock in shocks):
             raise SpecificationError('SignRestrictions takes shocks one by one, as in Shock("policy", Response(...)).')
         Labels((shock.name for shock in shocks), "shock")
         check_choice("on_failure", on_failure, ("discard", "retry"))
+        check_choice("method", method, ("auto", "accept-reject", "mcmc"))
+        if (on_failure, method) == ("retry", "mcmc"):
+            raise SpecificationError('The chains sample the posterior of on_failure="discard", not that of "retry".')
+        self.method = method
         self.shocks, self.standardize, self.on_failure = shocks, bool(standardize), on_failure
         self.max_candidates = check_count("max_candidates", max_candidates)
 
     def __repr__(self) -> str:
         options = "" if self.standardize else ", standardize=False"
         options += "" if self.on_failure == "discard" else f", on_failure={self.on_failure!r}"
+        options += "" if self.method == "auto" else f", method={self.method!r}"
         return f"SignRestrictions({', '.join(map(repr, self.shocks))}{options})"
 
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         structure = systems.structure
-        plan = arrange(self.shocks, structure)
-        floats = 2 * (plan.horizon + 1) * len(structure.variables) * len(plan.order)
-        frames: Frame = systems.map(frame, shared=(plan,), floats=floats)
-        plan, moved = examine(plan, [Rows(rows.zeros[-1], rows.signs[-1]) for rows in frames.rows])
-        search = Search(plan, tuple(frames.rows[i] for i in moved), seed)
+        plan, frames, story = prepare(self.shocks, systems)
+        search = Search(plan, frames.rows, seed)
         scales = structure.observations.std().to_numpy() if self.standardize else np.ones(len(structure.variables))
+
+        def directions(found: Accepted) -> Float[np.ndarray, "candidate innovation shock"]:
+            return np.asarray(frames.basis[found.source] @ found.directions)
+
+        def weigh(found: Accepted) -> Float[np.ndarray, " candidate"]:
+            logs = log_weights(plan, systems, frames, found, scales)
+            if plan.episodes:
+                logs = logs + narrative_log_weights(plan, systems, story, found.source, directions(found), search.rng)
+            return logs
 
         with progress_bar(draws, "Identifying", "draws", progress) as bar:
             if self.on_failure == "retry":
                 found, diagnostics = self._retry(search, draws, bar)
             else:
-                found, diagnostics = self._discard(
-                    search, draws, bar, lambda accepted: log_weights(plan, systems, frames, accepted, scales)
-                )
+                direct = None if self.method == "mcmc" else self._discard(search, draws, bar, weigh)
+                found, diagnostics = direct or self._chains(search, draws, bar, weigh)
             bar.update(draws - bar.n)
+        if plan.long_run:
+            diagnostics |= explosive_share(systems, found.source)
         names = [column.name for column in plan.columns]
-        directions = np.asarray(frames.basis)[found.source] @ found.directions
         own: dict[Label, Label | None] = {shock.name: shock.own_variable for shock in self.shocks}
         given = [names.index(shock.name) for shock in self.shocks]
-        return Identified(own, found.source, directions[:, :, given], diagnostics=diagnostics)
+        return Identified(own, found.source, directions(found)[:, :, given], diagnostics=diagnostics)
 
-    def _discard(
-        self, search: Search, draws: int, bar: Any, weigh: Callable[[Accepted], Float[np.ndarray, " candidate"]]
-    ) -> Found:
-        """Grow the pool a whole try on every draw at a time, so that no reduced-form draw is favoured."""
+    def _discard(self, search: Search, draws: int, bar: Any, weigh: Weigh) -> Found | None:
+        """Grow the pool a whole try on every draw at a time, so that no reduced-form draw is favoured.
+
+        None if chains would be quicker.
+        """
         spare, parts, logs = search.run(1), [], []
         pooled, wanted = 0, draws
         while True:
             while pooled + len(spare.source) < wanted:
                 have = pooled + len(spare.source)
+                if self._too_slow(search, have, wanted):
+                    return None
                 bar.update(draws * have // wanted - bar.n)
                 spare = joined([spare, search.run(self._rounds(search, have, wanted))])
             tries = int(np.partition(spare.attempt, wanted - pooled - 1)[wanted - pooled - 1]) + 1
@@ -120,15 +146,47 @@ class SignRestrictions(Scheme):
         if effective < draws / 2:
             warn(
                 f"The importance weights are so uneven that {pooled:,} accepted candidates are worth {effective:,.0f} "
-                "draws. Sample more reduced-form draws, or use fewer zero restrictions.",
+                "draws. Sample more reduced-form draws, or use fewer zero or narrative restrictions.",
                 ConvergenceWarning,
             )
-        pool = joined(parts)
-        order = np.lexsort((pool.attempt, pool.source))
-        chosen = order[_systematic(weights[order], draws, search.rng)]
         candidates = tries * len(search.sources)
         diagnostics = {"candidates": candidates, "accepted": pooled, "acceptance_rate": pooled / candidates}
-        return pool.take(chosen), diagnostics | {"effective_sample_size": effective}
+        return _resampled(parts, weights, draws, search.rng), diagnostics | {"effective_sample_size": effective}
+
+    def _too_slow(self, search: Search, have: int, wanted: int) -> bool:
+        tried = search.candidates
+        if self.method != "auto" or tried < min(_PILOT, self.max_candidates):
+            return False
+        return have < _RARE * tried and tried * wanted > min(_QUICK, self.max_candidates) * have
+
+    def _chains(self, search: Search, draws: int, bar: Any, weigh: Weigh) -> Found:
+        """Keep states of all chains until, for their weights and their autocorrelation, they are worth ``draws``."""
+        chains = Population(search.plan, search.rows, search.rng, self.max_candidates)
+        parts, logs, fewest = [], [], max(math.ceil(draws / CHAINS), 2)
+        while True:
+            parts.append(chains.draw())
+            logs.append(weigh(parts[-1]))
+            weights = _normalised(np.concatenate(logs))
+            effective = chains.efficiency() / float(weights @ weights)
+            bar.update(min(int(effective), draws) - bar.n)
+            spent = len(parts) >= min(_POOL, _MOST_SWEEPS // chains.thinning) * fewest
+            if len(parts) >= fewest and (effective >= draws or spent or chains.candidates >= self.max_candidates):
+                break
+        if effective < draws / 2:
+            warn(
+                f"The chains mix so slowly, or their weights are so uneven, that {len(weights):,} states are worth "
+                f"about {effective:,.0f} draws. Widen the narrowest bounds, or compare the results of several seeds.",
+                ConvergenceWarning,
+            )
+        return _resampled(parts, weights, draws, search.rng), {
+            "candidates": search.candidates + chains.candidates,
+            "accepted": len(weights),
+            "acceptance_rate": chains.share,
+            "effective_sample_size": effective,
+            "tightening_steps": chains.levels,
+            "thinning": chains.thinning,
+            "reduced_form_moves": float(chains.state.rates[-1]),
+        }
 
     def _rounds(self, search: Search, have: int, wanted: int) -> int:
         """How many rounds to run before the next look; an error if the search cannot succeed."""
@@ -195,9 +253,11 @@ def _normalised(log_weights: Float[np.ndarray, " candidate"]) -> Float[np.ndarra
     return np.asarray(weights / weights.sum())
 
 
-def _systematic(
-    weights: Float[np.ndarray, " candidate"], draws: int, rng: np.random.Generator
-) -> Int[np.ndarray, " draw"]:
-    """Systematic resampling: each candidate is taken within one of its expected number of times."""
+def _resampled(
+    parts: list[Accepted], weights: Float[np.ndarray, " candidate"], draws: int, rng: np.random.Generator
+) -> Accepted:
+    """Systematic resampling, in order of source: each candidate is taken within one of its expected number of times."""
+    pool = joined(parts)
+    order = np.lexsort((pool.attempt, pool.source))
     points = (np.arange(draws) + rng.random()) / draws
-    return np.minimum(np.searchsorted(np.cumsum(weights), points), len(weights) - 1)
+    return pool.take(order[np.minimum(np.searchsorted(np.cumsum(weights[order]), points), len(weights) - 1)])

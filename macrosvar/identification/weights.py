@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from macrosvar.identification.candidates import Accepted
-from macrosvar.identification.conditions import OnCoefficient, OnResponse, view
+from macrosvar.identification.conditions import OnCoefficient, OnResponse, View
 from macrosvar.identification.plan import Frame, Plan, stacked_rows
 from macrosvar.kernels.regression import log_det_triangular
 from macrosvar.kernels.rotations import orthogonalize
@@ -42,7 +42,13 @@ def log_weights(
 def _is_one_impact_zero(plan: Plan, variables: int) -> bool:
     zeros = [zero for column in plan.columns for zero in column.zeros]
     whole = all(column.stop - column.start == variables for column in plan.columns)
-    return whole and len(zeros) == 1 and isinstance(zeros[0], OnResponse) and zeros[0].horizons == (0,)
+    return (
+        whole
+        and len(zeros) == 1
+        and isinstance(zeros[0], OnResponse)
+        and zeros[0].horizons == (0,)
+        and zeros[0].size == 1
+    )
 
 
 def general_log_weights(
@@ -50,7 +56,8 @@ def general_log_weights(
 ) -> Float[np.ndarray, " candidate"]:
     """The weights of the stated zeros, by automatic differentiation."""
     zeros, n = sum(len(column.binding) for column in plan.columns), len(scales)
-    floats = 4 * zeros * n * n * (plan.horizon + 1)
+    order = len(systems.structure.observations) - len(systems.structure.dates)
+    floats = 4 * zeros * n * n * (plan.horizon + 1 + order * plan.long_run)
     areas = systems.map(_log_area, accepted.source, (accepted.directions,), (plan, scales), floats=floats)
     return np.asarray(areas - accepted.log_volume)
 
@@ -68,13 +75,14 @@ def _log_area(
     inverse = solve_triangular(orthogonalize(system.factor[order])[0], jnp.eye(n)[order], lower=True)
     plain = system.contemporaneous is None
     current = inverse if system.contemporaneous is None else inverse @ system.contemporaneous
-    lags = inverse @ system.lags[: max(plan.horizon, 1)]
+    lags = inverse @ (system.lags if plan.long_run else system.lags[: max(plan.horizon, 1)])
     free = _free_entries(plan, order) if plain else 1.0
+    free_lags = (np.arange(n)[:, None] >= plan.foreign) | (np.argsort(order) < plan.foreign)
     shocks = jnp.pad(directions, ((0, n - len(plan.order)), (0, 0)))
 
     def zeros(d_current: Float[Array, "n n"], d_lags: Float[Array, "lag n n"]) -> Float[Array, " zero"]:
-        moved = LinearSystem(lags + d_lags / scales, system.exogenous, jnp.eye(n), current + free * d_current / scales)
-        seen = view(moved, shocks, shocks, plan.horizon)
+        moved_lags, moved_current = lags + free_lags * d_lags / scales, current + free * d_current / scales
+        seen = View(LinearSystem(moved_lags, system.exogenous, jnp.eye(n), moved_current), shocks, shocks, plan.horizon)
         values = [stacked_rows(c.zeros, seen)[np.array(c.binding, int), j] for j, c in enumerate(plan.columns)]
         return jnp.concatenate(values)
 

@@ -113,3 +113,8 @@ class Structure:
     def dates(self) -> pd.Index:
         """The dates after the first lags."""
         return self.exogenous.index
+
+    @property
+    def date_weights(self) -> Float[np.ndarray, " date"]:
+        """The constant ``date_weights``, or ones: the errors at a date have the system's covariance over its weight."""
+        return np.asarray(self.constants.get("date_weights", np.ones(len(self.dates))))

@@ -16,6 +16,7 @@ from macrosvar.kernels.compiling import compiled, on_device
 from macrosvar.kernels.precision import float64
 from macrosvar.kernels.system import LinearSystem, residuals
 from macrosvar.structure.form import Form, Structure, Values
+from macrosvar.structure.memory import require_room
 
 # A position among the dates; "average"; or "history", which gives a function a `History` for a system.
 When = int | Literal["average", "history"]
@@ -40,20 +41,36 @@ class History(NamedTuple):
     def system(self, date: Int[Array, ""] | int) -> LinearSystem:
         return self.form.system(self.at(date), self.constants, jnp.asarray(date))
 
-    def innovations(self) -> Float[Array, "date innovation"]:
-        """The standard normal ε_t that, with the drawn latent shocks, reproduce the data."""
-        dates = self.exogenous.shape[0]
-        order = self.observations.shape[0] - dates
+    @property
+    def systems(self) -> LinearSystem | Callable[[Any], LinearSystem]:
+        """The one system, or if it drifts the function that gives each date's, as `trace` takes them."""
+        return self.system if self.form.drifts() else self.system(-1)
+
+    @property
+    def order(self) -> int:
+        return len(self.observations) - len(self.exogenous)
+
+    def innovations(self, dates: Int[Array, " date"] | None = None) -> Float[Array, "date innovation"]:
+        """The standard normal ε_t that, with the drawn latent shocks, reproduce the data; by default at all dates."""
+        return jnp.asarray(self.over_dates(lambda system, innovations: innovations, dates))
+
+    def over_dates(
+        self, function: Callable[[LinearSystem, Float[Array, " innovation"]], Any], dates: Any = None
+    ) -> Any:
+        """``function(system, ε_t)`` at each date. What a constant system alone decides is computed once."""
+        count = len(self.exogenous)
         latent = self.form.latent(self.draw, self.constants)
-        drawn = jnp.zeros((dates, 0)) if latent is None else latent
+        drawn = jnp.zeros((count, 0)) if latent is None else latent
         if not self.form.drifts():
-            return _innovations(self.system(-1), self.observations, self.exogenous, drawn)
+            system = self.system(-1)
+            innovations = _innovations(system, self.observations, self.exogenous, drawn)
+            return jax.vmap(lambda own: function(system, own))(innovations if dates is None else innovations[dates])
 
-        def one_date(date: Int[Array, ""]) -> Float[Array, " innovation"]:
-            window = lax.dynamic_slice_in_dim(self.observations, date, order + 1)
-            return _innovations(self.system(date), window, self.exogenous[date][None], drawn[date][None])[0]
+        def one_date(date: Int[Array, ""]) -> Any:
+            system, window = self.system(date), lax.dynamic_slice_in_dim(self.observations, date, self.order + 1)
+            return function(system, _innovations(system, window, self.exogenous[date][None], drawn[date][None])[0])
 
-        return lax.map(one_date, jnp.arange(dates))
+        return lax.map(one_date, jnp.arange(count) if dates is None else jnp.asarray(dates))
 
 
 def _innovations(
@@ -107,6 +124,8 @@ class Systems:
         stacked = None
         for rows, values in self.batches(function, source, each, shared, floats=floats):
             if stacked is None:
+                size = count * sum(leaf[:1].nbytes for leaf in jax.tree.leaves(values))
+                require_room(size, f"The result for {count:,} draws", "Ask for fewer draws, shocks or variables.")
                 stacked = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), values)
             for whole, part in zip(jax.tree.leaves(stacked), jax.tree.leaves(values), strict=True):
                 whole[rows] = part

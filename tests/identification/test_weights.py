@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 
 import macrosvar as ms
 from macrosvar.identification.candidates import Search
-from macrosvar.identification.plan import Rows, arrange, examine, frame
+from macrosvar.identification.plan import prepare
 from macrosvar.identification.weights import general_log_weights, log_weights
 from tests.helpers import simulated_var
 
@@ -22,10 +22,8 @@ def fit():
 
 def candidates(fit, *shocks):
     """One candidate on each draw: the plan, the frames, the candidates and their impact matrices."""
-    plan = arrange(shocks, fit.structure)
-    frames = fit._systems.map(frame, shared=(plan,))
-    plan, moved = examine(plan, [Rows(rows.zeros[0], rows.signs[0]) for rows in frames.rows])
-    found = Search(plan, tuple(frames.rows[i] for i in moved), np.random.SeedSequence(0)).run(1)
+    plan, frames, _ = prepare(shocks, fit._systems)
+    found = Search(plan, frames.rows, np.random.SeedSequence(0)).run(1)
     found = found.take(found.attempt == 0)
     assert len(found.source) == 6
     return plan, frames, found, frames.root[found.source] @ found.directions
