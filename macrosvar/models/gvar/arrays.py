@@ -26,12 +26,12 @@ class VariancePrior(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """The sampler sees ``(value - centre) / sd``. ``constant`` marks the regressor that takes up the centres."""
+    """The sampler sees ``(y - y_centre) / y_sd`` and ``(x - x_centre) @ basis``. The constant takes up the centres."""
 
     y_centre: Float[ArrayLike, " equation"]
     y_sd: Float[ArrayLike, " equation"]
     x_centre: Float[ArrayLike, "unit regressor"]
-    x_sd: Float[ArrayLike, "unit regressor"]
+    basis: Float[ArrayLike, "unit regressor regressor"]
     constant: Bool[ArrayLike, " regressor"]
 
 
@@ -44,21 +44,27 @@ class CountryData(NamedTuple):
 
     Attributes
     ----------
+    x_rows
+        ``x`` transposed, kept because products with it are faster.
     equation, place
         The equation at each rank (one past the last for padding), and each equation's flat (unit, rank).
     columns, source
         The column of ``[B, L, 0]`` that each member of a group is, and the way back from ``[slopes, terms]``.
+    fixed_tightness
+        The Minnesota sds that are not learned; zero for those that are.
     floor
         With stochastic volatility, the variance of e is ``floor + exp(log_variance)``.
     """
 
     y: Float[ArrayLike, "unit rank date"]
     x: Float[ArrayLike, "unit date regressor"]
+    x_rows: Float[ArrayLike, "unit regressor date"]
     equation: Int[ArrayLike, "unit rank"]
     place: Int[ArrayLike, " equation"]
     columns: Int[ArrayLike, "group member"]
     source: Int[ArrayLike, " regressor+rank"]
     shrinkage: Shrinkage
+    fixed_tightness: Float[ArrayLike, " kind"]
     terms: int
     term_variance: float
     errors: VolatilityPrior | VariancePrior
@@ -93,11 +99,11 @@ class CountryData(NamedTuple):
 
 
 def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position:
-    """A draw by equation and in the data's units, with the hyperparameters that a unit's equations share."""
+    """A draw by equation and in the data's units, with the hyperparameters that equations share."""
     coefficients, lower = data.unpack(position["slopes"], position["terms"])
-    y_centre, y_sd, x_centre, x_sd, constant = (jnp.asarray(part) for part in data.scales)
+    y_centre, y_sd, x_centre, basis, constant = (jnp.asarray(part) for part in data.scales)
     sds = data.by_unit(y_sd[:, None])
-    coefficients = coefficients * sds / x_sd[:, None]
+    coefficients = sds * coefficients @ basis.mT
     intercept = y_centre[:, None] - data.by_equation((coefficients * x_centre[:, None]).sum(axis=2, keepdims=True))
     draw = {
         "coefficients": data.by_equation(coefficients) + constant * intercept,
@@ -109,7 +115,8 @@ def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position
         draw["log_variance"] = (position["log_variance"] + 2 * jnp.log(y_sd)).astype(jnp.float32)
         draw |= {"mu": position["mu"] + 2 * jnp.log(y_sd), "phi": position["phi"], "sigma": position["sigma"]}
     if "tightness" in position:
-        return draw | {"tightness": jnp.sqrt(position["tightness"][:, :, 0, 0, 0].T)}
+        fixed = jnp.asarray(data.fixed_tightness)
+        return draw | {"tightness": jnp.where(fixed > 0, fixed, jnp.sqrt(position["tightness"].ravel()))}
     return draw | {
         name: position[name][:, 0, :, 0] for name in ("shrinkage", "shape", "global_variance") if name in position
     }

@@ -60,7 +60,8 @@ class GVAR(GlobalModel):
         "error_links": ("equation", "position"),
         "log_variance": ("date", "equation"),
         **dict.fromkeys(("variance", "mu", "phi", "sigma"), ("equation",)),
-        **dict.fromkeys(("tightness", "shrinkage", "shape", "global_variance"), ("unit", "group")),
+        "tightness": ("kind",),
+        **dict.fromkeys(("shrinkage", "shape", "global_variance"), ("unit", "group")),
     }
     default_warmup: ClassVar[int] = 1000
 
@@ -101,12 +102,15 @@ class GVAR(GlobalModel):
             constant=constant,
             trend=trend,
         )
+        if weights is None:
+            raise SpecificationError("A GVAR needs weights that link the countries. See read_weights().")
         self._panel, self._form = panel, arrays.GVARForm(bool(stochastic_volatility), layout.yearly)
         self.data = country_data(layout, self.prior, self._form.stochastic_volatility)
         self.coords = layout.coords() | {
             "position": list(range(layout.rank.max() + 1)),
             "unit": layout.units,
-            "group": list(MINNESOTA_KINDS) if self.prior.shrinkage == "minnesota" else groups(layout)[1],
+            "group": groups(layout)[1],
+            "kind": list(MINNESOTA_KINDS),
         }
         self.monitored = (
             "coefficients",

@@ -5,9 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from macrosvar.errors import SpecificationError, check_choice, check_number
+from macrosvar.errors import SpecificationError, check_choice, check_number, listing
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma, Shrinkage
 from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.design import ar_residuals, ar_variances
@@ -16,25 +16,28 @@ from macrosvar.models.gvar.layout import Layout
 from macrosvar.structure.labels import Label
 
 ShrinkageName = Literal["minnesota", "normal-gamma", "horseshoe"]
-MINNESOTA_KINDS = ("own lags", "other lags", "foreign", "errors")
+MINNESOTA_KINDS = ("own lags", "other lags", "current foreign", "lagged foreign", "errors")
+_EXPECTED_TIGHTNESS = 0.2
 
 
 @dataclass(frozen=True)
 class GVARPrior:
-    """Independent normal coefficients, whose variances each country learns for itself.
+    """Independent normal coefficients, whose variances are learned from the data.
 
     Parameters
     ----------
     shrinkage
-        ``"minnesota"`` learns four variances a country: for a variable's own lags, the country's other lags,
-        the foreign and global regressors, and the links between errors; the sd falls as one over the lag.
+        ``"minnesota"`` has five variances, common to all countries: for a variable's ``"own lags"``, the
+        country's ``"other lags"``, the ``"current foreign"`` and ``"lagged foreign"`` regressors (global series
+        included), and the links between ``"errors"``. The sd falls as one over the lag.
         ``"normal-gamma"`` and ``"horseshoe"`` learn a variance for each coefficient, around one for each
         country and group: domestic regressors at each lag, foreign ones at each lag, and the errors.
     persistence
         The mean of a variable's own first lag; all other means are zero. A number, or a dict by series name
         or ``(country, series)``, with 1 for those left out. Use 0 for growth rates.
     tightness
-        For ``"minnesota"``, the square roots of the expected values of its four variances, which are exponential.
+        For ``"minnesota"``, sds to hold fixed, as in ``{"lagged foreign": 0.02}``. The others are learned: their
+        squares are exponential with mean 0.2².
     term_variance
         The variance of the coefficients of the constant, the trend and exogenous series.
     level_sd, phi_beta, sigma_scale
@@ -44,33 +47,44 @@ class GVARPrior:
         The least sd of an error, as a share of the median size of its series' non-zero changes. Its square is
         added to the stochastic variance. Without it the posterior is improper if a series often stays exactly
         unchanged, as an administered interest rate does.
+    error_correction
+        Apply the prior to each regressor's first lag and to its changes, rather than to each of its lags. The
+        model is the same, but lasting effects of levels, which make draws explosive, are shrunk separately.
     standardize
-        Apply the prior to centred series, each divided by the residual sd of its AR(1), so that units and base
-        years do not matter. False applies it to the data as given. Results are in the data's units either way.
+        Apply the prior to centred and scaled series, so that units and base years do not matter. An equation is
+        divided by the residual sd of its series' AR(1). So is a regressor, or in error-correction form by its
+        sd. False applies the prior to the data as given. Results are in the data's units either way.
     """
 
     shrinkage: ShrinkageName = "minnesota"
     _: KW_ONLY
     persistence: float | Mapping[Label, float] = 1.0
-    tightness: tuple[float, float, float, float] = (0.2, 0.1, 0.2, 0.5)
+    tightness: Mapping[str, float] | None = None
     term_variance: float = 100.0
     level_sd: float = 10.0
     phi_beta: tuple[float, float] = (25.0, 1.5)
     sigma_scale: float = 1.0
     volatility_floor: float = 0.05
+    error_correction: bool = True
     standardize: bool = True
 
     def __post_init__(self) -> None:
         check_choice("shrinkage prior", self.shrinkage, ("minnesota", "normal-gamma", "horseshoe"))
-        check_choice("standardize", self.standardize, (False, True))
+        for name in ("error_correction", "standardize"):
+            check_choice(name, getattr(self, name), (False, True))
         for name in ("term_variance", "level_sd", "sigma_scale", "volatility_floor"):
             check_number(name, getattr(self, name), above=0)
-        for name, count in (("tightness", len(MINNESOTA_KINDS)), ("phi_beta", 2)):
-            values = getattr(self, name)
-            if not isinstance(values, tuple | list) or len(values) != count:
-                raise SpecificationError(f"{name} is {count} positive numbers, not {values!r}.")
-            for value in values:
-                check_number(name, value, above=0)
+        if not isinstance(self.phi_beta, tuple | list) or len(self.phi_beta) != 2:
+            raise SpecificationError(f"phi_beta is two positive numbers, not {self.phi_beta!r}.")
+        for value in self.phi_beta:
+            check_number("phi_beta", value, above=0)
+        if self.tightness is not None and (self.shrinkage != "minnesota" or not isinstance(self.tightness, Mapping)):
+            raise SpecificationError(
+                f"tightness belongs to the Minnesota prior, and is a dict with some of {listing(MINNESOTA_KINDS)}."
+            )
+        for kind, value in (self.tightness or {}).items():
+            check_choice("kind of tightness", kind, MINNESOTA_KINDS)
+            check_number(f"The tightness of {kind!r}", value, above=0)
 
 
 def country_data(layout: Layout, prior: GVARPrior, stochastic_volatility: bool) -> CountryData:
@@ -83,10 +97,9 @@ def country_data(layout: Layout, prior: GVARPrior, stochastic_volatility: bool) 
     def blocks(values: np.ndarray) -> np.ndarray:
         return np.concatenate([values, np.zeros_like(values[:1])])[equation]
 
-    x, present = layout.x[rank == 0], layout.mask[rank == 0]
-    scales = _scales(layout, x, present, prior.standardize)
+    scales = _scales(layout, prior)
     y = (layout.y - scales.y_centre) / scales.y_sd
-    x = (x - scales.x_centre[:, None]) / scales.x_sd[:, None]
+    x = (layout.x[rank == 0] - scales.x_centre[:, None]) @ scales.basis
 
     # An equation's coefficients: its regressors, then the errors of the equations before it.
     columns, _ = groups(layout)
@@ -96,13 +109,21 @@ def country_data(layout: Layout, prior: GVARPrior, stochastic_volatility: bool) 
         return blocks(np.pad(np.concatenate(sides, axis=1), ((0, 0), (0, 1))))[..., columns]
 
     free = grouped(layout.mask, np.arange(width) < rank[:, None])
-    own_mean = _persistence(layout, prior.persistence)[:, None] * scales.x_sd[unit] / scales.y_sd[:, None]
+    own_mean = (_persistence(layout, prior.persistence) / scales.y_sd)[:, None] / np.einsum("ukk->uk", scales.basis)[
+        unit
+    ]
     mean = grouped(np.where(layout.own_lag == 1, own_mean, 0), 0.0)
+    fixed = np.array([(prior.tightness or {}).get(kind, 0) for kind in MINNESOTA_KINDS], float)
     shrinkage: Shrinkage
+    lag = layout.columns["lag"].to_numpy()
     if prior.shrinkage == "minnesota":
-        kinds = grouped(np.where(layout.own_lag > 0, 0, np.where(layout.kinds == "own", 1, 2)), 3)
-        decay = np.where(free, grouped(1 / np.maximum(layout.columns["lag"].to_numpy(), 1), 1.0), 1)
-        shrinkage = MinnesotaShrinkage(free, kinds, np.square(prior.tightness, dtype=float), mean, decay, (1, 2, 3))
+        kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
+        decay = np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1)
+        held = fixed[kinds] > 0
+        expected = np.full(len(fixed), _EXPECTED_TIGHTNESS**2)
+        shrinkage = MinnesotaShrinkage(
+            free, np.where(held, -1, kinds), expected, mean, decay * np.where(held, fixed[kinds], 1)
+        )
     else:
         shrinkage = (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, shared=(1, 3))
 
@@ -114,11 +135,13 @@ def country_data(layout: Layout, prior: GVARPrior, stochastic_volatility: bool) 
     return CountryData(
         y=blocks(y.T),
         x=x,
+        x_rows=np.ascontiguousarray(x.mT),
         equation=equation,
         place=unit * width + rank,
         columns=columns,
         source=np.argsort(stored, kind="stable")[: count + width],
         shrinkage=shrinkage,
+        fixed_tightness=fixed,
         terms=terms,
         term_variance=float(prior.term_variance),
         errors=VolatilityPrior(*settings) if stochastic_volatility else VariancePrior(),
@@ -139,25 +162,26 @@ def groups(layout: Layout) -> tuple[Int[np.ndarray, "group member"], list[str]]:
     return np.array([own + [count + width] * (size - len(own)) for own in members.values()]), list(members)
 
 
-def _scales(
-    layout: Layout,
-    x: Float[np.ndarray, "unit date regressor"],
-    present: Bool[np.ndarray, "unit regressor"],
-    standardize: bool,
-) -> Scales:
+def _scales(layout: Layout, prior: GVARPrior) -> Scales:
     ar_variances(layout.observations, 1)  # refuses too short a sample and series without shocks
+    y, x, present = layout.y, layout.x[layout.rank == 0], layout.mask[layout.rank == 0]
     constant = np.asarray(layout.columns.index == "constant")
-    y, x_sd = layout.y, np.ones(present.shape)
-    if not standardize:
-        return Scales(np.zeros(y.shape[1]), np.ones(y.shape[1]), 0 * x_sd, x_sd, constant)
     slopes = present & (np.arange(len(constant)) < len(constant) - layout.terms.shape[1])
-    spread = x.std(axis=1)
-    x_sd = np.where(present & ~constant & (spread > 0), spread, 1)
-    x_sd[slopes & (spread > 0)] = ar_residuals(x.transpose(1, 0, 2)[:, slopes & (spread > 0)], 1).std(axis=0)
+    basis = np.tile(np.eye(len(constant)), (len(x), 1, 1))
+    if prior.error_correction:
+        keys = list(layout.columns[["average", "series", "lag"]].itertuples(False, None))
+        for column, (average, series, lag) in enumerate(keys):
+            if lag != 1 and (neighbour := (average, series, abs(lag - 1))) in keys:
+                basis[slopes[:, column] & slopes[:, keys.index(neighbour)], keys.index(neighbour), column] = -1
+    if not prior.standardize:
+        return Scales(np.zeros(y.shape[1]), np.ones(y.shape[1]), np.zeros(present.shape), basis, constant)
+    spread = (x @ basis).std(axis=1)
+    if not prior.error_correction:
+        spread[slopes & (spread > 0)] = ar_residuals(x.transpose(1, 0, 2)[:, slopes & (spread > 0)], 1).std(axis=0)
     centred = constant.any()
-    return Scales(
-        centred * y.mean(axis=0), ar_residuals(y, 1).std(axis=0), centred * ~constant * x.mean(axis=1), x_sd, constant
-    )
+    centres = centred * y.mean(axis=0), centred * ~constant * x.mean(axis=1)
+    basis /= np.where(spread > 0, spread, 1)[:, None]
+    return Scales(centres[0], ar_residuals(y, 1).std(axis=0), centres[1], basis, constant)
 
 
 def _persistence(layout: Layout, given: float | Mapping[Label, float]) -> Float[np.ndarray, " equation"]:

@@ -15,7 +15,7 @@ from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, heteroskedastic_regression
 from macrosvar.kernels.volatility import Volatility, draw_volatility
-from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
+from macrosvar.models.gvar.arrays import Coefficients, CountryData, Paths, VariancePrior
 from macrosvar.models.sites import flat_site, shrinkage_sites, volatility_sites
 
 
@@ -76,26 +76,30 @@ class RowConditionals:
     """
 
     def __init__(self, data: CountryData, position: Position) -> None:
-        self.x = jnp.asarray(data.x)
+        self.data = data
         self.coefficients, lower = data.unpack(position["slopes"], position["terms"])
         mean, variance = data.shrinkage.moments(position)
         self.mean, self.variance = data.unpack(mean, 0.0)[0], data.unpack(variance, data.term_variance)[0]
         self.free = data.unpack(data.shrinkage.free, data.real)[0]
         self.mixing, self.precisions = jnp.eye(lower.shape[1]) - lower, _precisions(data, position)
-        self.products = cross_products(self.x, _times(self.mixing.mT**2, self.precisions).mT)
-        self.errors = _times(self.mixing, _residuals(data, self.coefficients))
+        weights = self.mixing.mT**2 @ self.precisions
+        if isinstance(data.errors, VariancePrior):
+            self.products = weights[:, :, :1, None] * (jnp.asarray(data.x_rows) @ data.x)[:, None]
+        else:
+            self.products = cross_products(jnp.asarray(data.x), weights.mT)
+        self.errors = self.mixing @ _residuals(data, self.coefficients)
 
     def of(self, rank: Array | int, errors: Paths) -> Regressions:
         """Row ``rank``, while it still has its first value. ``errors`` reflect the rows drawn since."""
         pull = (self.mixing[:, :, rank, None] * self.precisions * errors).sum(axis=1)
         products, mean = self.products[:, rank], self.mean[:, rank]
-        shift = (pull[:, :, None] * self.x).sum(axis=1)
+        shift = (pull[:, None] @ self.data.x)[:, 0]
         shift += (products * (self.coefficients[:, rank] - mean)[:, None]).sum(axis=2)
         return from_products(products, shift, mean, self.variance[:, rank], self.free[:, rank])
 
     def errors_after(self, rank: Array | int, errors: Paths, row: Float[Array, "unit regressor"]) -> Paths:
-        change = (self.x * (row - self.coefficients[:, rank])[:, None]).sum(axis=2)
-        return errors - self.mixing[:, :, rank, None] * change[:, None]
+        change = (row - self.coefficients[:, rank])[:, None] @ self.data.x_rows
+        return errors - self.mixing[:, :, rank, None] * change
 
 
 def error_links_given_rest(data: CountryData, position: Position) -> Regressions:
@@ -137,15 +141,11 @@ def independent_errors(data: CountryData, position: Position) -> Float[Array, "d
     """``e_t = (I - L)(y_t - B x_t)``."""
     coefficients, lower = data.unpack(position["slopes"], position["terms"])
     residuals = _residuals(data, coefficients)
-    return data.by_equation(residuals - _times(lower, residuals)).T
+    return data.by_equation(residuals - lower @ residuals).T
 
 
 def _residuals(data: CountryData, coefficients: Coefficients) -> Paths:
-    return data.y - coefficients @ jnp.asarray(data.x).mT
-
-
-def _times(matrix: Lower, paths: Paths) -> Paths:
-    return matrix @ paths
+    return data.y - coefficients @ data.x_rows
 
 
 def _precisions(data: CountryData, position: Position) -> Paths:

@@ -1,0 +1,134 @@
+"""Each block against the NumPyro density, and the whole sweep against the prior."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro import handlers
+from numpyro.distributions import InverseGamma
+
+import macrosvar as ms
+from macrosvar.inference import check_block, check_joint
+from macrosvar.kernels import random
+from macrosvar.kernels.compiling import compiled
+from macrosvar.kernels.volatility import VolatilityPrior
+from macrosvar.models.gvar import GVARPrior, sampler
+from macrosvar.models.gvar.arrays import VariancePrior
+from macrosvar.models.sites import flat_site
+from tests.helpers import assert_within_error, mean_and_error
+
+
+def small(ragged, yearly, shrinkage, stochastic):
+    """Three equations in one country and two in the other, on ten dates, under a prior fixed in advance."""
+    panel = ragged.select(["US", "DE"], ["y", "p", "r"], end="2002Q3")
+    prior = GVARPrior(shrinkage, persistence=0.3, term_variance=1.0)
+    options = {"foreign": ["y"], "foreign_lags": 0, "prior": prior, "stochastic_volatility": stochastic}
+    data = ms.GVAR(panel, yearly.average(), 1, **options).data
+    if shrinkage == "normal-gamma":
+        data = data._replace(shrinkage=data.shrinkage._replace(global_shape=4.0, global_rate=2.0, shape_rate=0.5))
+    if shrinkage == "minnesota":
+        data = data._replace(shrinkage=data.shrinkage._replace(expected=np.full(5, 0.7)))
+    errors = VolatilityPrior(0.0, 1.0, 5.0, 1.5, 0.7) if stochastic else VariancePrior(3.0, 2.0)
+    return data._replace(errors=errors, floor=np.full(5, 0.5))
+
+
+def from_prior(data, key):
+    keys, free = jax.random.split(key, 4), data.shrinkage.free
+    position = data.shrinkage.sample(keys[0])
+    mean, variance = data.shrinkage.moments(position)
+    position["slopes"] = jnp.where(free, mean + jnp.sqrt(variance) * random.normal(keys[1], free.shape), 0)
+    position["terms"] = data.real * random.normal(keys[2], (*free.shape[:2], data.terms))
+    if isinstance(data.errors, VariancePrior):
+        return position | {"variance": data.errors.scale / random.gamma(keys[3], jnp.full(5, data.errors.shape))}
+    return position | data.errors.sample(keys[3], data.y.shape[2], 5)._asdict()
+
+
+def simulated(data, key, position):
+    """New left-hand sides, for the same regressors."""
+    coefficients, lower = data.unpack(position["slopes"], position["terms"])
+    variance = position["variance"][None] if "variance" in position else data.floor + jnp.exp(position["log_variance"])
+    errors = data.real * jnp.sqrt(data.by_unit(variance.T)) * random.normal(key, data.y.shape)
+    return data._replace(y=coefficients @ data.x_rows + errors + lower @ (errors + lower @ errors))
+
+
+def joint(data):
+    def statistics(position, data):
+        shown = {name: value for name, value in position.items() if name != "log_variance"}
+        return shown | {"fit": (sampler.independent_errors(data, position) ** 2).sum(axis=0)}
+
+    return check_joint(
+        lambda key: from_prior(data, key),
+        lambda key, position: simulated(data, key, position),
+        sampler.sweep,
+        statistics=statistics,
+        replications=2000,
+    )
+
+
+class Law(NamedTuple):
+    sample: Any
+    log_prob: Any
+
+
+@pytest.mark.parametrize(("block", "stochastic"), [(0, True), (1, False), ("links", True)])
+def test_coefficient_blocks_match_the_density(x64, ragged, yearly, block, stochastic):
+    data = small(ragged, yearly, "horseshoe", stochastic)
+    position = compiled(from_prior)(data, jax.random.key(0))
+    rest = {name: value for name, value in position.items() if name not in ("slopes", "terms")}
+
+    def density(data):
+        coefficients, lower = data.unpack(position["slopes"], position["terms"])
+        if block == "links":
+            lower = flat_site("block", lower.shape)
+        else:
+            coefficients = coefficients.at[:, block].set(flat_site("block", coefficients[:, 0].shape))
+        handlers.substitute(sampler.density, data.pack(coefficients, lower))(data)
+
+    def distribution(_):
+        if block == "links":
+            return sampler.error_links_given_rest(data, position)
+        rows = sampler.RowConditionals(data, position)
+        return rows.of(block, rows.errors)
+
+    assert check_block(density, data, rest, "block", distribution)
+
+
+def test_variance_block_matches_the_density(x64, ragged, yearly):
+    data = small(ragged, yearly, "horseshoe", False)
+
+    def distribution(position):
+        shape, scale = sampler.variances_given_rest(data, position)
+        return Law(lambda key: scale / random.gamma(key, shape), InverseGamma(shape, scale).log_prob)
+
+    assert check_block(sampler.density, data, compiled(from_prior)(data, jax.random.key(0)), "variance", distribution)
+
+
+@pytest.mark.parametrize(
+    ("shrinkage", "stochastic"),
+    [
+        ("minnesota", False),
+        pytest.param("horseshoe", False, marks=pytest.mark.slow),
+        pytest.param("normal-gamma", True, marks=pytest.mark.slow),
+    ],
+)
+def test_sweep_keeps_the_joint_distribution(ragged, yearly, shrinkage, stochastic):
+    assert joint(small(ragged, yearly, shrinkage, stochastic))
+
+
+def test_joint_test_catches_rows_drawn_from_stale_errors(ragged, yearly, monkeypatch):
+    monkeypatch.setattr(sampler.RowConditionals, "errors_after", lambda self, rank, errors, row: errors)
+    assert not joint(small(ragged, yearly, "minnesota", False))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::macrosvar.errors.MacroSVARWarning")
+def test_nuts_on_the_density_agrees():
+    truth = ms.simulate.global_var(2, 2, 80)
+    prior = GVARPrior(persistence=0, term_variance=1.0)
+    model = ms.GVAR(truth.data, truth.weights, 1, prior=prior, stochastic_volatility=False)
+    fits = [model.sample(1500, 500, chains=2, method=method, progress=False) for method in ("gibbs", "nuts")]
+    for name in ("coefficients", "error_links", "variance", "tightness"):
+        (ours, error), (theirs, their_error) = (mean_and_error(fit.posterior[name]) for fit in fits)
+        assert_within_error(ours, theirs, np.hypot(error, their_error))
