@@ -53,11 +53,15 @@ from .models.tvp_gvar import FixedDrift as FixedDrift
 from .models.tvp_gvar import LearnedDrift as LearnedDrift
 from .models.tvp_gvar import plot_over_time as plot_over_time
 from .models.tvp_gvar import spillover_panel as spillover_panel
+from .models.var import VARModel as VARModel
 from .models.volatility import StochasticVolatility as StochasticVolatility
 from .report.page import write_report as write_report
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
 from .results.shocks import Shocks as Shocks
 from .results.stability import StabilityError as StabilityError
+from .structure.form import Form as Form
+from .structure.form import Reads as Reads
+from .structure.form import Structure as Structure
 
 __version__: str

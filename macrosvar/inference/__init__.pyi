@@ -5,6 +5,7 @@ from .blocks import kernel as kernel
 from .blocks import random_walk as random_walk
 from .checks import check_block as check_block
 from .checks import check_joint as check_joint
+from .checks import check_model as check_model
 from .composition import Block as Block
 from .composition import gibbs as gibbs
 from .hamiltonian import nuts as nuts

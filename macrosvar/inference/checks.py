@@ -10,9 +10,12 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro import handlers
+from numpyro.distributions import ImproperUniform, Unit
 from numpyro.infer.util import log_density
 from scipy import stats
 
+from macrosvar.errors import SpecificationError, listing
 from macrosvar.inference.composition import Position
 from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.precision import float64
@@ -98,6 +101,39 @@ def check_joint(
     }
     worst = max(scores, key=lambda name: scores[name])
     return Check(worst, float(scores[worst]), float(stats.norm.isf(level / (4 * len(scores)))))
+
+
+def check_model(model: Any, **options: Any) -> Check:
+    """`check_joint` for a `Model`, with the prior and the data simulated from its own NumPyro density.
+
+    ``model.data`` must be a dict or a NamedTuple, and each observed site must be named after the entry that it
+    observes. The other entries, such as regressors, stay fixed. A few dates make the sharpest test, since the prior
+    then matters. ``options`` are those of `check_joint`.
+    """
+    data = model.data
+
+    def sites(key: PRNGKeyArray, position: Position, observed: bool) -> Position:
+        generative = handlers.substitute(handlers.uncondition(handlers.seed(model.density, key)), position)
+        trace = handlers.trace(generative).get_trace(data)
+        drawn = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        if improper := [name for name, site in drawn.items() if isinstance(site["fn"], ImproperUniform | Unit)]:
+            raise SpecificationError(
+                f"{listing(improper)} is a factor or a flat site, which cannot be simulated. Write the density with "
+                "proper distributions, or give check_joint a prior and a simulator."
+            )
+        return {name: site["value"] for name, site in drawn.items() if ("was_observed" in site["infer"]) == observed}
+
+    def simulate(key: PRNGKeyArray, position: Position) -> Any:
+        entries, simulated = data if isinstance(data, Mapping) else data._asdict(), sites(key, position, True)
+        for name, value in simulated.items():
+            if name not in entries or np.shape(entries[name]) != value.shape:
+                raise SpecificationError(
+                    f"The observed site {name!r} gives the shape {value.shape}, and data has no such entry. Name the "
+                    "site after the entry that it observes, and give its distribution that entry's shape."
+                )
+        return {**data, **simulated} if isinstance(data, Mapping) else data._replace(**simulated)
+
+    return check_joint(lambda key: sites(key, {}, False), simulate, model.sweep, **options)
 
 
 def _paired_scores(

@@ -24,29 +24,34 @@ def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 class Gaussian(NamedTuple):
-    """A normal distribution held by its precision ``root @ root.T``, with mean ``root⁻ᵀ @ whitened_mean``."""
+    """A normal distribution held by its precision ``root @ root.T``, with mean ``root⁻ᵀ @ whitened_mean``.
+
+    Its values have the shape of ``whitened_mean``; the precision is that of their entries row by row.
+    """
 
     root: Float[Array, "k k"]
-    whitened_mean: Float[Array, " k"]
+    whitened_mean: Float[Array, "*shape"]
 
     @classmethod
     @requires_float64
-    def from_precision(cls, precision: Float[Array, "k k"], shift: Float[Array, " k"]) -> Self:
+    def from_precision(cls, precision: Float[Array, "k k"], shift: Float[Array, "*shape"]) -> Self:
         """The distribution with density proportional to ``exp(shift'x - x'precision x / 2)``."""
         root = cholesky(precision)
-        return cls(root, solve_triangular(root, shift, lower=True))
+        return cls(root, solve_triangular(root, shift.ravel(), lower=True).reshape(shift.shape))
 
     @property
-    def mean(self) -> Float[Array, " k"]:
-        return solve_triangular(self.root, self.whitened_mean, lower=True, trans="T")
+    def mean(self) -> Float[Array, "*shape"]:
+        return self._coloured(self.whitened_mean)
 
-    def sample(self, key: PRNGKeyArray) -> Float[Array, " k"]:
-        noise = random.normal(key, self.whitened_mean.shape)
-        return solve_triangular(self.root, self.whitened_mean + noise, lower=True, trans="T")
+    def sample(self, key: PRNGKeyArray) -> Float[Array, "*shape"]:
+        return self._coloured(self.whitened_mean + random.normal(key, self.whitened_mean.shape))
 
-    def log_prob(self, value: Float[Array, " k"]) -> Float[Array, ""]:
-        z = value @ self.root - self.whitened_mean
+    def log_prob(self, value: Float[Array, "*shape"]) -> Float[Array, ""]:
+        z = value.ravel() @ self.root - self.whitened_mean.ravel()
         return log_det_triangular(self.root) - (z @ z + z.size * jnp.log(2 * jnp.pi)) / 2
+
+    def _coloured(self, white: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return solve_triangular(self.root, white.ravel(), lower=True, trans="T").reshape(white.shape)
 
 
 class InverseWishart(NamedTuple):

@@ -1,0 +1,45 @@
+"""The base of VARs whose draws hold reduced-form coefficients and a covariance."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from macrosvar.data.checks import as_table
+from macrosvar.errors import check_count
+from macrosvar.models.base import Model
+from macrosvar.models.design import Design, ar_variances, exogenous_terms
+from macrosvar.models.svar.layout import VARForm
+from macrosvar.structure.form import Structure
+
+
+class VARModel(Model):
+    """A base for your own VAR, ``y = x B' + errors``: define `density`, `initial` and `sweep`.
+
+    If the draws hold B as ``coefficients`` and the errors' ``covariance``, every scheme and output works, and saved
+    results open without your code. ``data`` is a dict, to which a subclass may add: ``y`` (dates by series), ``x``
+    (all series at lag 1, then at lag 2, ..., then the constant, trend and exogenous series) and ``scales``, the
+    residual sd of each series' own autoregression. The arguments are those of `SVAR`.
+    """
+
+    dims: Mapping[str, tuple[str, ...]] = {
+        "coefficients": ("equation", "regressor"),
+        "covariance": ("equation", "other_equation"),
+    }
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        lags: int,
+        *,
+        exogenous: pd.DataFrame | pd.Series | None = None,
+        constant: bool = True,
+        trend: bool = False,
+    ) -> None:
+        table, lags = as_table(data).rename(columns=str), check_count("lags", lags)
+        scales = ar_variances(table, lags) ** 0.5
+        design = Design(table, exogenous_terms(table.index[lags:], constant, trend, exogenous), lags)
+        self.data = {"y": design.y, "x": design.x, "scales": scales}
+        names = list(table.columns)
+        self.coords = {"equation": names, "other_equation": names, "regressor": design.regressors}
+        self.coords |= {"date": design.terms.index.rename("date")}
+        self.structure = Structure(VARForm(lags), table, design.terms)
