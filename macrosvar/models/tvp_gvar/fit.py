@@ -1,0 +1,135 @@
+"""The outputs of a `TVPGVAR` beyond those of every VAR."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from macrosvar.errors import SpecificationError, check_number, unknown
+from macrosvar.identification.recursive import Cholesky, Generalized
+from macrosvar.models.tvp_gvar.mixing import mixing_table
+from macrosvar.results import averages
+from macrosvar.results.estimate import Estimate
+from macrosvar.results.stability import GlobalFit
+from macrosvar.structure.labels import Label, Selection
+
+
+class TVPFit(GlobalFit, name="tvp_gvar"):
+    """The fit of a `TVPGVAR`. Responses at a date hold that date's coefficients fixed, as in the paper."""
+
+    def policy_responses(
+        self,
+        rate: Label,
+        horizons: int | Iterable[int] = (0, 1, 4, 8),
+        *,
+        date: Any = "all",
+        responses: Selection | None = None,
+        size: float = 1.0,
+        cumulative: bool | Selection = False,
+        draws: int | None = None,
+    ) -> Estimate:
+        """Responses to the shock of a policy rate, identified recursively in the order of its country's series.
+
+        This is ``identify(Cholesky(block=country, shocks=[rate]), draws, date=date).irf(...)``.
+
+        Parameters
+        ----------
+        rate
+            Such as ``("US", "i")``.
+        horizons
+            The impact is horizon 0. Each horizon takes 8 bytes for every draw, response and date.
+        date
+            A date, a list, ``"all"`` or ``"average"``.
+        size
+            The rate's impact at every date: 1 is 100 basis points if it is in percent.
+        responses, cumulative
+            As in `Shocks.irf`; ``cumulative={"series": ["dy", "dp"]}`` turns those growth rates into levels.
+        """
+        variables = self._systems.structure.variables
+        position = variables.position(rate)
+        scheme = Cholesky(block=variables.part("country")[position] or None, shocks=[variables.labels[position]])
+        shocks = self.identify(scheme, draws, date=date)
+        return shocks.irf(horizons=horizons, responses=responses, size=size, cumulative=cumulative)
+
+    def regional_responses(
+        self,
+        regions: Mapping[str, Any],
+        sizes: Mapping[str, float],
+        periods: Mapping[str, Any],
+        horizons: int | Iterable[int] = (0, 1, 4, 8),
+        *,
+        weights: Mapping[str, float] | pd.Series | None = None,
+        responses: Selection | None = None,
+        cumulative: bool | Selection = False,
+        draws: int | None = None,
+    ) -> Estimate:
+        """Generalised responses to shocks that hit a whole region, averaged over named periods (the paper's Table 3).
+
+        The shocks are ``(region, series)`` pairs, and the periods are the labels of ``date``. Dates are taken one at
+        a time, so memory does not grow with their number.
+
+        Parameters
+        ----------
+        regions, weights, periods
+            As in `Estimate.average`: ``{"euro": ["DE", "FR"]}``, each country's size, and
+            ``{"Greenspan": ("1987Q3", "2005Q4")}``.
+        sizes
+            The series to shock, with the impact on each one's regional average, as in ``{"i": 1, "dy": -1}``.
+        """
+        variables, dates = self._systems.structure.variables, self._systems.structure.dates
+        if not isinstance(sizes, Mapping) or not sizes:
+            raise SpecificationError(f'sizes maps series to impacts, as in {{"i": 1, "dy": -1}}, not {sizes!r}.')
+        pairs, shares = averages.regional(variables, regions, weights)
+        for series in sizes:
+            if series not in pairs.part("series"):
+                raise unknown("series of these regions", series, dict.fromkeys(pairs.part("series")))
+        members = {
+            pair: {variables.labels[i]: float(column[i]) for i in np.flatnonzero(column)}
+            for pair, column in zip(pairs, shares.T, strict=True)
+            if pair[1] in sizes
+        }
+        impacts = np.array([check_number(f"The size of {pair[1]!r}", sizes[pair[1]]) for pair in members])
+        names, spans = averages.periodic(dates, periods)
+        horizons = list(horizons) if isinstance(horizons, Iterable) else horizons
+
+        def at(date: int) -> xr.DataArray:
+            shocks = self.identify(Generalized(members), draws, date=dates[date])
+            return shocks.irf(horizons=horizons, responses=responses, size=1.0, cumulative=cumulative).draws
+
+        total: Any = 0.0
+        for date in np.flatnonzero(spans.any(axis=1)):
+            paths = at(date)
+            total += (paths.to_numpy() * impacts)[..., None] * spans[date]
+        return Estimate(
+            xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name)
+        )
+
+    def volatility(self, equations: Selection | None = None, *, relative: bool = False) -> Estimate:
+        """The sd of each equation's own error, by ``date`` and ``equation``; if ``relative``, over its mean."""
+        structure = self._systems.structure
+        chosen = structure.variables.positions(equations)
+        log_variance = self["log_variance"].draws.isel(equation=chosen).astype(float)
+        sd = (np.e**log_variance + structure.constants["floor"][chosen]) ** 0.5
+        return Estimate((sd / sd.mean("date") if relative else sd).rename("error sd"))
+
+    def coefficient_paths(self, equation: Label) -> Estimate:
+        """One equation's coefficients, by ``date`` and ``regressor``, without the regressors that it lacks."""
+        row = self._systems.structure.variables.position(equation)
+        present = self.posterior["drift_sd"].isel(equation=row).any(["chain", "draw"]).to_numpy()
+        return Estimate(self["coefficients"].draws.isel(equation=row).isel(regressor=present))
+
+    def mixing(self, date: Any = None) -> pd.DataFrame:
+        """Inefficiency factors and Geweke's (1992) test, for every parameter and for the paths at some dates.
+
+        ``inefficiency`` is the number of kept draws that are worth one independent draw; the paper is content with
+        30. ``geweke_z`` compares the mean of each chain's first tenth with that of its last half, pooled over the
+        chains; in a converged run it is standard normal, so ``geweke_p`` is under 0.05 in about 5% of the rows.
+
+        Parameters
+        ----------
+        date
+            A date or a list; by default the first, the middle and the last.
+        """
+        return mixing_table(self, date)

@@ -1,0 +1,151 @@
+"""`TVPGVAR`: checking the input, and joining the country layout to the sampler."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import pandas as pd
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import PRNGKeyArray
+
+from macrosvar.data.checks import as_table
+from macrosvar.data.panel import Panel
+from macrosvar.data.weights import Weights
+from macrosvar.errors import DataError, SpecificationError
+from macrosvar.inference.composition import Position
+from macrosvar.models.gvar.base import GlobalModel
+from macrosvar.models.gvar.layout import Orders, country_layout
+from macrosvar.models.gvar.units import Names, Units
+from macrosvar.models.tvp_gvar import form, sampler
+from macrosvar.models.tvp_gvar.fit import TVPFit
+from macrosvar.models.tvp_gvar.form import DriftingForm, TVPData
+from macrosvar.models.tvp_gvar.priors import FixedDrift, LearnedDrift
+from macrosvar.results.fit import Fit
+from macrosvar.structure.form import Structure
+from macrosvar.structure.labels import Labels
+
+_LEAST_DATES = 8
+
+
+class TVPGVAR(GlobalModel):
+    """The global VAR with drifting coefficients of Crespo Cuaresma, Doppelhofer, Feldkircher and Huber.
+
+    For each country, ``A_t y_t = Σ_p B_pt y_{t-p} + Σ_q Λ_qt y*_{t-q} + C_t x_t + ε_t``, where ``A_t`` is lower
+    triangular with a unit diagonal, in the order of the country's series. Every coefficient follows a random walk,
+    and the errors are independent, with log-variances that follow an AR(1).
+
+    The fit is a `TVPFit`. It holds the paths ``coefficients`` (``date``, ``equation``, ``regressor``; those of
+    current own series are ``-A_t``) and ``log_variance``; the coefficients' ``initial`` values and ``drift_sd``; and
+    the log-variances' ``mu``, ``phi`` and ``sigma``. A regressor that an equation lacks has zeros.
+
+    Parameters
+    ----------
+    panel
+        The countries' series; or one country's table, which gives a time-varying VAR.
+    weights
+        For the foreign averages ``y*``. Only a single country can do without.
+    lags, foreign_lags
+        The lags of own series, and of foreign averages and global series (by default the same): a number, or a
+        dict with every country.
+    foreign
+        The series whose foreign averages enter: a list for all countries, or a dict of lists for some. By default all.
+    units
+        Where the global series are modelled, as in ``{"US": "oil"}``, which orders oil first in the US model. By
+        default they form a unit of their own; see `GlobalUnit`.
+    exogenous, constant, trend
+        The terms in ``x_t``.
+    prior
+        `LearnedDrift` (the default), or `FixedDrift` for the paper's.
+    """
+
+    dims: Mapping[str, tuple[str, ...]] = {
+        "coefficients": ("date", "equation", "regressor"),
+        "log_variance": ("date", "equation"),
+        **dict.fromkeys(("initial", "drift_sd"), ("equation", "regressor")),
+        **dict.fromkeys(("mu", "phi", "sigma"), ("equation",)),
+        **dict.fromkeys(("initial_shrinkage", "initial_shape", "drift_shrinkage", "drift_shape"), ("equation",)),
+    }
+    monitored = ("initial", "drift_sd", "mu", "phi", "sigma")
+    fit_class: ClassVar[type[Fit]] = TVPFit
+    default_warmup: ClassVar[int] = 1000
+    roots_drift = True
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        weights: Weights | pd.DataFrame | None = None,
+        lags: Orders = 1,
+        *,
+        foreign_lags: Orders | None = None,
+        foreign: Names | Mapping[str, Names] | None = None,
+        units: Units | None = None,
+        exogenous: pd.DataFrame | pd.Series | None = None,
+        constant: bool = True,
+        trend: bool = False,
+        prior: LearnedDrift | FixedDrift | None = None,
+    ) -> None:
+        self.prior = LearnedDrift() if prior is None else prior
+        if not isinstance(self.prior, LearnedDrift | FixedDrift):
+            raise SpecificationError(f"prior is LearnedDrift(...) or FixedDrift(...), not {prior!r}.")
+        plain = isinstance(panel, pd.DataFrame) and panel.columns.nlevels == 1
+        if plain and weights is not None:
+            raise SpecificationError("One country's table takes no weights. Give lags=, or a Panel of countries.")
+        if isinstance(panel, pd.DataFrame):
+            panel = Panel({"home": as_table(panel)} if plain else panel)
+        if isinstance(panel, Panel) and weights is None and len(panel.countries) > 1:
+            raise SpecificationError("Several countries need weights to link them; see read_weights().")
+        self._layout = layout = country_layout(
+            panel,
+            weights,
+            lags,
+            foreign_lags=foreign_lags,
+            foreign=foreign,
+            units=units,
+            exogenous=exogenous,
+            constant=constant,
+            trend=trend,
+            triangular=True,
+        )
+        if len(layout.dates) < _LEAST_DATES:
+            raise DataError(f"{len(layout.dates)} dates are left after the lags, and drift needs {_LEAST_DATES}.")
+        observations, self.coords = layout.observations, layout.coords()
+        if plain:
+            observations = observations.droplevel(0, axis=1)
+            self.coords = {key: self.coords[key] for key in ("regressor", "date")}
+            self.coords |= Labels(observations.columns).coords("equation")
+        self.data = form.prepare(layout, self.prior)
+        scaling = self.data.scaling
+        floor = self.data.equations.floor * scaling.y_sd**2
+        constants = layout.constants() | {"x_mean": scaling.x_mean, "constant": scaling.constant, "floor": floor}
+        self.structure: Structure = Structure(DriftingForm(), observations, layout.terms, constants)
+
+    @staticmethod
+    def density(data: TVPData) -> None:
+        sampler.density(data.equations)
+
+    @staticmethod
+    def initial(key: PRNGKeyArray, data: TVPData) -> Position:
+        return sampler.start(key, data.equations)
+
+    @staticmethod
+    def sweep(data: TVPData) -> SamplingAlgorithm:
+        return sampler.sweep(data.equations)
+
+    record = staticmethod(form.record)
+
+    def specification(self) -> pd.DataFrame:
+        """Each country's equations, in their recursive order, and its regressors."""
+        return self._layout.table()
+
+    def _describe(self, name: str, index: tuple[int, ...]) -> str:
+        """The sweep's arrays have the equation last, and unlabelled slots for regressors."""
+        if name == "coefficients":
+            return super()._describe(name, index)
+        return f"{name} in the equation of {self.structure.variables.names[index[-1]]}"
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        units = f" of {len(layout.units)} units" * (len(layout.units) > 1)
+        return (
+            f"TVPGVAR({len(layout.variables)} series{units}, {layout.order} lag{'s' * (layout.order > 1)}, "
+            f"{layout.dates[0]} to {layout.dates[-1]}, {type(self.prior).__name__} prior)"
+        )
