@@ -18,8 +18,10 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from macrosvar.inference.blocks import conditional
 from macrosvar.inference.composition import GibbsState, Position, Statistics, gibbs
 from macrosvar.inference.hamiltonian import nuts
+from macrosvar.inference.keys import Keys, typed
 
-_START, _SWEEP, _RECORD = range(3)  # a chain's three streams of keys
+_CHUNK_BYTES = 2**22
+_CHUNK_DRAWS = 1024
 
 
 @dataclass(frozen=True)
@@ -56,30 +58,30 @@ class Chunk(NamedTuple):
     statistics: Statistics
 
 
-def start(sampler: Sampler, data: Any, key: PRNGKeyArray, warmup: Int[Array, ""]) -> GibbsState:
+def start(sampler: Sampler, data: Any, keys: Keys, warmup: Int[Array, ""]) -> GibbsState:
     """A chain before its first sweep."""
     init: Any = sampler.sweep(data).init
-    return init(sampler.initial(jax.random.fold_in(key, _START), data), warmup=warmup)
+    return _firmly_typed(init(sampler.initial(typed(keys.start), data), warmup=warmup))
 
 
 def advance(
     sampler: Sampler,
-    capacity: int,
     data: Any,
-    key: PRNGKeyArray,
+    keys: Keys,
     state: GibbsState,
     count: Int[Array, ""],
     stride: Int[Array, ""],
 ) -> Chunk:
     """Record ``count`` draws, each after ``stride`` sweeps, with the sweeps' statistics averaged."""
-    sweep_key, record_key = jax.random.fold_in(key, _SWEEP), jax.random.fold_in(key, _RECORD)
+    sweep_key, record_key = typed(keys.sweep), typed(keys.record)
     algorithm = sampler.sweep(data)
     # Under jit each is traced once, though it is needed both for its shapes and in the loop.
     step = jax.jit(lambda state: algorithm.step(jax.random.fold_in(sweep_key, state.phase.iteration), state))
     record = jax.jit(
         lambda state: sampler.record(jax.random.fold_in(record_key, state.phase.iteration), state.position, data)
     )
-    info = step.eval_shape(state)[1]
+    info, shapes = step.eval_shape(state)[1], dict(record.eval_shape(state))
+    capacity = _capacity(shapes)
 
     def healthy(finite: Any) -> Bool[Array, ""]:
         return functools.reduce(jnp.logical_and, finite.values(), jnp.array(True))
@@ -95,27 +97,41 @@ def advance(
         _, state, finite, sums = lax.while_loop(
             lambda carry: (carry[0] < stride) & healthy(carry[2]), sweep, (0, chunk.state, chunk.finite, nothing)
         )
-        draws = jax.tree.map(lambda buffer, value: buffer.at[slot].set(value), chunk.draws, record(state))
+        draws = jax.tree.map(lambda buffer, value: buffer.at[slot].set(value), chunk.draws, dict(record(state)))
         means = jax.tree.map(lambda buffer, total: buffer.at[slot].set(total / stride), chunk.statistics, sums)
         return slot + 1, Chunk(state, finite, draws, means)
 
     empty = Chunk(
         state,
         jax.tree.map(lambda _: jnp.array(True), info.finite),
-        jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), record.eval_shape(state)),
+        jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes),
         jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape)), info.statistics),
     )
-    return lax.while_loop(lambda carry: (carry[0] < count) & healthy(carry[1].finite), keep, (0, empty))[1]
+    chunk = lax.while_loop(lambda carry: (carry[0] < count) & healthy(carry[1].finite), keep, (0, empty))[1]
+    return _firmly_typed(chunk)
 
 
-def draw_batch(sampler: Sampler, capacity: int, data: Any, key: PRNGKeyArray, batch: Int[Array, ""]) -> Position:
-    """The ``batch``-th set of ``capacity`` draws of an independent sampler, made at once."""
-    algorithm = sampler.sweep(data)
+def draw_batch(sampler: Sampler, data: Any, keys: Keys, batch: Int[Array, ""]) -> Position:
+    """The ``batch``-th chunk of draws of an independent sampler, made at once."""
+    algorithm, key = sampler.sweep(data), typed(keys.chain)
     state = algorithm.init(sampler.initial(key, data), None)
+    record = jax.jit(lambda key, position: dict(sampler.record(key, position, data)))
+    capacity = _capacity(record.eval_shape(key, state.position))
 
     def draw(key: PRNGKeyArray) -> Position:
         sweep_key, record_key = jax.random.split(key)
         moved: Any = algorithm.step(sweep_key, state)[0]
-        return sampler.record(record_key, moved.position, data)
+        return record(record_key, moved.position)
 
     return jax.vmap(draw)(jax.random.split(jax.random.fold_in(key, batch), capacity))
+
+
+def _capacity(draw: Position) -> int:
+    """How many draws a chunk holds."""
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in draw.values())
+    return min(max(_CHUNK_BYTES // max(size, 1), 1), _CHUNK_DRAWS)
+
+
+def _firmly_typed(tree: Any) -> Any:
+    """Without weak types, so that a new, an advanced and a restored state all fit one compiled program."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tree)

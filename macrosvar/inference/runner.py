@@ -1,27 +1,25 @@
-"""The one runner: warm-up, thinning, seeds, progress and cores, for every model."""
+"""The one runner: warm-up, thinning, seeds, progress, checkpoints, cores and devices, for every model."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, Shaped
 
 from macrosvar.errors import SamplingError, check_count
-from macrosvar.inference import chunks
+from macrosvar.inference import chunks, memory
+from macrosvar.inference.checkpoint import Checkpoint
 from macrosvar.inference.chunks import Chunk, Sampler
-from macrosvar.inference.cores import Map, over_cores
+from macrosvar.inference.cores import Map, core_count, over_cores
+from macrosvar.inference.failures import Describe, Failure, by_position, failed_draws, failed_sweeps
+from macrosvar.inference.groups import Group, divide, local_devices
 from macrosvar.inference.progress import progress_bar
-from macrosvar.kernels.compiling import compiled, on_device
-
-Arrays = dict[str, Shaped[np.ndarray, "chain draw ..."]]
-Describe = Callable[[str, tuple[int, ...]], str]
+from macrosvar.inference.snapshot import Arrays, Output, Snapshot
+from macrosvar.kernels.precision import float64
 
 _CHUNK_SECONDS = 0.3
-_CHUNK_BYTES = 2**22
-_CHUNK_DRAWS = 1024
 
 
 @dataclass(frozen=True)
@@ -39,11 +37,6 @@ class Settings:
             object.__setattr__(self, name, check_count(name, getattr(self, name), minimum))
 
 
-class Output(NamedTuple):
-    draws: Arrays
-    statistics: Arrays
-
-
 def run(
     sampler: Sampler,
     data: Any,
@@ -52,137 +45,220 @@ def run(
     progress: bool = False,
     chunk: int | None = None,
     vectorize: bool | None = None,
-    describe: Describe = lambda name, index: f"{name}{list(index) or ''}",
+    describe: Describe = by_position,
 ) -> Output:
-    """Run the chains.
-
-    Parameters
-    ----------
-    chunk
-        Sweeps between looks at the chains; by default as many as take a fraction of a second.
-    vectorize
-        Run all chains as one vmapped program (the default on an accelerator) rather than a thread a core.
-    describe
-        Names an element of the position in an error.
-    """
-    if chunk is not None:
-        check_count("chunk", chunk)
-    if vectorize is None:
-        vectorize = jax.default_backend() != "cpu"
-    with over_cores(1 if vectorize else settings.chains) as spread:
-        chains = _Chains(sampler, on_device(data), settings, vectorize, spread, describe)
-        if sampler.independent:
-            chains.draw_independently(progress)
-        else:
-            chains.sweep(progress, chunk)
+    """Run the chains from start to end. `Run` describes the arguments."""
+    chains = Run(sampler, data, settings, chunk=chunk, vectorize=vectorize, describe=describe)
+    chains.complete(progress)
     return chains.output
 
 
-@compiled
-def _call(program: Callable[..., Any], shared: tuple[Any, ...], own: tuple[Any, ...], counts: tuple[Any, ...]) -> Any:
-    """``program(*shared, *own, *counts)``, mapped over chains if ``own`` starts with more than one key."""
+class _Reached(NamedTuple):
+    """The end of the last whole chunk. It is replaced in one step, so Ctrl-C never finds it half changed."""
 
-    def one(*own: Any) -> Any:
-        return program(*shared, *own, *counts)
-
-    return (jax.vmap(one) if own[0].ndim else one)(*own)
+    sweeps: int
+    kept: int
+    states: Sequence[Any]
 
 
-@compiled
-def _chain_key(seed: Any, chain: Any) -> PRNGKeyArray:
-    return jax.numpy.vectorize(jax.random.fold_in, excluded={0})(jax.random.key(seed), chain)
+class Run:
+    """The chains of one run, which advance together. What they have drawn outlives an error or an interrupt.
 
-
-class _Chains:
-    """The chains of one run, in groups: each chain alone, or all together when vectorised."""
+    Parameters
+    ----------
+    start
+        Where an earlier run of the same sampler, data and settings stopped.
+    chunk
+        Sweeps between looks at the chains; by default as many as take a fraction of a second.
+    vectorize
+        Run each device's chains as one vmapped program (the default on an accelerator), not a thread a core.
+    describe
+        Names an element of the position in an error.
+    """
 
     def __init__(
-        self, sampler: Sampler, data: Any, settings: Settings, vectorize: bool, spread: Map, describe: Describe
+        self,
+        sampler: Sampler,
+        data: Any,
+        settings: Settings,
+        *,
+        start: Snapshot | None = None,
+        chunk: int | None = None,
+        vectorize: bool | None = None,
+        describe: Describe = by_position,
     ) -> None:
-        self.sampler, self.data, self.settings, self.spread, self.describe = (sampler, data, settings, spread, describe)
-        numbers = np.arange(settings.chains)
-        self.groups: list[Any] = [numbers] if vectorize else list(numbers)
-        self.keys = [_chain_key(np.uint64(settings.seed % 2**64), group) for group in self.groups]
-        shapes = jax.eval_shape(lambda key: sampler.record(key, sampler.initial(key, data), data), jax.random.key(0))
-        draw_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in shapes.values())
-        self.capacity = int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
-        size = settings.chains, settings.draws
-        self.output = Output({name: np.empty(size + leaf.shape, leaf.dtype) for name, leaf in shapes.items()}, {})
+        self.sampler, self.settings, self.describe = sampler, settings, describe
+        self.chunk = None if chunk is None else check_count("chunk", chunk)
+        self.devices = local_devices()[: settings.chains]
+        self._accelerated = self.devices[0].platform != "cpu"
+        with float64():
+            together = self._accelerated if vectorize is None else vectorize
+            self.groups = divide(sampler, data, settings.chains, settings.seed, self.devices, together)
+        self._start, self._stored, self._spare = start, Output({}, {}), 0
+        self._reached: _Reached | None = None
 
-    def sweep(self, progress: bool, chunk: int | None) -> None:
+    @property
+    def kept(self) -> int:
+        """The draws that every chain has so far."""
+        return 0 if self._reached is None else self._reached.kept + self._spare
+
+    @property
+    def output(self) -> Output:
+        """Those draws."""
+        return self._stored if self.kept == self.settings.draws else _copied(self._stored.first(self.kept))
+
+    def snapshot(self) -> Snapshot:
+        """The end of the last whole chunk."""
+        assert self._reached is not None
+        sweeps, kept, states = self._reached
+        if states:
+            packed = np.concatenate([group.pack(state) for group, state in zip(self.groups, states, strict=True)])
+        else:
+            packed = np.empty((self.settings.chains, 0), np.uint8) if self._start is None else self._start.state
+        return Snapshot(sweeps, kept, packed, self._stored.first(kept))
+
+    def complete(self, progress: bool = False, checkpoint: Checkpoint | None = None) -> None:
+        """Run to the end. The checkpoint is brought up to date on the way, at the end, and when the run stops."""
+        draws, chains, independent = self.settings.draws, self.settings.chains, self.sampler.independent
+        if self._start is not None and self._start.kept == draws:
+            self._allocate(*self._start.output, lead=2)
+            self._reached = _Reached(self._start.sweeps, draws, ())
+            return
+        total, unit = (draws, "draws") if independent else (self.settings.warmup + draws * self.settings.thin, "sweeps")
+        threads = max(len(self.groups), 2)  # a lone chain has a second thread to compile in
+        with (
+            over_cores(threads, accelerated=self._accelerated) as spread,
+            progress_bar(total * chains, "Compiling", unit, progress) as bar,
+        ):
+            try:
+                for step, reached in enumerate(self._batches(spread) if independent else self._chunks(spread)):
+                    self._reached = reached
+                    if checkpoint is not None and checkpoint.due:
+                        checkpoint.write(self.snapshot())
+                    warming = not independent and reached.sweeps < self.settings.warmup
+                    bar.set_description("Warming up" if warming else "Sampling", refresh=False)
+                    if not step:
+                        bar.reset()
+                        bar.initial = bar.n = bar.last_print_n = reached.sweeps * chains
+                    bar.update(reached.sweeps * chains - bar.n)
+            except (KeyboardInterrupt, SamplingError):
+                self._save(checkpoint)
+                raise
+            self._save(checkpoint)
+
+    def _save(self, checkpoint: Checkpoint | None) -> None:
+        if checkpoint is not None and self._reached is not None:
+            checkpoint.write(self.snapshot())
+
+    def _chunks(self, spread: Map) -> Iterator[_Reached]:
+        """The start, once all is compiled, and then the end of each chunk of sweeps."""
         draws, warmup, thin = self.settings.draws, self.settings.warmup, self.settings.thin
-        states = [_call(chunks.start, (self.sampler, self.data), (key,), (np.int64(warmup),)) for key in self.keys]
-        total, done, length = warmup + draws * thin, 0, chunk or 1
+        states, capacity = self._first_states(spread)
+        (done, kept), length = (0, 0) if self._start is None else self._start[:2], self.chunk or 1
 
-        def advance(group: int, count: int, stride: int) -> Chunk:
-            shared, own = (self.sampler, self.capacity, self.data), (self.keys[group], states[group])
-            return jax.block_until_ready(_call(chunks.advance, shared, own, (np.int64(count), np.int64(stride))))
+        def advance(which: Sequence[int], count: int, stride: int) -> list[Chunk]:
+            return list(spread(lambda i: self.groups[i].call(chunks.advance, count, stride, state=states[i]), which))
 
-        with progress_bar(total * self.settings.chains, "Compiling", "sweeps", progress) as bar:
-            advance(0, 0, 1)  # compiles once, before the threads need it
-            bar.reset()
-            while done < total:
-                kept = max(done - warmup, 0) // thin
-                if done < warmup:
-                    count, stride = 1, min(length, warmup - done)
-                else:
-                    count, stride = min(max(length // thin, 1), self.capacity, draws - kept), thin
-                bar.set_description("Warming up" if done < warmup else "Sampling", refresh=False)
-                began = time.perf_counter()
-                results = list(self.spread(lambda i, c=count, s=stride: advance(i, c, s), range(len(states))))  # type: ignore[misc]
-                for group, result in zip(self.groups, results, strict=True):
-                    self._check_sweeps(group, result)
-                    if done >= warmup:
-                        self._store(group, kept, count, result.draws, result.statistics)
-                states = [result.state for result in results]
-                done += count * stride
-                bar.update(count * stride * self.settings.chains)
-                pace = _CHUNK_SECONDS / (time.perf_counter() - began)
-                length = chunk or max(int(count * stride * min(pace, 8)), 1)
-
-    def draw_independently(self, progress: bool) -> None:
-        draws = self.settings.draws
-
-        def draw(task: tuple[int, int]) -> int:
-            group, kept = task
-            shared, batch = (self.sampler, self.capacity, self.data), np.int64(kept // self.capacity)
-            count = min(self.capacity, draws - kept)
-            self._store(
-                self.groups[group], kept, count, _call(chunks.draw_batch, shared, (self.keys[group],), (batch,)), {}
+        advance(self._one_a_device(), 0, 1)  # compiles once, before all threads need it
+        yield _Reached(done, kept, states)
+        while kept < draws:
+            if warming := done < warmup:
+                count, stride = 1, min(length, warmup - done)
+            else:
+                count, stride = min(max(length // thin, 1), capacity, draws - kept), thin
+            began = time.perf_counter()
+            results = advance(range(len(states)), count, stride)
+            failures: list[Failure] = []
+            for group, result in zip(self.groups, results, strict=True):
+                failures += failed_sweeps(group, result, done, stride, self.describe)
+                if not warming:
+                    failures += self._store(group, (result.draws, result.statistics), slice(0, count), kept)
+            self._stop_at(failures)
+            states, done, kept = (
+                [result.state for result in results],
+                done + count * stride,
+                kept + count * (not warming),
             )
-            return count * np.size(self.groups[group])
+            pace = _CHUNK_SECONDS / (time.perf_counter() - began)
+            length = self.chunk or max(int(count * stride * min(pace, 8)), 1)
+            yield _Reached(done, kept, states)
 
-        tasks = [(group, kept) for kept in range(0, draws, self.capacity) for group in range(len(self.groups))]
-        with progress_bar(draws * self.settings.chains, "Sampling", "draws", progress) as bar:
-            bar.update(draw(tasks[0]))  # compiles once, before the threads need it
-            for count in self.spread(draw, tasks[1:]):
-                bar.update(count)
+    def _first_states(self, spread: Map) -> tuple[list[Any], int]:
+        """The chains' states, new or restored, and the capacity of a chunk."""
+        warmup, first, start = self.settings.warmup, self.groups[0], self._start
+        like = first.trace(chunks.start, warmup).out_info
+        # Where there is a second core, it compiles the start while this thread traces the sweep.
+        opening = spread(lambda group: group.call(chunks.start, warmup), [first] if start is None else [])
+        shapes: Chunk = first.trace(chunks.advance, 0, 1, state=like).out_info
+        capacity = self._allocate(shapes.draws, shapes.statistics, lead=first.chains.ndim + 1)
+        if start is None:
+            return [*opening, *(group.call(chunks.start, warmup) for group in self.groups[1:])], capacity
+        return [g.unpack(start.state, g.trace(chunks.start, warmup).out_info) for g in self.groups], capacity
 
-    def _store(self, group: Any, kept: int, count: int, draws: dict[str, Any], statistics: dict[str, Any]) -> None:
-        lead = np.ndim(group)
-        for store, arrays in ((self.output.draws, draws), (self.output.statistics, statistics)):
+    def _batches(self, spread: Map) -> Iterator[_Reached]:
+        """As `_chunks`, for independent draws. A draw's batch and its place in it depend only on its number."""
+        draws, first, kept = self.settings.draws, self.groups[0], 0 if self._start is None else self._start.kept
+        capacity = self._allocate(first.trace(chunks.draw_batch, 0).out_info, {}, lead=first.chains.ndim + 1)
+
+        def draw(task: tuple[int, int]) -> list[Failure]:
+            index, batch = task
+            group, offset = self.groups[index], batch * capacity
+            rows = slice(max(kept - offset, 0), min(capacity, draws - offset))
+            found = self._store(group, (group.call(chunks.draw_batch, batch), {}), rows, offset + rows.start)
+            return [failure._replace(good=failure.good + offset + rows.start - kept) for failure in found]
+
+        yield _Reached(kept, kept, ())
+        leaders = self._one_a_device()
+        while kept < draws:
+            batches = range(kept // capacity, math.ceil(draws / capacity))[: 2 * core_count()]
+            tasks = [(index, batch) for batch in batches for index in range(len(self.groups))]
+            opening = [(index, batches[0]) for index in leaders]  # these compile, before all threads need it
+            found = list(spread(draw, opening))
+            found += spread(draw, [task for task in tasks if task not in opening])
+            self._stop_at([failure for failures in found for failure in failures])
+            kept, leaders = min(batches.stop * capacity, draws), []
+            yield _Reached(kept, kept, ())
+
+    def _one_a_device(self) -> list[int]:
+        return list({group.device: index for index, group in enumerate(self.groups)}.values())
+
+    def _allocate(self, draws: Mapping[str, Any], statistics: Mapping[str, Any], lead: int) -> int:
+        """Make room for all draws of arrays shaped as these after ``lead`` axes, and return the last of those."""
+        size = self.settings.chains, self.settings.draws
+        each = sum(math.prod(a.shape[lead:]) * a.dtype.itemsize for a in (*draws.values(), *statistics.values()))
+        memory.check_fits(
+            each * math.prod(size),
+            f"{size[0]} chains of {size[1]:,} draws, at {memory.in_units(each)} a draw,",
+            "Keep fewer draws or chains; a larger thin= runs as long and stores less.",
+        )
+        self._stored = Output(
+            *({k: np.empty(size + a.shape[lead:], a.dtype) for k, a in own.items()} for own in (draws, statistics))
+        )
+        if self._start is not None:
+            for stored, earlier in zip(self._stored, self._start.output, strict=True):
+                _restore(stored, earlier, self._start.kept)
+            self._start = self._start._replace(output=Output({}, {}))  # lets go of the checkpoint's mapping
+        return int(next(iter(draws.values())).shape[lead - 1])
+
+    def _store(self, group: Group, buffers: Sequence[Mapping[str, Any]], rows: slice, at: int) -> list[Failure]:
+        """Keep some rows of a chunk as the draws from number ``at`` on."""
+        for stored, arrays in zip(self._stored, buffers, strict=True):
             for name, buffer in arrays.items():
-                values = np.asarray(buffer)[(slice(None),) * lead + (slice(count),)]
-                if store is self.output.draws and not np.isfinite(values).all():
-                    element = self._first_bad(name, values, lead + 1)
-                    raise SamplingError(f"A draw of {element} is not finite. {_REMEDY}")
-                if name not in store:
-                    store[name] = np.empty((self.settings.chains, self.settings.draws, *values.shape[lead + 1 :]))
-                store[name][group, kept : kept + count] = values
+                stored[name][group.chains.ravel(), at : at + rows.stop - rows.start] = group.by_chain(buffer)[:, rows]
+        return list(failed_draws(group, buffers[0], rows, at, self.describe))
 
-    def _check_sweeps(self, group: Any, chunk: Chunk) -> None:
-        for (block, name), finite in chunk.finite.items():
-            if not np.all(np.asarray(finite)):
-                member = (int(np.argmin(np.asarray(finite))),) if np.ndim(group) else ()
-                element = self._first_bad(name, np.asarray(chunk.state.position[name])[member], 0)
-                raise SamplingError(
-                    f"Block {block!r} drew a value of {element} that is not finite, in sweep "
-                    f"{np.asarray(chunk.state.phase.iteration)[member]} of chain {group[member]}. {_REMEDY}"
-                )
-
-    def _first_bad(self, name: str, values: Shaped[np.ndarray, "..."], lead: int) -> str:
-        index = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)[lead:]
-        return self.describe(name, tuple(int(i) for i in index))
+    def _stop_at(self, failures: Sequence[Failure]) -> None:
+        if failures:
+            self._spare = min(failures).good
+            raise SamplingError(min(failures).message)
 
 
-_REMEDY = "Look for extreme or nearly collinear series, or tighten the prior."
+def _restore(stored: Arrays, earlier: Arrays, kept: int) -> None:
+    for name, values in stored.items():
+        if name not in earlier or earlier[name].shape != values[:, :kept].shape:
+            raise SamplingError(f"The earlier draws of {name!r} are missing or have another shape. Sample afresh.")
+        values[:, :kept] = earlier[name]
+
+
+def _copied(output: Output) -> Output:
+    return Output(*({name: np.array(values) for name, values in arrays.items()} for arrays in output))

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any, ClassVar
+from os import PathLike
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -13,8 +13,8 @@ from jaxtyping import PRNGKeyArray
 from macrosvar.errors import check_choice
 from macrosvar.inference.chunks import Sampler, nuts_sweep
 from macrosvar.inference.composition import Position
-from macrosvar.inference.runner import Output, Settings, run
-from macrosvar.results.convergence import warn_unless_converged
+from macrosvar.inference.runner import Output, Settings
+from macrosvar.models import arguments, runs
 from macrosvar.results.fit import Fit
 from macrosvar.structure.form import Structure
 
@@ -49,6 +49,14 @@ class Model(ABC):
     fit_class: ClassVar[type[Fit]] = Fit
     default_draws: ClassVar[int] = 1000
     default_warmup: ClassVar[int] = 500
+
+    _arguments: str | None = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Note the arguments of a shipped model, from which a reloaded fit builds it again."""
+        model = super().__new__(cls)
+        model._arguments = arguments.record(cls, args, kwargs)
+        return model
 
     @staticmethod
     @abstractmethod
@@ -90,10 +98,13 @@ class Model(ABC):
         thin: int = 1,
         method: str | None = None,
         progress: bool = True,
+        checkpoint: str | PathLike[str] | None = None,
         *,
         chunk: int | None = None,
     ) -> Fit:
         """Draw from the posterior, on all cores, and warn if the chains have not converged.
+
+        Ctrl-C after the warm-up returns the draws so far, with a warning; `Fit.extend` goes on from there.
 
         Parameters
         ----------
@@ -107,8 +118,18 @@ class Model(ABC):
             Sweeps for each kept draw.
         method
             By default the model's own sampler. ``"nuts"`` runs NUTS on its NumPyro density.
+        checkpoint
+            A file that keeps the run's progress. The same call again goes on from it, to the draws of an
+            unbroken run, and so does one with more ``draws``. A file from another model or settings is refused.
         chunk
             Sweeps between updates of the progress bar; by default a fraction of a second's worth.
+
+        Raises
+        ------
+        SamplingError
+            If a chain meets a value that is not finite. The error's ``fit`` holds the earlier draws, if any.
+        TooLargeError
+            If the draws would not fit in memory.
         """
         samplers = self.samplers()
         method = next(iter(samplers)) if method is None else method
@@ -120,11 +141,7 @@ class Model(ABC):
             seed,
             thin,
         )
-        output = run(samplers[method], self.data, settings, progress=progress, chunk=chunk, describe=self._describe)
-        fit = self._fit(output, {"method": method, **asdict(settings)})
-        if not samplers[method].independent:
-            warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats)
-        return fit
+        return runs.sample(self, method, settings, progress, checkpoint, chunk)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -152,6 +169,7 @@ class Model(ABC):
         """An element of the position in the user's labels, where it has them."""
         coords, dims = xr.Coordinates(self.coords), self.dims.get(name, ())
         labels: list[Any] = list(index)
-        if len(dims) == len(index):
+        inside = all(i < coords.sizes.get(dim, i + 1) for dim, i in zip(dims, index, strict=False))
+        if len(dims) == len(index) and inside:
             labels = [coords[dim].to_numpy()[i] if dim in coords else i for dim, i in zip(dims, index, strict=True)]
         return f"{name}[{', '.join(map(str, labels))}]" if labels else name

@@ -1,17 +1,55 @@
-"""Opening saved results, with every shipped model registered."""
+"""Opening saved results and checkpoints, with every shipped model registered."""
 
 import importlib
 import pkgutil
+from dataclasses import fields, replace
+from functools import cache, partial
 from os import PathLike
+from pathlib import Path
 
 import macrosvar.models
+from macrosvar.errors import SpecificationError
+from macrosvar.inference.checkpoint import is_checkpoint
+from macrosvar.models import runs
+from macrosvar.models.base import Model
 from macrosvar.results.fit import Fit
 from macrosvar.results.shocks import Shocks
 from macrosvar.results.storage import read
 
 
-def load(path: str | PathLike[str]) -> Fit | Shocks:
-    """Open what `Fit.save` or `Shocks.save` wrote. No code is read from the file."""
+def load(path: str | PathLike[str], model: Model | None = None) -> Fit | Shocks:
+    """Open what `Fit.save` or `Shocks.save` wrote, or the draws in a checkpoint. No code is read from the file.
+
+    Parameters
+    ----------
+    model
+        The model that was sampled; any other is refused. If it holds your own code, it is needed to extend the
+        run, to open a checkpoint and to forecast with drifting parameters. Nothing else needs it.
+    """
+    if not isinstance(path, str | PathLike):
+        raise SpecificationError(f"load takes the path of a file, not {path!r}.")
+    if is_checkpoint(file := Path(path).expanduser()):
+        return runs.open_checkpoint(file, model)
+    _import_models()
+    return read(path, partial(_with_model, model=model, subject=str(path)))
+
+
+def _with_model(fit: Fit, model: Model | None, subject: str) -> Fit:
+    held = fit._continuation
+    if held is not None:
+        if model is not None:
+            runs.checked_model(model, held.identity, None, subject)
+        fit = replace(fit, _continuation=replace(held, model=model, extend=runs.extend))
+    elif model is not None and repr(model) != fit.attrs.get("model"):
+        raise SpecificationError(f"{subject} came from {fit._title}, not {model!r}. {runs.SAME_MODEL}")
+    if model is None:
+        return fit
+    own = {field.name: getattr(fit, field.name) for field in fields(fit)}
+    fit_class = model.fit_class if issubclass(model.fit_class, type(fit)) else type(fit)
+    return fit_class(**own | {"structure": model.structure, "_stored_systems": None})
+
+
+@cache
+def _import_models() -> None:
     for module in pkgutil.walk_packages(macrosvar.models.__path__, "macrosvar.models."):
         importlib.import_module(module.name)
-    return read(path)

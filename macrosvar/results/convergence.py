@@ -55,18 +55,22 @@ def element_name(array: xr.DataArray, flat: int) -> str:
     return f"{array.name}[{', '.join(labels)}]" if labels else str(array.name)
 
 
-def warn_unless_converged(posterior: xr.Dataset, names: Iterable[str], sample_stats: xr.Dataset) -> None:
+def warn_unless_converged(
+    posterior: xr.Dataset, names: Iterable[str], sample_stats: xr.Dataset, prefix: str = ""
+) -> None:
     """Name the worst parameters. Of very many, ArviZ sees those whose means wander most between stretches."""
     chains, count = posterior.sizes["chain"], posterior.sizes["draw"]
     for name, values in sample_stats.items():
         if str(name).endswith("diverging") and (divergent := int((values > 0).sum())):
             warn(
-                f"{divergent:,} of {chains * count:,} draws followed a divergent trajectory. More than a few can "
-                "bias the result: use a longer warm-up.",
+                f"{prefix}{divergent:,} of {chains * count:,} draws followed a divergent trajectory. More than a few "
+                "can bias the result: use a longer warm-up.",
                 ConvergenceWarning,
             )
     if count < _LEAST_DRAWS:
-        warn(f"{count} draws a chain are too few to tell whether the chains have converged.", ConvergenceWarning)
+        warn(
+            f"{prefix}{count} draws a chain are too few to tell whether the chains have converged.", ConvergenceWarning
+        )
         return
     flat = {name: posterior[name].to_numpy().reshape(chains, count, -1) for name in names}
     wander = {name: _wander(values) for name, values in flat.items()}
@@ -83,8 +87,8 @@ def warn_unless_converged(posterior: xr.Dataset, names: Iterable[str], sample_st
             for i in worst
         )
         warn(
-            f"The chains have not converged: R-hat should be under {MOST_R_HAT} and ESS over {least}. Worst: {named}. "
-            "Use more warm-up and more draws, and see fit.summary().",
+            f"{prefix}The chains have not converged: R-hat should be under {MOST_R_HAT} and ESS over {least}. "
+            f"Worst: {named}. Use more warm-up and more draws, and see fit.summary().",
             ConvergenceWarning,
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import xarray as xr
 
 from macrosvar.errors import SpecificationError, unknown
 from macrosvar.identification.scheme import Scheme
+from macrosvar.results.continuation import Continuation
 from macrosvar.results.convergence import element_name, r_hat_and_ess, to_arviz
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.identifying import identify
@@ -48,6 +49,8 @@ class Fit:
     constant_data: xr.Dataset = field(default_factory=xr.Dataset)
     attrs: Mapping[str, Any] = field(default_factory=dict)
     structure: Structure | None = None
+    _continuation: Continuation | None = field(default=None, kw_only=True)
+    _stored_systems: xr.Dataset | None = field(default=None, kw_only=True)  # what a `StoredForm` reads
 
     _registry: ClassVar[dict[str, type["Fit"]]] = {}
     _name: ClassVar[str] = "fit"
@@ -108,6 +111,22 @@ class Fit:
         """
         return identify(self, scheme, draws, seed, date, progress)
 
+    def extend(
+        self, draws: int, *, model: Any = None, progress: bool = True, checkpoint: str | PathLike[str] | None = None
+    ) -> Self:
+        """A new fit with ``draws`` more draws in each chain: those that a longer run would have made.
+
+        Parameters
+        ----------
+        model
+            The model that was sampled. It is needed only for a reloaded fit of a model that holds your own code.
+        checkpoint
+            As in `Model.sample`.
+        """
+        if self._continuation is None or self._continuation.extend is None:
+            raise SpecificationError("This fit does not hold the state of its chains, so they cannot go on.")
+        return self._continuation.extend(self, draws, model, progress, checkpoint)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a NetCDF file that `load` opens. An earlier file is replaced only once the new one is whole."""
         from macrosvar.results.storage import save
@@ -122,7 +141,8 @@ class Fit:
         return Systems(self.structure, {name: self._pooled(name) for name in names})
 
     def _pooled(self, name: str) -> np.ndarray:
-        values = self.posterior[name].to_numpy()
+        stored = self._stored_systems
+        values = (stored if stored is not None and name in stored else self.posterior)[name].to_numpy()
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
     @property

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,13 @@ import pandas as pd
 import xarray as xr
 
 import macrosvar
-from macrosvar.data.atomic import atomic_path
 from macrosvar.errors import FileFormatError
+from macrosvar.inference.memory import check_fits
+from macrosvar.results.continuation import Continuation, is_shipped
 from macrosvar.results.fit import Fit
+from macrosvar.results.netcdf import write_groups
 from macrosvar.results.shocks import Shocks
+from macrosvar.results.stored_form import StoredForm, evaluated
 from macrosvar.structure.form import Form, Structure
 
 FORMAT, VERSION = "macrosvar", 1
@@ -27,35 +31,47 @@ def save(result: Fit | Shocks, path: str | PathLike[str]) -> None:
     groups: dict[str, xr.Dataset] = {name: getattr(fit, name) for name in _FIT_GROUPS}
     if fit.structure is not None:
         groups["structure"] = _structure_group(fit.structure)
+        if fit._stored_systems is not None:
+            groups["systems"] = fit._stored_systems
+        elif not _is_portable(fit.structure.form):
+            groups["systems"] = evaluated(fit._systems, fit.posterior.sizes["chain"])
+    if fit._continuation is not None:
+        groups["sampler"] = _sampler_group(fit._continuation)
     if isinstance(result, Shocks):
         groups["shocks"] = _shocks_group(result)
+    shipped = next(kind for kind in type(fit).__mro__ if is_shipped(kind) and issubclass(kind, Fit))
     attrs = {"format": FORMAT, "format_version": VERSION, "written_by": macrosvar.__version__}
-    groups["/"] = xr.Dataset(attrs=attrs | {"fit_class": fit._name, "settings": _to_json(dict(fit.attrs))})
-    tree = xr.DataTree.from_dict({name: _with_timestamps(group) for name, group in groups.items()})
-    try:
-        with atomic_path(path) as temporary:
-            tree.to_netcdf(temporary, engine="h5netcdf")
-    except OSError as error:
-        raise FileFormatError(f"Could not write {path}: {error}. Any earlier file there is unchanged.") from error
+    attrs |= {"fit_class": shipped._name, "own_fit_class": fit._name, "settings": _to_json(dict(fit.attrs))}
+    write_groups({name: _with_timestamps(group) for name, group in groups.items()}, attrs, path)
 
 
-def read(path: str | PathLike[str]) -> Fit | Shocks:
-    """Open a result whose form and fit classes are registered."""
-    if not Path(path).is_file():
+def read(path: str | PathLike[str], adapt: Callable[[Fit], Fit] = lambda fit: fit) -> Fit | Shocks:
+    """Open a result. The shipped models must be imported. ``adapt`` may change the fit before shocks get it."""
+    if not Path(path).expanduser().is_file():
         raise FileFormatError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
-            _check_format(tree.attrs, path)
+        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", phony_dims="sort") as tree:
+            attrs = dict(tree.attrs)
+            _check_format(attrs, path)
+            check_fits(tree.nbytes, str(path), "Open it lazily with xarray.open_datatree, or on a larger machine.")
             groups = {name: _with_periods(node.to_dataset().load()) for name, node in tree.children.items()}
-            fit_class = _registered({"fit": Fit, **Fit._registry}, tree.attrs["fit_class"], path)
-            settings = json.loads(tree.attrs["settings"])
-        structure = _read_structure(groups["structure"], path) if "structure" in groups else None
-        fit: Fit = fit_class(*(groups[name] for name in _FIT_GROUPS), settings, structure)
-        return _read_shocks(groups["shocks"], fit) if "shocks" in groups else fit
-    except (OSError, KeyError, ValueError) as error:
+        classes = {"fit": Fit, **Fit._registry}
+        fit_class = classes.get(attrs["own_fit_class"]) or _registered(classes, attrs["fit_class"], path)
+        fit: Fit = fit_class(
+            *(groups[name] for name in _FIT_GROUPS),
+            json.loads(attrs["settings"]),
+            _read_structure(groups["structure"], groups.get("systems"), path) if "structure" in groups else None,
+            _continuation=_read_sampler(groups["sampler"]) if "sampler" in groups else None,
+            _stored_systems=groups.get("systems"),
+        )
+        shocks = _read_shocks(groups["shocks"], fit) if "shocks" in groups else None
+    except PermissionError as error:
+        raise FileFormatError(f"Cannot read {path}: permission denied.") from error
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise FileFormatError(
             f"{path} is not a whole macrosvar result: cut short, damaged or of another kind ({error})."
         ) from error
+    return adapt(fit) if shocks is None else dataclasses.replace(shocks, fit=adapt(fit))
 
 
 def _check_format(attrs: dict[Any, Any], path: str | PathLike[str]) -> None:
@@ -69,16 +85,35 @@ def _check_format(attrs: dict[Any, Any], path: str | PathLike[str]) -> None:
 
 def _registered(registry: dict[str, Any], name: str, path: str | PathLike[str]) -> Any:
     if name not in registry:
-        raise FileFormatError(f"{path} holds a {name!r} model. Import the code that defines it, or upgrade macrosvar.")
+        raise FileFormatError(f"{path} holds a {name!r} model, which this macrosvar does not have. Upgrade it.")
     return registry[name]
 
 
+def _is_portable(form: Form) -> bool:
+    """Whether any process can make this form from its name and settings."""
+    return form.name is not None and is_shipped(type(form))
+
+
+def _sampler_group(held: Continuation) -> xr.Dataset:
+    arrays: dict[str, Any] = {"state": (("chain", "byte"), held.state)} if held.state.size else {}
+    if held.arguments is not None:
+        arrays["arguments"] = "character", np.frombuffer(held.arguments.encode(), np.uint8)
+    description = {"kept": held.kept, "identity": held.identity}
+    return xr.Dataset(arrays, {"chain": np.arange(len(held.state))}, {"description": _to_json(description)})
+
+
+def _read_sampler(group: xr.Dataset) -> Continuation:
+    description = json.loads(group.attrs["description"])
+    state = group["state"].to_numpy() if "state" in group else np.empty((group.sizes["chain"], 0), np.uint8)
+    arguments = group["arguments"].to_numpy().tobytes().decode() if "arguments" in group else None
+    return Continuation(state, description["kept"], description["identity"], arguments)
+
+
 def _structure_group(structure: Structure) -> xr.Dataset:
-    if structure.form.name is None:
-        raise FileFormatError(f"{type(structure.form).__name__} has no registered name, so its fit cannot be saved.")
+    portable = _is_portable(structure.form)
     description = {
-        "form": structure.form.name,
-        "options": dataclasses.asdict(structure.form),
+        "form": structure.form.name if portable else None,
+        "options": dataclasses.asdict(structure.form) if portable else {},
         "variables": list(structure.variables),
         "terms": list(structure.exogenous.columns),
         "foreign_block": structure.foreign_block,
@@ -91,17 +126,21 @@ def _structure_group(structure: Structure) -> xr.Dataset:
     }
     constants = {
         f"constant_{name}": ([f"{name}_axis_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
-        for name, value in structure.constants.items()
+        for name, value in (structure.constants if portable else {}).items()
     }
     coords = {"row": structure.observations.index.rename("row"), "date": structure.dates.rename("date")}
     return xr.Dataset({**arrays, **constants}, coords, {"description": _to_json(description)})
 
 
-def _read_structure(group: xr.Dataset, path: str | PathLike[str]) -> Structure:
+def _read_structure(group: xr.Dataset, systems: xr.Dataset | None, path: str | PathLike[str]) -> Structure:
     description = _tuples(json.loads(group.attrs["description"]))
     rows, dates = group.get_index("row").rename("date"), group.get_index("date")
+    if systems is None:
+        form = _registered(Form.registry, description["form"], path)(**description["options"])
+    else:
+        form = StoredForm(tuple(sorted(map(str, systems.data_vars))), bool(systems.attrs["drifts"]))
     return Structure(
-        _registered(Form.registry, description["form"], path)(**description["options"]),
+        form,
         pd.DataFrame(group["observations"].to_numpy(), rows, pd.Index(description["variables"], tupleize_cols=False)),
         pd.DataFrame(group["exogenous"].to_numpy(), dates, pd.Index(description["terms"], tupleize_cols=False)),
         {str(k).removeprefix("constant_"): v.to_numpy() for k, v in group.items() if str(k).startswith("constant_")},

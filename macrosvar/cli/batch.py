@@ -1,0 +1,122 @@
+"""``macrosvar fit``: from a specification to a folder of results. See ``docs/command.md``."""
+
+import inspect
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import macrosvar as ms
+from macrosvar.cli.calls import Builder, arguments_of, callable_named, within
+from macrosvar.data.export import write_csv
+from macrosvar.errors import FileFormatError, SamplingError, SpecificationError, unknown
+from macrosvar.identification.scheme import Scheme
+from macrosvar.models.kept import KeptRun, check_options
+
+_TABLES = ("data", "weights", "model", "sample", "scheme", "identify", "irf", "fevd", "report")
+_OF_SHOCKS = ("shocks.nc", "irf.csv", "fevd.csv")
+
+
+class Batch:
+    """A specification. Its keys are checked, its data read and its model built before anything is sampled."""
+
+    def __init__(self, path: Path) -> None:
+        spec, self.builder = _read(path), Builder(path.parent)
+        for name in spec:
+            if name not in _TABLES:
+                raise unknown("table", name, _TABLES)
+        self.options: dict[str, dict[str, Any]] = {}
+        calls: dict[str, Any] = {
+            "sample": (ms.Model.sample, ("self", "progress", "checkpoint")),
+            "identify": (ms.Fit.identify, ("self", "scheme", "progress")),
+            "irf": (ms.Shocks.irf, ("self",)),
+            "fevd": (ms.Shocks.fevd, ("self",)),
+            "report": (ms.write_report, ("result", "path")),
+        }
+        for name, (function, supplied) in calls.items():
+            with within(name):
+                self.options[name] = arguments_of(function, spec.get(name, {}), supplied)
+        with within("sample"):
+            check_options(self.options["sample"])
+        self.scheme = None
+        if "scheme" in spec:
+            _kind(spec, "scheme", Scheme, "Cholesky")
+            self.scheme = self.builder.call(spec["scheme"], "scheme")
+        self.model = self._model(spec)
+        structure = self.model.structure
+        self.identifies = self.scheme is not None or (structure is not None and structure.shocks is not None)
+        if self.scheme is not None and structure is None:
+            raise SpecificationError(f"{type(self.model).__name__} is not a VAR, so leave out [scheme].")
+        if not self.identifies and (idle := [name for name in ("identify", "irf", "fevd") if name in spec]):
+            raise SpecificationError(f"[{idle[0]}] needs shocks. Add a [scheme].")
+
+    def run(self, out: Path, progress: bool) -> Iterator[Path]:
+        """Do the work, and yield each file once it is written."""
+        kept = KeptRun(self.model, self.options["sample"], out / "fit")
+        fit = kept.saved()
+        if fit is not None and kept.is_done(fit):
+            print(f"Using the draws in {out / 'fit.nc'}")
+        else:
+            try:
+                fit = kept.sample(fit, progress)
+            except SamplingError as error:
+                if (earlier := getattr(error, "fit", None)) is None:
+                    raise
+                earlier.save(path := out / "before-failure.nc")
+                raise SamplingError(str(error).replace("this error's .fit", str(path))) from error
+            kept.keep(fit)
+            yield out / "fit.nc"
+        for name in (*_OF_SHOCKS, "report.html"):  # what an earlier specification made must not pass for this one's
+            (out / name).unlink(missing_ok=True)
+        write_csv(fit.summary(), out / "parameters.csv")
+        yield out / "parameters.csv"
+        result: ms.Fit | ms.Shocks = fit
+        if self.identifies:
+            result = shocks = fit.identify(self.scheme, **self.options["identify"], progress=progress)
+            shocks.save(out / "shocks.nc")
+            yield out / "shocks.nc"
+            for name, output in (("irf", shocks.irf), ("fevd", shocks.fevd)):
+                with within(name):
+                    estimate = output(**self.options[name])  # type: ignore[operator]
+                estimate.to_csv(out / f"{name}.csv")
+                yield out / f"{name}.csv"
+        with within("report"):
+            ms.write_report(result, out / "report.html", **self.options["report"])
+        yield out / "report.html"
+
+    def _model(self, spec: dict[str, Any]) -> ms.Model:
+        """``[data]`` is the model's first argument. ``[weights]`` is its weights, unless they come with the data."""
+        first, *others = inspect.signature(_kind(spec, "model", ms.Model, "SVAR")).parameters
+        takes = next((name for name in ("weights", "networks") if name in others), None)
+        supplied, weights = {}, None
+        if "data" in spec:
+            supplied[first], weights = self.builder.source(spec["data"], "data", first)
+        elif first not in spec["model"]:
+            raise SpecificationError('There is no [data] table. Add one, with path = "FILE".')
+        if "weights" in spec:
+            if takes is None:
+                raise SpecificationError(f"{spec['model']['type']} takes no weights, so leave out [weights].")
+            supplied[takes] = self.builder.source(spec["weights"], "weights", takes)[0]
+        elif takes is not None and weights is not None and takes not in spec["model"]:
+            supplied[takes] = weights
+        return self.builder.call(spec["model"], "model", supplied)
+
+
+def _kind(spec: dict[str, Any], name: str, base: type, example: str) -> type:
+    """The class that a table's ``type`` names."""
+    if not isinstance(spec.get(name), dict) or "type" not in spec[name]:
+        raise SpecificationError(f'The file needs a [{name}] table with a type, as in type = "{example}".')
+    with within(name):
+        kind = callable_named(spec[name]["type"])
+        if not isinstance(kind, type) or not issubclass(kind, base) or inspect.isabstract(kind):
+            raise SpecificationError(f"{spec[name]['type']} is not a {name}, as {example} is.")
+    return kind
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise FileFormatError(f"Cannot read {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise FileFormatError(f"{path} is not valid TOML: {error}.") from error

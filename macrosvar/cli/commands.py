@@ -1,0 +1,106 @@
+"""The subcommands. Each declares its arguments and returns what runs it; its docstring is its line in the help."""
+
+import textwrap
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import macrosvar as ms
+from macrosvar.errors import SpecificationError, check_choice
+from macrosvar.studies import STUDIES
+
+Action = Callable[[Namespace], None]
+
+
+def demo(parser: ArgumentParser) -> Action:
+    """trace a US policy shock to Germany on real data; needs no network"""
+    parser.add_argument("--out", type=Path, default=Path("macrosvar-demo"), metavar="DIR", help="default: %(default)s")
+
+    def run(options: Namespace) -> None:
+        from macrosvar.studies import demo
+
+        with _job(options.out) as out:
+            table = demo.run(out)
+        print("\nResponses to a US policy shock of one sd: median [68% interval]\n")
+        print(table.to_string())
+        print(f"\nWrote {out / 'report.html'} and {out / 'shocks.nc'}")
+
+    return run
+
+
+def fit(parser: ArgumentParser) -> Action:
+    """sample, identify and report what a TOML file specifies; resumes when run again"""
+    parser.add_argument("spec", type=Path, metavar="SPEC.toml")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: beside the file, with its name")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+
+    def run(options: Namespace) -> None:
+        from macrosvar.cli.batch import Batch
+
+        batch = Batch(options.spec)
+        with _job(options.out or options.spec.with_suffix("")) as out:
+            for path in batch.run(out, progress=not options.quiet):
+                print(f"Wrote {path}", flush=True)
+
+    return run
+
+
+def report(parser: ArgumentParser) -> Action:
+    """render a saved result as one HTML file"""
+    parser.add_argument("file", type=Path, metavar="FILE", help="a saved fit, saved shocks or a checkpoint")
+    parser.add_argument("--out", type=Path, metavar="PATH", help="default: FILE with the ending .html")
+    parser.add_argument("--title")
+    parser.add_argument("--horizon", type=int, default=20, help="the last horizon shown; default: %(default)s")
+
+    def run(options: Namespace) -> None:
+        result, path = ms.load(options.file), options.out or options.file.with_suffix(".html")
+        if path.resolve() == options.file.resolve():
+            raise SpecificationError(f"The report would replace {options.file}. Give another path with --out.")
+        ms.write_report(result, path, title=options.title, horizon=options.horizon)
+        print(f"Wrote {path}")
+
+    return run
+
+
+def study(parser: ArgumentParser) -> Action:
+    """run one paper's whole analysis and write it as a report"""
+    parser.add_argument("name", nargs="?", metavar="NAME")
+    parser.add_argument("--list", action="store_true", help="name the studies")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="a folder of your own files, in place of downloads")
+    parser.add_argument("--simulated", action="store_true", help="use simulated data; needs no network")
+    parser.add_argument("--quick", action="store_true", help="use chains too short to converge")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: macrosvar-NAME")
+
+    def run(options: Namespace) -> None:
+        if options.list:
+            print(*(f"{name:{max(map(len, STUDIES))}}  {summary}" for name, summary in STUDIES.items()), sep="\n")
+            return
+        if options.name is None:
+            raise SpecificationError("Name a study. `macrosvar study --list` shows them.")
+        check_choice("study", options.name, STUDIES)
+        from macrosvar.studies import study
+
+        chosen = study.Options(options.data, options.simulated, options.quick)
+        with _job(options.out or Path(f"macrosvar-{options.name}")) as out:
+            findings = study.run(options.name, chosen, out)
+        print("\nThe paper's findings" + (f" ({findings.index.name})" if findings.index.name else ""))
+        for claim, row in findings.iterrows():
+            print(f"\n{textwrap.fill(str(claim), 100)}")
+            print(textwrap.indent(textwrap.fill(f"Holds here: {row['holds here']}. {row['evidence']}", 96), "    "))
+        print(f"\nWrote {out / 'report.html'}")
+
+    return run
+
+
+COMMANDS = demo, fit, report, study
+
+
+@contextmanager
+def _job(folder: Path) -> Iterator[Path]:
+    """Work that writes to a folder, and that Ctrl-C stops rather than cuts short."""
+    from macrosvar.models import runs
+    from macrosvar.models.kept import make_folder
+
+    with runs.setting(runs.STOPS_AT_INTERRUPT, True):
+        yield make_folder(folder)

@@ -1,0 +1,39 @@
+import resource
+import signal
+import warnings
+from contextlib import contextmanager
+
+import pytest
+
+import macrosvar as ms
+from tests.runs.toys import SETTINGS, Means
+
+
+@pytest.fixture(autouse=True)
+def _short_chains_do_not_converge():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.ConvergenceWarning)
+        yield
+
+
+@pytest.fixture(scope="session")
+def unbroken():
+    with pytest.warns(ms.ConvergenceWarning):
+        return Means().sample(**SETTINGS)
+
+
+@pytest.fixture
+def full_disk():
+    """A context in which no file can grow past a size."""
+
+    @contextmanager
+    def limited(size):
+        before, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+            signal.signal(signal.SIGXFSZ, handler)
+
+    return limited

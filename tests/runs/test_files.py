@@ -1,0 +1,113 @@
+"""The file format."""
+
+import json
+import warnings
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import macrosvar as ms
+from macrosvar.inference import memory
+from macrosvar.models import arguments
+from macrosvar.results.convergence import _arviz
+from tests.runs.toys import Drifting, assert_same_draws, python
+
+
+@pytest.fixture
+def path(tmp_path, unbroken):
+    unbroken.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_a_file_opens_in_plain_xarray_and_arviz(path, unbroken):
+    with xr.open_dataset(path, group="posterior") as posterior:
+        xr.testing.assert_identical(posterior.load(), unbroken.posterior)
+    arviz = _arviz()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for opened in (arviz.from_netcdf(str(path)), ms.load(path).to_arviz()):
+            np.testing.assert_allclose(arviz.rhat(opened)["mean"], unbroken.summary("mean")["r_hat"])
+
+
+def test_newer_foreign_and_truncated_files_get_clear_errors(path, tmp_path, monkeypatch):
+    whole, bad = path.read_bytes(), tmp_path / "bad.nc"
+    for content in (b"", b"date,gdp\n", whole[:100], whole[: len(whole) // 2], whole[:-1]):
+        bad.write_bytes(content)
+        with pytest.raises(ms.FileFormatError, match="cut short, damaged or of another kind"):
+            ms.load(bad)
+    xr.Dataset({"x": ("t", [1.0])}).to_netcdf(bad, engine="h5netcdf")
+    with pytest.raises(ms.FileFormatError, match="macrosvar did not write it"):
+        ms.load(bad)
+    with pytest.raises(ms.FileFormatError, match="no file"):
+        ms.load(tmp_path / "absent.nc")
+    with monkeypatch.context() as patch, pytest.raises(ms.TooLargeError, match="open_datatree"):
+        patch.setattr(memory, "available_bytes", lambda: 100)
+        ms.load(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(ms.FileFormatError, match=r"version 2.*Upgrade"):
+        ms.load(path)
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.99])
+def test_a_full_disk_leaves_the_earlier_file_whole(path, unbroken, full_disk, share):
+    before = path.read_bytes()
+    with full_disk(int(share * len(before))), pytest.raises(ms.FileFormatError, match="free space"):
+        unbroken.save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+    unbroken.save(path)
+    assert_same_draws(ms.load(path), unbroken)
+
+
+ANALYSED = """
+import sys, numpy as np, macrosvar as ms
+
+def outputs(fit):
+    average, dated = fit.identify(ms.Cholesky()), fit.identify(ms.Cholesky(), date=["1990Q3", "1993Q1"])
+    return {"irf": average.irf(3).draws, "dated": dated.irf(3).draws, "series": average.series().draws}
+
+if __name__ == "__main__":
+    shocks = ms.load(sys.argv[1])
+    shocks.fit.save(sys.argv[2])
+    np.savez(sys.argv[3], saved=shocks.fevd(2).draws, **outputs(ms.load(sys.argv[2])))
+    assert "tests.runs.toys" not in sys.modules
+"""
+
+
+def test_a_form_of_your_own_is_analysed_in_a_process_without_its_code(tmp_path):
+    fit = Drifting().sample(20, 0, 2, progress=False)
+    shocks = fit.identify(ms.SignRestrictions(ms.Shock("up", ms.Response("a", "+"))), date="1991Q1")
+    shocks.save(tmp_path / "shocks.nc")
+    ended = python(ANALYSED, tmp_path / "shocks.nc", tmp_path / "fit.nc", tmp_path / "outputs.npz")
+    assert ended.returncode == 0, ended.stderr
+    exec(ANALYSED, here := {"__name__": "here"})
+    with np.load(tmp_path / "outputs.npz") as there:
+        for name, expected in (here["outputs"](fit) | {"saved": shocks.fevd(2).draws}).items():
+            np.testing.assert_allclose(there[name], expected, atol=1e-12)
+    with xr.open_dataset(tmp_path / "fit.nc", group="systems") as systems:
+        assert set(systems) == {"dated_lags", "average_lags", "system_exogenous", "system_factor", "path_latent"}
+    assert_same_draws(ms.load(tmp_path / "fit.nc"), fit)
+    assert ms.load(tmp_path / "fit.nc", model=Drifting()).structure.form == fit.structure.form
+
+
+def test_arguments_come_back_as_they_were():
+    dates = pd.period_range("2000Q1", periods=2, freq="Q", name="date")
+    frame = pd.DataFrame([[1.5, np.nan], [3.0, 4.0]], dates, pd.MultiIndex.from_tuples([("US", "y"), ("DE", "y")]))
+    long = pd.DataFrame({"country": ["US", "DE"], "value": [1, 2]}, pd.to_datetime(["2000-01-01", "2000-02-01"]))
+    plain = [{("US", "y"): range(3), 2: {1.0}}, ms.Minnesota(0.3, scales={"a": 2.0}), dates[0], None, ["list"], ()]
+    back = arguments._decode(json.loads(json.dumps(arguments._encode([frame, long, frame["US", "y"], plain]))))
+    pd.testing.assert_frame_equal(back[0], frame)
+    pd.testing.assert_frame_equal(back[1], long)
+    pd.testing.assert_series_equal(back[2], frame["US", "y"])
+    assert back[3] == plain
+    assert arguments.record(ms.SVAR, (frame, lambda: 1), {}) is None
+
+
+@pytest.mark.parametrize("name", ["pathlib.Path", "macrosvar.models.kept.Path", "macrosvar.data.panel.Panel"])
+def test_a_file_can_name_only_a_shipped_model(name):
+    with pytest.raises(TypeError, match=r"cannot be named|not a model"):
+        arguments.rebuild(json.dumps([name, ["list", []], ["dict", []]]), ms.Model)
