@@ -146,7 +146,7 @@ def _moments(
 ) -> tuple[Float[Array, " innovation"], Float[Array, "date variable"]]:
     """The bootstrapped covariance with the instrument, and the one-step forecast errors."""
 
-    def at(system: LinearSystem, innovations: Array) -> tuple[Array, Array]:
+    def at(system: LinearSystem, innovations: Array, date: Array) -> tuple[Array, Array]:
         return innovations, system.solver()(system.factor @ innovations)
 
     innovations, errors = history.over_dates(at, dates)

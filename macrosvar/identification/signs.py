@@ -155,7 +155,7 @@ class SignRestrictions(Scheme):
 
     def _too_slow(self, search: Search, have: int, wanted: int) -> bool:
         tried = search.candidates
-        if self.method != "auto" or tried < min(_PILOT, self.max_candidates):
+        if self.method != "auto" or (tried < min(_PILOT, self.max_candidates) and have < 10):
             return False
         return have < _RARE * tried and tried * wanted > min(_QUICK, self.max_candidates) * have
 

@@ -1,14 +1,15 @@
 """From a table of series to the regression arrays of a VAR."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from macrosvar.data.checks import as_table
-from macrosvar.errors import DataError, SpecificationError, listing
+from macrosvar.data.dates import between
+from macrosvar.errors import DataError, SpecificationError, check_number, listing
 
 
 class Design(NamedTuple):
@@ -17,6 +18,7 @@ class Design(NamedTuple):
     observations: pd.DataFrame
     terms: pd.DataFrame
     lags: int
+    weights: Float[np.ndarray, " date"] | None = None  # see `date_weights`
 
     @property
     def y(self) -> Float[np.ndarray, "date variable"]:
@@ -32,27 +34,46 @@ class Design(NamedTuple):
         return names + list(self.terms.columns)
 
 
+def date_weights(dates: pd.Index, downweight: Mapping[Any, float] | None) -> Float[np.ndarray, " date"]:
+    """Each date's weight w, under which its errors have covariance Σ / w; zero leaves the date out.
+
+    The keys of ``downweight`` are dates, years, or ``(first, last)`` pairs. Dates that it omits have weight one.
+    """
+    weights = np.ones(len(dates))
+    if downweight is not None and not isinstance(downweight, Mapping | pd.Series):
+        raise SpecificationError(f'downweight gives dates their weights, as in {{"2020": 0.01}}, not {downweight!r}.')
+    for span, weight in () if downweight is None else downweight.items():
+        if not 0 <= check_number(f"The weight of {span}", weight) <= 1:
+            raise SpecificationError(f"The weight of {span} must be from 0 to 1, not {weight!r}.")
+        weights[between(dates, *(span if isinstance(span, tuple) and len(span) == 2 else (span, span)))] = weight
+    return weights
+
+
 def lagged(values: Float[np.ndarray, "row variable"], lags: int) -> Float[np.ndarray, "date lag*variable"]:
     """Lags 1 to ``lags`` side by side, for the rows after the first ``lags``."""
     return np.column_stack([values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)])
 
 
-def ar_residuals(values: Float[np.ndarray, "row variable"], lags: int) -> Float[np.ndarray, "date variable"]:
-    """The residuals of each series' own autoregression with a constant."""
-    residuals = []
+def ar_residuals(
+    values: Float[np.ndarray, "row variable"], lags: int, weights: Float[np.ndarray, " date"] | None = None
+) -> Float[np.ndarray, "date variable"]:
+    """The residuals of each series' own autoregression with a constant, times the root of each date's weight."""
+    residuals, roots = [], np.sqrt(np.ones(len(values) - lags) if weights is None else weights)
     for series in (values - values.mean(axis=0)).T:
         x = np.column_stack([lagged(series[:, None] / series.std(), lags), np.ones(len(series) - lags)])
-        residuals.append(series[lags:] - x @ np.linalg.lstsq(x, series[lags:])[0])
+        x, y = roots[:, None] * x, roots * series[lags:]
+        residuals.append(y - x @ np.linalg.lstsq(x, y)[0])
     return np.column_stack(residuals)
 
 
-def ar_variances(table: pd.DataFrame, lags: int) -> Float[np.ndarray, " variable"]:
+def ar_variances(
+    table: pd.DataFrame, lags: int, weights: Float[np.ndarray, " date"] | None = None
+) -> Float[np.ndarray, " variable"]:
     """The unbiased variances of `ar_residuals`, which give default priors their scale."""
-    if len(table) < 2 * lags + 3:
-        raise DataError(
-            f"{lags} lags need at least {2 * lags + 3} dates, and the data have {len(table)}. Use fewer lags."
-        )
-    variances = (ar_residuals(table.to_numpy(float), lags) ** 2).sum(axis=0) / (len(table) - 2 * lags - 1)
+    rows = len(table) - (0 if weights is None else int((weights == 0).sum()))
+    if rows < 2 * lags + 3:
+        raise DataError(f"{lags} lags need at least {2 * lags + 3} dates, and the data have {rows}. Use fewer lags.")
+    variances = (ar_residuals(table.to_numpy(float), lags, weights) ** 2).sum(axis=0) / (rows - 2 * lags - 1)
     if exact := list(table.columns[variances <= 1e-20 * table.var().to_numpy()]):
         raise DataError(
             f"{listing(exact)} follows exactly from its own past, as a trend does, so it has no shock. "

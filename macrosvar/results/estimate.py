@@ -20,6 +20,7 @@ from macrosvar.structure.labels import Label, Labels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FAN = (0.5, 0.68, 0.9)
 _PREVIEW_NUMBERS = 5_000_000  # beyond this, printing does not wait for a summary
 
 
@@ -32,10 +33,12 @@ class Estimate:
 
     __array_ufunc__ = None  # so that NumPy scalars leave arithmetic to this class
 
-    def __init__(self, draws: xr.DataArray) -> None:
+    _observed: xr.DataArray | None = None  # the data that a forecast follows on from
+
+    def __init__(self, draws: xr.DataArray, observed: xr.DataArray | None = None) -> None:
         if "draw" not in draws.dims:
             raise SpecificationError(f"An Estimate needs a dimension called 'draw', but got {draws.dims}.")
-        self._draws = draws.transpose("draw", ...)
+        self._draws, self._observed = draws.transpose("draw", ...), observed
 
     @property
     def draws(self) -> xr.DataArray:
@@ -47,7 +50,8 @@ class Estimate:
 
         A panel variable is ``response=("DE", "y")``, or ``country="DE"`` and ``series="y"``, alone or together.
         """
-        return Estimate(select(self._draws, labels))
+        across = {name: value for name, value in labels.items() if name not in ("draw", "date")}
+        return Estimate(select(self._draws, labels), None if self._observed is None else select(self._observed, across))
 
     def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """``median``, ``lower``, ``upper``, ``mean`` and ``sd``; the interval is equal-tailed and holds ``prob``."""
@@ -121,7 +125,7 @@ class Estimate:
     def plot(
         self,
         *,
-        prob: float | Sequence[float] = DEFAULT_PROB,
+        prob: float | Sequence[float] | None = None,
         compare: "Estimate | Mapping[str, Estimate] | None" = None,
         label: str | None = None,
         kind: str | None = None,
@@ -133,14 +137,16 @@ class Estimate:
         Parameters
         ----------
         prob
-            The probability of the band, or several, as in ``(0.68, 0.9)``.
+            The probability of the band, or several, as in ``(0.68, 0.9)``. By default 0.68, and for a forecast
+            on its own a fan of 0.5, 0.68 and 0.9.
         compare
             Other results with the same dimensions to overlay, by name.
         label
             This result's name in the legend.
         kind
             ``"bands"`` (median and band over horizons or dates), ``"intervals"`` (a row for each element),
-            ``"histogram"``, or ``"stacked"`` (means by shock). By default the first of these that fits.
+            ``"histogram"``, or ``"stacked"`` (means by shock). By default the first of these that fits, but
+            stacked for a historical decomposition.
         columns
             Panels in a row.
         """
@@ -150,6 +156,8 @@ class Estimate:
         if not all(isinstance(other, Estimate) for other in others.values()):
             raise SpecificationError("compare takes an Estimate, or a dict of them by name.")
         layers = [(label or "baseline", self), *others.items()]
+        if prob is None:
+            prob = DEFAULT_PROB if self._observed is None or others else _FAN
         probs = sorted(prob, reverse=True) if isinstance(prob, Sequence) else [prob]
         return plot(layers, probs, kind, columns, title)
 
@@ -209,12 +217,15 @@ class Estimate:
         sizes = ", ".join(f"{dimension}: {size}" for dimension, size in self._draws.sizes.items())
         return f"Estimate of {self._draws.name or 'a quantity'} ({sizes})"
 
+    def _numbers(self) -> int:
+        return self._draws.size
+
     def __repr__(self) -> str:
-        if self._draws.size > _PREVIEW_NUMBERS:
+        if self._numbers() > _PREVIEW_NUMBERS:
             return self._heading()
         return f"{self._heading()}\n{self.summary().to_string(max_rows=12, float_format='{:.4g}'.format)}"
 
     def _repr_html_(self) -> str:
-        small = self._draws.size <= _PREVIEW_NUMBERS
+        small = self._numbers() <= _PREVIEW_NUMBERS
         table = self.summary().to_html(max_rows=12, float_format="{:.4g}".format) if small else ""
         return f"<p>{html.escape(self._heading())}</p>{table}"

@@ -38,6 +38,14 @@ def plot(layers: Layers, probs: Sequence[float], kind: str | None, columns: int 
                 "Select the same labels in both."
             )
     along = _time_dimension(element)
+    if (
+        kind is None
+        and element.name == "historical decomposition"
+        and along
+        and "shock" in element.dims
+        and len(layers) == 1
+    ):
+        kind = "stacked"
     if kind is None:
         kind = "bands" if along else "histogram" if not element.dims or element.name == "peak horizon" else "intervals"
     check_choice("kind of plot", kind, ("bands", "intervals", "histogram", "stacked"))
@@ -60,7 +68,7 @@ def plot(layers: Layers, probs: Sequence[float], kind: str | None, columns: int 
             for layer, ((_, estimate), own) in enumerate(zip(layers, bands, strict=True)):
                 if all(label in own[0].get_index(dimension) for dimension, label in panel.items()):
                     if kind == "bands":
-                        _band(axes, [band.sel(panel) for band in own], layer)
+                        _band(axes, [band.sel(panel) for band in own], layer, estimate._observed, panel)
                     else:
                         _histogram(axes, estimate.draws.sel(panel).to_numpy(), layer)
         _label_bottom_row(
@@ -71,6 +79,34 @@ def plot(layers: Layers, probs: Sequence[float], kind: str | None, columns: int 
             legend(figure, [Patch(**_fill(i)) for i in range(len(shocks))], shocks)
         elif len(layers) > 1:
             legend(figure, [Line2D([], [], **_line(i)) for i in range(len(layers))], names)
+    return figure
+
+
+def robust_plot(bounds: xr.DataArray, single: xr.DataArray | None, prob: float, columns: int | None) -> Figure:
+    """The statistics of `RobustBounds`, over those of the responses under one prior."""
+    element = bounds.isel(statistic=0, drop=True)
+    if _time_dimension(element) is None:
+        raise SpecificationError("A plot of bounds needs several horizons; summary() gives the numbers.")
+    if single is not None and set(single.dims) != set(bounds.dims):
+        raise SpecificationError(f"compare needs the dimensions {element.dims}. Select the same labels in both.")
+    panels, natural = _panels(element, ("horizon",))
+    columns = natural if columns is None else check_count("columns", columns)
+    styles: dict[str, Any] = {"mean": {"color": COLORS[1], "linewidth": 1.4}}
+    styles["band"] = {"color": COLORS[1], "linewidth": 1.0, "linestyle": "--"}
+    with grid(len(panels), columns, title=_fixed_labels(element)) as (figure, all_axes):
+        for panel, axes in zip(panels, all_axes, strict=True):
+            axes.set_title(_panel_title(element, panel))
+            x, own = time_axis(axes, element.get_index("horizon")), bounds.sel(panel).to_numpy()
+            axes.plot(x, own[:2].T, **styles["mean"])
+            axes.plot(x, own[2:].T, **styles["band"])
+            if single is not None and all(label in single.get_index(name) for name, label in panel.items()):
+                _band(axes, [single.sel(panel)], 0, None, panel)
+            else:
+                axes.axhline(0, color="0.3", linewidth=0.6)
+        _label_bottom_row(all_axes, "horizon")
+        keys = {"range of means": styles["mean"], f"robust {prob:.0%} interval": styles["band"]}
+        keys |= {} if single is None else {"uniform prior": _line(0)}
+        legend(figure, [Line2D([], [], **style) for style in keys.values()], list(keys))
     return figure
 
 
@@ -134,8 +170,16 @@ def _fill(layer: int) -> dict[str, Any]:
     return {"facecolor": COLORS[color], "alpha": 0.9 * 0.6**round_, "linewidth": 0}
 
 
-def _band(axes: Axes, bands: list[xr.DataArray], layer: int) -> None:
+def _band(axes: Axes, bands: list[xr.DataArray], layer: int, observed: xr.DataArray | None, panel: Panel) -> None:
+    """The bands of a forecast open from the last observation."""
     x = time_axis(axes, bands[0].get_index(bands[0].dims[1]))
+    if observed is not None:
+        past = observed.sel(panel)
+        before = time_axis(axes, past.get_index("date"))
+        axes.plot(before, past, color="0.15", linewidth=1.2)
+        if past.get_index("date")[-1] + 1 == bands[0].get_index("date")[0]:
+            x = np.concatenate([before[-1:], x])
+            bands = [band.drop_vars("date").pad(date=(1, 0), constant_values=float(past[-1])) for band in bands]
     for band in bands:
         lower, upper = band.sel(statistic=["lower", "upper"]).to_numpy()
         axes.fill_between(x, lower, upper, color=_line(layer)["color"], alpha=0.2, linewidth=0)
@@ -151,7 +195,10 @@ def _stack(axes: Axes, means: xr.DataArray) -> None:
     for part in (np.maximum(means.to_numpy(), 0), np.minimum(means.to_numpy(), 0)):
         for layer, (top, height) in enumerate(zip(part.cumsum(axis=0), part, strict=True)):
             axes.fill_between(x, top - height, top, **_fill(layer))
-    axes.margins(y=0)
+    if means.dims[1] == "date" and means.name != "variance share":
+        axes.plot(x, means.sum("shock"), color="0.1", linewidth=0.9)
+    else:
+        axes.margins(y=0)
 
 
 def _histogram(axes: Axes, values: np.ndarray, layer: int) -> None:

@@ -1,15 +1,19 @@
 """Selecting from labelled draws, with errors that suggest the label meant."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Bool, Float, Int
 
 from macrosvar.data.dates import between, locate
-from macrosvar.errors import SpecificationError, listing, unknown
-from macrosvar.structure.labels import Labels, part_name
+from macrosvar.errors import SpecificationError, check_choice, check_count, listing, unknown
+from macrosvar.identification.restrictions import parse_horizons
+from macrosvar.structure.form import Structure
+from macrosvar.structure.labels import Label, Labels, Selection, part_name
+from macrosvar.structure.systems import When
 
 _PARTS = ("country", "series")
 
@@ -77,3 +81,55 @@ def _positions(array: xr.DataArray, dimension: str, value: Any) -> int | list[in
         return found if many else found[0]
     labels = labels_of(array, dimension)
     return labels.position(value) if isinstance(value, str | tuple) and value in labels else labels.positions(value)
+
+
+def whens(structure: Structure, date: Any) -> tuple[tuple[When, ...], bool]:
+    """The dates to identify at, and whether results get a date dimension."""
+    if not structure.form.drifts():
+        if date is not None and not (isinstance(date, str) and date == "average"):
+            raise SpecificationError("This model is the same at every date, so leave out date=.")
+        return (-1,), False
+    date = structure.default_date if date is None else date
+    if isinstance(date, str) and date == "average":
+        return ("average",), False
+    positions = date_positions(structure.dates, slice(None) if isinstance(date, str) and date == "all" else date)
+    if isinstance(positions, int):
+        return (positions,), False
+    if not positions:
+        raise SpecificationError("Give at least one date.")
+    return tuple(sorted(set(positions))), True
+
+
+def kept_horizons(horizon: int, horizons: int | Iterable[int] | None) -> Int[np.ndarray, " kept"]:
+    return np.arange(check_count("horizon", horizon, 0) + 1) if horizons is None else np.array(parse_horizons(horizons))
+
+
+def cumulated(variables: Labels, rows: list[int], cumulative: bool | Selection) -> Bool[np.ndarray, " response"]:
+    """Which of the responses in ``rows`` are summed over horizons."""
+    if isinstance(cumulative, bool | np.bool_):
+        return np.full(len(rows), cumulative)
+    return np.isin(rows, variables.positions(cumulative))
+
+
+def memberships(
+    labels: Labels, by: Any, rest: str, homes: Sequence[Label] | None = None
+) -> tuple[Labels, Float[np.ndarray, "label group"]]:
+    """Groups that hold each label once: itself (None), the ``"country"`` or ``"series"`` of its home, or as named."""
+    if by is None:
+        return labels, np.eye(len(labels))
+    owners: list[Any]
+    if isinstance(by, Mapping):
+        owners = [None] * len(labels)
+        for name, members in by.items():
+            for i in labels.positions(members):
+                if owners[i] is not None:
+                    raise SpecificationError(f"{labels.names[i]!r} is in both {owners[i]!r} and {name!r}. Choose one.")
+                owners[i] = name
+        order = list(by)
+    else:
+        check_choice("grouping", by, _PARTS)
+        owners = [Labels([home]).part(by)[0] or None for home in homes or labels]
+        if not (order := list(dict.fromkeys(filter(None, owners)))):
+            raise SpecificationError(f"No {labels.what} here belongs to a country. Give by= a dict of groups.")
+    matrix = np.array([[owner == name for name in [*order, None]] for owner in owners], float)
+    return (Labels([*order, rest], "group"), matrix) if None in owners else (Labels(order, "group"), matrix[:, :-1])

@@ -1,35 +1,31 @@
 """Identified shocks and what follows from them."""
 
 import html
+import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
 
 from macrosvar.analysis import responses as analysis
-from macrosvar.errors import SpecificationError, check_count, check_number, listing
-from macrosvar.identification.restrictions import parse_horizons
-from macrosvar.identification.scheme import Own
-from macrosvar.results import exchange
+from macrosvar.errors import SpecificationError, check_count, listing
+from macrosvar.results import decomposition, exchange, forecasting
+from macrosvar.results.directions import Directions
 from macrosvar.results.estimate import Estimate
-from macrosvar.results.selection import date_positions
+from macrosvar.results.forecasting import Paths, Softness
+from macrosvar.results.reduction import tabulate
+from macrosvar.results.selection import cumulated, kept_horizons
 from macrosvar.structure.labels import Label, Labels, Selection
-from macrosvar.structure.systems import When
 
-if TYPE_CHECKING:
-    from macrosvar.results.fit import Fit
+Piece = Callable[[int, slice], np.ndarray]
 
-REMAINDER = "unidentified"
 _NO_IMPACT = 1e-9  # an impact this small beside the sd of the variable's error is a restricted zero
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Shocks:
+class Shocks(Directions):
     """Structural shocks, from `Fit.identify`.
 
     Attributes
@@ -37,16 +33,6 @@ class Shocks:
     fit
         The fit that they were identified on.
     """
-
-    fit: "Fit"
-    _own: Mapping[Label, Own]  # each shock, with its own variable
-    _whens: tuple[When, ...]
-    _by_date: bool  # whether results have a date dimension
-    _source: Int[np.ndarray, "date draw"]
-    _directions: Float[np.ndarray, "date draw innovation shock"]
-    _orthogonal: bool
-    _reports: tuple[Mapping[str, float], ...]
-    _scheme: str
 
     @property
     def names(self) -> list[Label]:
@@ -60,7 +46,8 @@ class Shocks:
         ``acceptance_rate`` is the share of candidates that met the restrictions, once each shock was given
         the sign that meets its first one. ``effective_sample_size`` is that of the importance weights before
         resampling; it does not count the chains' autocorrelation or draws that share a reduced form.
-        ``distinct_draws`` is the number of distinct reduced-form draws among those returned.
+        ``distinct_draws`` is the number of distinct reduced-form draws among those returned. Some schemes add
+        entries of their own, such as an instrument's ``first_stage_f``.
         """
         if self._by_date:
             return pd.DataFrame(self._reports, self._dates.rename("date"))
@@ -96,31 +83,27 @@ class Shocks:
         cumulative
             Sum over horizons, for all responses or for those listed, such as growth rates.
         """
-        variables = self._variables
-        kept, rows, columns = (_horizons(horizon, horizons), variables.positions(responses), self._columns(shocks))
-        summed = (
-            np.full(len(rows), cumulative)
-            if isinstance(cumulative, bool)
-            else np.isin(rows, variables.positions(cumulative))
-        )
+        variables, kept, columns = self._variables, kept_horizons(horizon, horizons), self._columns(shocks)
+        rows = variables.positions(responses)
+        shared = int(kept[-1]), kept, np.array(rows), cumulated(variables, rows, cumulative)
         anchors, amount = self._anchors(size, columns)
-        shared = int(kept[-1]), kept, np.array(rows), summed, anchors
 
-        def scaled(paths: np.ndarray, impact: np.ndarray, error_sd: np.ndarray) -> np.ndarray:
+        def piece(date: int, part: slice) -> np.ndarray:
+            own, weights = columns[part], None if anchors is None else anchors[part]
+            floats = 3 * (kept[-1] + 1) * len(variables) * len(own)
+            paths, impact, error_sd = self._map(analysis.impulse_responses, date, own, (*shared, weights), floats)
             if amount is None:
-                return paths
+                return np.asarray(paths)
             for j, moved in enumerate((np.abs(impact) > _NO_IMPACT * error_sd).any(axis=0)):
-                if not moved and anchors is not None:
-                    anchor = listing(variables.take(np.flatnonzero(anchors[j])).names)
+                if not moved and weights is not None:
+                    anchor = listing(variables.take(np.flatnonzero(weights[j])).names)
                     raise SpecificationError(
-                        f"Shock {self._shocks.names[columns[j]]!r} has no impact on {anchor}, so that "
-                        "cannot set its size. Name another variable in size=, or other shocks in shocks=."
+                        f"Shock {self._shocks.names[own[j]]!r} has no impact on {anchor}, so that cannot set its size. "
+                        "Name another variable in size=, or other shocks in shocks=."
                     )
-            return paths * (amount / impact)[:, None, None]
+            return np.asarray(np.multiply(paths, (amount / impact)[:, None, None], out=paths))
 
-        floats = 3 * (kept[-1] + 1) * len(variables) * len(columns)
-        values = self._compute(analysis.impulse_responses, columns, dates, shared, floats, lambda out: scaled(*out))
-        return self._paths("impulse response", values, dates, kept, rows, self._shocks.take(columns))
+        return self._paths("impulse response", dates, kept, rows, self._shocks.take(columns), piece, divisible=True)
 
     def fevd(
         self,
@@ -130,26 +113,79 @@ class Shocks:
         shocks: Selection | None = None,
         dates: Any = None,
         horizons: int | Iterable[int] | None = None,
+        normalize: bool = False,
     ) -> Estimate:
         """Shares, from 0 to 1, of the forecast-error variance through each horizon; arguments as in `irf`.
 
         Shares are of the system's whole variance. What orthogonal shocks leave over is the shock
-        ``"unidentified"``, or ``"other"`` if ``shocks`` leaves some out.
+        ``"unidentified"``, or ``"other"`` if ``shocks`` leaves some out. Generalised shares need not sum to one;
+        ``normalize`` rescales them so that they do.
         """
         kept, rows, columns = (
-            _horizons(horizon, horizons),
+            kept_horizons(horizon, horizons),
             self._variables.positions(responses),
             self._columns(shocks),
         )
         innovations = self._directions.shape[2]
-        floats = 3 * (kept[-1] + 1) * len(self._variables) * innovations
-        values = self._compute(analysis.variance_shares, columns, dates, (int(kept[-1]), kept, np.array(rows)), floats)
-        labels = list(self._shocks.take(columns))
-        if self._orthogonal and len(columns) < innovations:
-            values = np.concatenate([values, np.maximum(1 - values.sum(axis=-1, keepdims=True), 0)], axis=-1)
-            rest = REMAINDER if len(columns) == len(self._own) else "other"
-            labels.append(rest if rest not in labels else "remainder")
-        return self._paths("variance share", values, dates, kept, rows, Labels(labels, "shock"))
+        rest = self._orthogonal and len(columns) < innovations
+        shared, floats = (
+            (int(kept[-1]), kept, np.array(rows), rest),
+            3 * (kept[-1] + 1) * len(self._variables) * innovations,
+        )
+
+        def piece(date: int, part: slice) -> np.ndarray:
+            shares = np.asarray(self._map(analysis.variance_shares, date, columns, shared, floats))
+            return (
+                np.asarray(np.divide(shares, shares.sum(axis=-1, keepdims=True), out=shares)) if normalize else shares
+            )
+
+        labels = Labels([*self._shocks.take(columns), *[self._rest(columns)] * rest], "shock")
+        return self._paths("variance share", dates, kept, rows, labels, piece, divisible=False)
+
+    def historical_decomposition(
+        self,
+        *,
+        responses: Selection | None = None,
+        shocks: Selection | None = None,
+        dates: Any = None,
+        by: Literal["country", "series"] | Mapping[str, Selection] | None = None,
+    ) -> Estimate:
+        """The data as a sum over ``shock``, with dimensions ``draw, date, response, shock``.
+
+        After the shocks come what they leave over, named as in `fevd`, ``"initial conditions"``, and the constant, the
+        trend and each exogenous series. In a model that drifts, each date has its own coefficients and volatilities.
+
+        Parameters
+        ----------
+        responses, shocks, dates
+            Keep only these.
+        by
+            Add up the shocks of each ``"country"``, of each ``"series"``, or of named groups, as in
+            ``{"foreign": ["US", "CN"]}``. A shock with a plain name belongs where its own variable does.
+        """
+        return decomposition.historical_decomposition(self, responses, shocks, dates, by)
+
+    def forecast(
+        self,
+        horizon: int = 8,
+        *,
+        conditions: Paths,
+        shocks: Selection | None = None,
+        sd: Softness = 0.0,
+        exogenous: Paths | None = None,
+        responses: Selection | None = None,
+        seed: int = 0,
+    ) -> Estimate:
+        """A scenario: `Fit.forecast` in which only ``shocks``, by default all identified ones, meet the conditions.
+
+        Every other shock keeps its usual distribution. Shocks identified at several dates are taken at the last.
+        """
+        columns = self._columns(shocks)
+        self._require_orthogonal(columns, "A scenario")
+        if conditions is None:
+            raise SpecificationError("A scenario needs conditions. For a forecast without any, use fit.forecast().")
+        drivers = self._source[-1], self._taken(-1, columns)
+        return forecasting.forecast(self.fit._systems, *drivers, horizon, responses, conditions, sd, exogenous, seed)
 
     def series(self, shocks: Selection | None = None) -> Estimate:
         """The shocks' values over the sample, in sds, with dimensions ``draw, date, shock``.
@@ -157,14 +193,15 @@ class Shocks:
         Shocks identified at several dates have values at those dates.
         """
         columns, systems = self._columns(shocks), self.fit._systems.at("history")
-        if (self._source == self._source[0]).all() and len(self._whens) in (1, len(systems.structure.dates)):
-            directions = self._directions[..., columns].swapaxes(0, 1)
+        if self._spans_sample:
+            directions = self._taken(slice(None), columns).swapaxes(0, 1)
             values = systems.map(analysis.shock_series, self._source[0], (directions,))
-            values = values[:, list(self._whens)] if self._by_date else values
         else:
             values = np.stack(
                 [
-                    systems.map(analysis.shock_series, source, (directions[:, None][..., columns],))[:, when]
+                    systems.map(
+                        analysis.shock_series, source, (directions[:, None][..., columns],), (np.array([when]),)
+                    )[:, 0]
                     for when, source, directions in zip(self._whens, self._source, self._directions, strict=True)
                 ],
                 axis=1,
@@ -185,17 +222,20 @@ class Shocks:
         others = [i for i in range(len(self._variables)) if i != left]
         scales = self.fit._systems.structure.observations.std().to_numpy()
 
-        def normalised(coefficients: np.ndarray) -> np.ndarray:
+        def piece(date: int, part: slice) -> np.ndarray:
+            coefficients = self._map(analysis.equation_coefficients, date, [column], (), 0)
             sizes = np.abs(coefficients[..., 0]) * scales
             if (sizes[:, left] <= _NO_IMPACT * sizes.max(axis=1)).all():
                 raise SpecificationError(
                     f"{self._variables.names[left]!r} is not in the equation of shock {shock!r}. Name another variable."
                 )
-            return 0.0 - coefficients[:, others, 0] / coefficients[:, [left], 0]
+            return np.asarray(0.0 - coefficients[:, others, 0] / coefficients[:, [left], 0])
 
-        values = self._compute(analysis.equation_coefficients, [column], dates, (), 0, normalised)
-        name = f"coefficients of the {self._variables.names[left]} equation"
-        return self._estimate(name, values, dates, self._variables.take(others).coords("regressor"), ("regressor",))
+        name, coords = (
+            f"coefficients of the {self._variables.names[left]} equation",
+            self._variables.take(others).coords("regressor"),
+        )
+        return self._estimate(name, dates, {"regressor": len(others)}, coords, piece)
 
     def nominal_exchange_rate(
         self,
@@ -258,52 +298,6 @@ class Shocks:
 
         save(self, path)
 
-    @property
-    def _variables(self) -> Labels:
-        return self.fit._systems.structure.variables
-
-    @property
-    def _shocks(self) -> Labels:
-        return Labels(self._own, "shock")
-
-    @property
-    def _dates(self) -> pd.Index:
-        return self.fit._systems.structure.dates[list(self._whens)]
-
-    def _columns(self, shocks: Selection | None) -> list[int]:
-        return self._shocks.positions(shocks)
-
-    def _own_position(self, column: int, remedy: str) -> int:
-        shock, variable = list(self._own.items())[column]
-        if variable is None or isinstance(variable, Mapping):
-            raise SpecificationError(f"Shock {shock!r} has no variable of its own, so name one with {remedy}.")
-        return self._variables.position(variable)
-
-    def _anchors(
-        self, size: Any, columns: list[int]
-    ) -> tuple[Float[np.ndarray, "shock variable"] | None, float | None]:
-        """The weights of the variables on which each shock's size is set, and that size."""
-        variables, owns = self._variables, list(self._own.values())
-        anchors = np.zeros((len(columns), len(variables)))
-        if size is None:
-            return anchors, None
-        if isinstance(size, str) and size == "unit":
-            if self._scheme != "as sampled":
-                raise SpecificationError('size="unit" is for the shocks of identify() with no scheme. Give a number.')
-            return None, 1.0
-        if not isinstance(size, Mapping):
-            for row, j in zip(anchors, columns, strict=True):
-                if isinstance(own := owns[j], Mapping):
-                    row[[variables.position(name) for name in own]] = list(own.values())
-                else:
-                    row[self._own_position(j, "size={variable: impact}")] = 1
-            return anchors, check_number("size", size)
-        if len(size) != 1:
-            raise SpecificationError(f"size names one variable and its impact, not {listing(size) or 'none'}.")
-        ((variable, amount),) = size.items()
-        anchors[:, variables.position(variable)] = 1
-        return anchors, check_number("size", amount)
-
     def _traced(self, horizon: int, names: Sequence[Label], options: Mapping[str, Any]) -> list[xr.DataArray]:
         """The responses of some distinct variables, one array each."""
         if extra := set(options) - {"shocks", "dates", "size"}:
@@ -312,42 +306,32 @@ class Shocks:
         paths = self.irf(horizon, responses=list(chosen), **options).draws
         return [paths.isel(response=i, drop=True) for i in range(len(names))]
 
-    def _chosen_dates(self, dates: Any) -> list[int]:
-        if dates is None or (isinstance(dates, str) and dates == "all"):
-            return list(range(len(self._whens)))
-        if not self._by_date:
-            raise SpecificationError('dates= needs shocks identified at several dates, as with identify(date="all").')
-        return [int(i) for i in np.atleast_1d(date_positions(self._dates, dates))]
-
-    def _compute(
-        self,
-        function: Callable[..., Any],
-        columns: list[int],
-        dates: Any,
-        shared: Sequence[Any],
-        floats: int,
-        finish: Callable[[Any], np.ndarray] = np.asarray,
-    ) -> Float[np.ndarray, "draw date ..."]:
-        """``finish(function(system, directions, *shared))`` for every draw, at each date."""
-        parts = []
-        for i in self._chosen_dates(dates):
-            systems, directions = self.fit._systems.at(self._whens[i]), self._directions[i][..., columns]
-            parts.append(finish(systems.map(function, self._source[i], (directions,), shared, floats=int(floats))))
-        return parts[0][:, None] if len(parts) == 1 else np.stack(parts, axis=1)
-
     def _paths(
-        self, name: str, values: np.ndarray, dates: Any, horizons: np.ndarray, rows: list[int], shocks: Labels
+        self, name: str, dates: Any, kept: np.ndarray, rows: list[int], shocks: Labels, piece: Piece, divisible: bool
     ) -> Estimate:
-        coords = {"horizon": horizons, **self._variables.take(rows).coords("response"), **shocks.coords("shock")}
-        return self._estimate(name, values, dates, coords, ("horizon", "response", "shock"))
+        coords = {"horizon": kept, **self._variables.take(rows).coords("response"), **shocks.coords("shock")}
+        shape = {"horizon": len(kept), "response": len(rows), "shock": len(shocks)}
+        return self._estimate(name, dates, shape, coords, piece, divisible)
 
     def _estimate(
-        self, name: str, values: np.ndarray, dates: Any, coords: Mapping[str, Any], dims: tuple[str, ...]
+        self,
+        name: str,
+        dates: Any,
+        shape: dict[str, int],
+        coords: Mapping[str, Any],
+        piece: Piece,
+        divisible: bool = False,
     ) -> Estimate:
-        if not self._by_date:
-            return Estimate(xr.DataArray(values[:, 0], coords, ("draw", *dims), name))
-        dated = {**coords, "date": self._dates[self._chosen_dates(dates)].rename("date")}
-        return Estimate(xr.DataArray(np.moveaxis(values, 1, -1), dated, ("draw", *dims, "date"), name))
+        chosen = self._chosen_dates(dates)
+        return tabulate(
+            name,
+            {"draw": self._source.shape[1], **shape},
+            coords,
+            self._dates[chosen] if self._by_date else None,
+            lambda i, part: piece(chosen[i], part),
+            divisible=divisible,
+            remedy="Ask for less with responses=, shocks=, horizons= or dates=, or identify fewer draws.",
+        )
 
     def __repr__(self) -> str:
         lines = [f"Shocks {listing(self._shocks.names)} of {self.fit._title}", f"{self._source.shape[1]:,} draws"]
@@ -356,13 +340,11 @@ class Shocks:
         else:
             lines += [
                 f"  {name}: {value:,.{0 if value >= 100 else 4}f}".removesuffix(".0000")
+                if isinstance(value, numbers.Real) and not 0 < value < 1e-3
+                else f"  {name}: {value:{'.3g' if isinstance(value, float) else ''}}"
                 for name, value in self._reports[0].items()
             ]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def _horizons(horizon: int, horizons: int | Iterable[int] | None) -> Int[np.ndarray, " kept"]:
-    return np.arange(check_count("horizon", horizon, 0) + 1) if horizons is None else np.array(parse_horizons(horizons))

@@ -13,13 +13,25 @@ from macrosvar.structure.labels import part_name
 STATISTICS = ["median", "lower", "upper", "mean", "sd"]
 DEFAULT_PROB = 0.68
 
+_AT_ONCE = 2_000_000
 
-def statistics(draws: Float[np.ndarray, "draw *shape"], prob: float) -> Float[np.ndarray, "5 *shape"]:
-    """`STATISTICS` over the first axis, with an equal-tailed interval that holds ``prob``."""
-    tail = (1 - check_number("prob", prob, 0, 1)) / 2
-    values = np.asarray(draws, float)
-    sd = values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
-    return np.stack([*np.quantile(values, [0.5, tail, 1 - tail], axis=0), values.mean(axis=0), sd])
+
+def statistics(draws: Float[np.ndarray, "draw *shape"], *probs: float) -> Float[np.ndarray, "statistic *shape"]:
+    """`STATISTICS` over the first axis, with the two ends of an equal-tailed interval for each of ``probs``."""
+    tails = [(1 - check_number("prob", prob, 0, 1)) / 2 for prob in probs]
+    if draws.size > _AT_ONCE and draws.ndim > 1:  # in pieces, so that no copy of a large array is made
+        if draws.shape[1] == 1:
+            return statistics(draws[:, 0], *probs)[:, None]
+        pieces = np.array_split(draws, min(draws.shape[1], -(-draws.size // _AT_ONCE)), axis=1)
+        return np.concatenate([statistics(piece, *probs) for piece in pieces], axis=1)
+    values = np.array(np.moveaxis(draws, 0, -1), float, order="C")
+    mean = values.mean(axis=-1)
+    sd = values.std(axis=-1, ddof=1) if len(draws) > 1 else np.full(mean.shape, np.nan)
+    values.sort(axis=-1)  # several times as fast as the selection that np.quantile makes
+    places = np.array([0.5, *(end for tail in tails for end in (tail, 1 - tail))]) * (len(draws) - 1)
+    below, above = values[..., np.floor(places).astype(int)], values[..., np.ceil(places).astype(int)]
+    quantiles = np.where(np.isnan(values[..., -1:]), np.nan, below + (above - below) * (places % 1))
+    return np.stack([*np.moveaxis(quantiles, -1, 0), mean, sd])
 
 
 def summarize(draws: xr.DataArray, prob: float) -> xr.DataArray:

@@ -52,25 +52,27 @@ class History(NamedTuple):
 
     def innovations(self, dates: Int[Array, " date"] | None = None) -> Float[Array, "date innovation"]:
         """The standard normal ε_t that, with the drawn latent shocks, reproduce the data; by default at all dates."""
-        return jnp.asarray(self.over_dates(lambda system, innovations: innovations, dates))
+        return jnp.asarray(self.over_dates(lambda system, innovations, date: innovations, dates))
 
     def over_dates(
-        self, function: Callable[[LinearSystem, Float[Array, " innovation"]], Any], dates: Any = None
+        self, function: Callable[[LinearSystem, Float[Array, " innovation"], Array], Any], dates: Any = None
     ) -> Any:
-        """``function(system, ε_t)`` at each date. What a constant system alone decides is computed once."""
+        """``function(system, ε_t, t)`` at each date. What a constant system alone decides is computed once."""
         count = len(self.exogenous)
+        chosen = jnp.arange(count) if dates is None else jnp.asarray(dates)
         latent = self.form.latent(self.draw, self.constants)
         drawn = jnp.zeros((count, 0)) if latent is None else latent
         if not self.form.drifts():
             system = self.system(-1)
             innovations = _innovations(system, self.observations, self.exogenous, drawn)
-            return jax.vmap(lambda own: function(system, own))(innovations if dates is None else innovations[dates])
+            return jax.vmap(lambda own, date: function(system, own, date))(innovations[chosen], chosen)
 
         def one_date(date: Int[Array, ""]) -> Any:
             system, window = self.system(date), lax.dynamic_slice_in_dim(self.observations, date, self.order + 1)
-            return function(system, _innovations(system, window, self.exogenous[date][None], drawn[date][None])[0])
+            own = _innovations(system, window, self.exogenous[date][None], drawn[date][None])[0]
+            return function(system, own, date)
 
-        return lax.map(one_date, jnp.arange(count) if dates is None else jnp.asarray(dates))
+        return lax.map(one_date, chosen)
 
 
 def _innovations(

@@ -10,11 +10,16 @@ from tests.helpers import assert_within_error, batch_error
 OPTIMISM = ms.Shock("optimism", ms.Response("productivity", 0), ms.Response("stock_prices", "+"))
 FALLING = [ms.Response(name, "-", range(6)) for name in ("gdpdef", "cprindex", "bognonbr")]
 MONETARY = ms.Shock("monetary", ms.Response("fedfunds", "+", range(6)), *FALLING)
+VOLCKER = ms.Shock("monetary", *MONETARY.restrictions, ms.Narrative("1979-10", "+"))
 
 
 @pytest.mark.parametrize(
     ("shock", "lags", "files", "theirs"),
-    [(OPTIMISM, 4, "optimism_{}_independent.csv", 0.79 * 40_000), (MONETARY, 12, "monetary_signs_only_{}.csv", 4000)],
+    [
+        (OPTIMISM, 4, "optimism_{}_independent.csv", 0.79 * 40_000),
+        (MONETARY, 12, "monetary_signs_only_{}.csv", 4000),
+        (VOLCKER, 12, "monetary_narrative_1979_10_{}.csv", 4000),
+    ],
 )
 def test_responses_and_variance_shares(shared, shock, lags, files, theirs):
     folder = shared / "reference" / "bsvarSIGNs"

@@ -4,7 +4,8 @@ With a foreign block, the prior of the coefficients given Σ is conditioned on t
 the product of two conjugate regressions: the foreign VAR, and the domestic series given the current foreign ones.
 """
 
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,23 +42,27 @@ def density(data: VARData) -> None:
         numpyro.factor("given_zeros", -normal_rows(zeros, covariance[:foreign, :foreign]))
 
 
-def posteriors(data: VARData) -> list[ConjugateRegression]:
-    """The one regression of a plain VAR; or the foreign one and the domestic one."""
+def regressions(data: VARData, xp: ModuleType = jnp) -> list[tuple[Any, Any, Any]]:
+    """The y, x and degrees of freedom of a plain VAR's one regression; or of the foreign and the domestic one."""
     prior, foreign, y, x = data.prior, data.foreign, data.y, data.x
     (dates, n), own = y.shape, np.flatnonzero(data.mask[0])
     if prior is not None:
-        y = jnp.concatenate([y, (prior.mean / prior.sd).T, prior.root.T])
-        x = jnp.concatenate([x, jnp.diag(1 / prior.sd), jnp.zeros((n, x.shape[1]))])
+        y = xp.concatenate([y, (prior.mean / prior.sd).T, prior.root.T])
+        x = xp.concatenate([x, xp.diag(1 / prior.sd), xp.zeros((n, x.shape[1]))])
 
     def dof(regressors: int) -> Float[Array, ""] | float:
         return dates - regressors if prior is None else dates + prior.dof
 
     if not foreign:
-        return [conjugate_regression(y, x, dof(x.shape[1]))]
+        return [(y, x, dof(x.shape[1]))]
     return [
-        conjugate_regression(y[:, :foreign], x[:, own], dof(len(own)) - (n - foreign)),
-        conjugate_regression(y[:, foreign:], jnp.concatenate([x, y[:, :foreign]], axis=1), dof(x.shape[1])),
+        (y[:, :foreign], x[:, own], dof(len(own)) - (n - foreign)),
+        (y[:, foreign:], xp.concatenate([x, y[:, :foreign]], axis=1), dof(x.shape[1])),
     ]
+
+
+def posteriors(data: VARData) -> list[ConjugateRegression]:
+    return [conjugate_regression(*regression) for regression in regressions(data)]
 
 
 def joined(data: VARData, parts: list[tuple[Float[Array, "_ _"], Float[Array, "_ _"]]]) -> Position:
@@ -74,11 +79,11 @@ def joined(data: VARData, parts: list[tuple[Float[Array, "_ _"], Float[Array, "_
 
 
 def sweep(data: VARData) -> SamplingAlgorithm:
-    regressions = posteriors(data)
+    parts = posteriors(data)
 
     def draw(key: PRNGKeyArray, position: Position) -> Position:
-        keys = jax.random.split(key, len(regressions))
-        return joined(data, [regression.sample(own) for regression, own in zip(regressions, keys, strict=True)])
+        keys = jax.random.split(key, len(parts))
+        return joined(data, [regression.sample(own) for regression, own in zip(parts, keys, strict=True)])
 
     return gibbs(posterior=draw)
 

@@ -1,24 +1,30 @@
 """`SVAR`: checking the input and choosing the sampler."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import ModuleType
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
+from scipy.optimize import minimize_scalar
 
 from macrosvar.data.checks import as_table
-from macrosvar.errors import SpecificationError, check_count, listing
+from macrosvar.errors import SpecificationError, check_count, listing, warn
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
 from macrosvar.models.base import Model
-from macrosvar.models.design import Design, ar_variances, exogenous_terms
+from macrosvar.models.design import Design, ar_variances, date_weights, exogenous_terms
 from macrosvar.models.svar import conjugate, independent, layout
+from macrosvar.models.svar.evidence import log_evidence
 from macrosvar.models.svar.layout import VARData, VARForm
-from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota
+from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota, dummy_observations
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Labels
+
+_TIGHTNESSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.0, 5.0)
 
 
 class SVAR(Model):
@@ -41,6 +47,10 @@ class SVAR(Model):
         Whether x_t holds a constant and a linear trend.
     prior
         `Minnesota` (the default), `ConjugateMinnesota` or `Flat`.
+    downweight
+        Weights from 0 to 1 for unusual dates, as in ``{("2020Q1", "2020Q3"): 0.01}``. A key is a date, a year or a
+        ``(first, last)`` pair. The errors there have covariance Σ over the weight, and zero leaves the dates out
+        of the likelihood. They still serve as lags of later dates.
     """
 
     dims: Mapping[str, tuple[str, ...]] = {
@@ -58,6 +68,7 @@ class SVAR(Model):
         constant: bool = True,
         trend: bool = False,
         prior: Minnesota | ConjugateMinnesota | Flat | None = None,
+        downweight: Mapping[Any, float] | None = None,
     ) -> None:
         self.lags = check_count("lags", lags)
         self.prior = Minnesota() if prior is None else prior
@@ -67,16 +78,94 @@ class SVAR(Model):
         foreign = _foreign(table, foreign_block)
         table = table[foreign + [name for name in table.columns if name not in foreign]]
         ar_variances(table, self.lags)  # refuses too short a sample and series without shocks
-        design = Design(table, exogenous_terms(table.index[self.lags :], constant, trend, series), self.lags)
+        dates = table.index[self.lags :]
+        weights = None if downweight is None else date_weights(dates, downweight)
+        ar_variances(table, self.lags, weights)
+        self._design = design = Design(table, exogenous_terms(dates, constant, trend, series), self.lags, weights)
+        self._options: dict[str, Any] = {
+            "foreign_block": foreign,
+            "exogenous": series,
+            "constant": constant,
+            "trend": trend,
+            "downweight": downweight,
+        }
 
-        self.data = VARData(design.y, design.x, self.prior._arrays(design), self.lags, len(foreign))  # type: ignore[arg-type]
+        self.data = _arrays(design, self.prior, len(foreign))[0]
         names = list(table.columns)
         self.coords = {
             "equation": names,
             "other_equation": names,
             "regressor": Labels(design.regressors, "regressor").names,
         }
-        self.structure: Structure = Structure(VARForm(self.lags), table, design.terms, foreign_block=tuple(foreign))
+        constants = {} if weights is None else {"date_weights": weights}
+        self.structure: Structure = Structure(VARForm(self.lags), table, design.terms, constants, tuple(foreign))
+
+    def log_marginal_likelihood(self) -> float:
+        """The exact log density of the data, given their first lags, under `ConjugateMinnesota`."""
+        return self._evidence(self._design, self._conjugate())
+
+    def marginal_likelihoods(
+        self, lags: Iterable[int] | None = None, tightness: Iterable[float] = _TIGHTNESSES
+    ) -> pd.DataFrame:
+        """Log marginal likelihoods, with a row for each number of lags and a column for each tightness.
+
+        All are of this model's dates, with its other prior settings and scales, so ``lags`` go up to its own.
+        """
+        prior, designs, columns = (
+            self._comparable(),
+            self._shorter(lags),
+            pd.Index(_listed(tightness), name="tightness"),
+        )
+        rows = [[self._evidence(design, replace(prior, tightness=value)) for value in columns] for design in designs]
+        return pd.DataFrame(rows, pd.Index([design.lags for design in designs], name="lags"), columns)
+
+    def tuned(self, lags: Iterable[int] | None = None) -> "SVAR":
+        """The model with the lags and the tightness that maximise `marginal_likelihoods`, on all the data.
+
+        ``lags`` are the candidates; by default from one to this model's. See ``.lags`` and ``.prior`` for the choice.
+        """
+        prior, found = self._comparable(), []
+        grid, designs = np.log(_TIGHTNESSES), self._shorter(lags)
+        for design, row in zip(designs, self.marginal_likelihoods([d.lags for d in designs]).to_numpy(), strict=True):
+            best = minimize_scalar(
+                lambda log, design=design: -self._evidence(design, replace(prior, tightness=float(np.exp(log)))),
+                bounds=(grid[max(row.argmax() - 1, 0)], grid[min(row.argmax() + 1, len(grid) - 1)]),
+                method="bounded",
+            )
+            found.append((best.fun, design.lags, float(np.exp(best.x))))
+        _, order, tightness = min(found)
+        if not 1.01 * _TIGHTNESSES[0] < tightness < 0.99 * _TIGHTNESSES[-1]:
+            warn(f"The best tightness, {tightness:.2g}, is at the end of the range searched. Check the persistence.")
+        return SVAR(self._design.observations, order, prior=replace(prior, tightness=tightness), **self._options)
+
+    def _conjugate(self) -> ConjugateMinnesota:
+        if not isinstance(self.prior, ConjugateMinnesota):
+            raise SpecificationError(
+                f"The marginal likelihood has no closed form under {type(self.prior).__name__}(). Use "
+                "prior=ConjugateMinnesota(), or compare fits by dic() or evaluate_forecasts."
+            )
+        return self.prior
+
+    def _comparable(self) -> ConjugateMinnesota:
+        """The prior with its scales fixed, so that they do not change with the lags."""
+        prior, table = self._conjugate(), self._design.observations
+        return replace(
+            prior, scales=dict(zip(table.columns, (np.diagonal(self.data.prior.root) ** 2).tolist(), strict=True))
+        )
+
+    def _shorter(self, lags: Iterable[int] | None) -> list[Design]:
+        orders = [check_count("lags", order) for order in (range(1, self.lags + 1) if lags is None else _listed(lags))]
+        if max(orders) > self.lags:
+            raise SpecificationError(
+                f"To compare up to {max(orders)} lags on the same dates, build the model with that many."
+            )
+        table = self._design.observations
+        return [self._design._replace(observations=table.iloc[self.lags - order :], lags=order) for order in orders]
+
+    def _evidence(self, design: Design, prior: ConjugateMinnesota) -> float:
+        weights = self.structure.date_weights
+        jacobian = design.y.shape[1] / 2 * np.log(weights[weights > 0]).sum()
+        return log_evidence(*_arrays(design, prior, self.data.foreign)) + float(jacobian)
 
     @staticmethod
     def density(data: VARData) -> None:
@@ -103,6 +192,24 @@ class SVAR(Model):
             f"SVAR({len(self.structure.variables)} series, {self.lags} lags, {dates[0]} to {dates[-1]}{block}, "
             f"{type(self.prior).__name__} prior)"
         )
+
+
+def _arrays(design: Design, prior: Minnesota | ConjugateMinnesota | Flat, foreign: int) -> tuple[VARData, int]:
+    """The prior's dummy observations and then the weighted dates, and the number of the former."""
+    roots = np.sqrt(np.ones(len(design.y)) if design.weights is None else design.weights)
+    dummies = dummy_observations(prior, design)
+    y, x = (
+        np.concatenate([extra, (roots[:, None] * rows)[roots > 0]])
+        for extra, rows in zip(dummies, (design.y, design.x), strict=True)
+    )
+    return VARData(y, x, prior._arrays(design), design.lags, foreign), len(dummies[0])  # type: ignore[arg-type]
+
+
+def _listed(values: Any) -> list[Any]:
+    listed = list(values) if isinstance(values, Iterable) else [values]
+    if not listed:
+        raise SpecificationError("Give at least one value to compare.")
+    return listed
 
 
 def _family(data: VARData) -> ModuleType:

@@ -36,6 +36,8 @@ class Minnesota:
         σ² for each series; by default the residual variance of its own autoregression.
     covariance_scale
         Σ's scale matrix: ``"data"`` is diag(σ²). ``"identity"`` is the paper's, and depends on the units.
+    sum_of_coefficients, co_persistence
+        As in `ConjugateMinnesota`.
     """
 
     tightness: float = 1.0
@@ -46,8 +48,11 @@ class Minnesota:
     persistence: float | Mapping[str, float] = 1.0
     scales: Mapping[str, float] | None = None
     covariance_scale: Literal["data", "identity"] = "data"
+    sum_of_coefficients: float | None = None
+    co_persistence: float | None = None
 
     def __post_init__(self) -> None:
+        _check_dummies(self)
         for name in ("tightness", "cross", "constant", "exogenous"):
             check_number(name, getattr(self, name), above=0)
         _check_decay(self.decay)
@@ -79,6 +84,13 @@ class ConjugateMinnesota:
         ψ for each series; by default the residual variance of its own autoregression.
     persistence
         The mean of the own first lag: a number, or a dict by series (1 for those left out).
+    sum_of_coefficients
+        μ of Doan, Litterman and Sims's dummy observations, by which a series that has stood at its mean over the
+        first lags stays there, whatever the others do. Smaller is tighter; 1 is usual. Series with a
+        ``persistence`` of zero get none.
+    co_persistence
+        δ of Sims's one dummy observation, by which all series stay if all have stood at those means. It allows
+        cointegration. Smaller is tighter; 1 is usual.
     """
 
     tightness: float = 0.2
@@ -86,8 +98,11 @@ class ConjugateMinnesota:
     constant_variance: float = 100.0
     scales: Mapping[str, float] | None = None
     persistence: float | Mapping[str, float] = 1.0
+    sum_of_coefficients: float | None = None
+    co_persistence: float | None = None
 
     def __post_init__(self) -> None:
+        _check_dummies(self)
         for name in ("tightness", "constant_variance"):
             check_number(name, getattr(self, name), above=0)
         _check_decay(self.decay)
@@ -104,14 +119,38 @@ class Flat:
     """Jeffreys' prior, ``|Σ|^(-(n+1)/2)``. The posterior mean of the coefficients is least squares."""
 
     def _arrays(self, design: Design) -> None:
-        (dates, k), n = design.x.shape, design.y.shape[1]
+        counted = slice(None) if design.weights is None else design.weights > 0
+        x, y = design.x[counted], design.y[counted]
+        (dates, k), n = x.shape, y.shape[1]
         if dates < k + n + 2:
             raise DataError(
                 f"A flat prior with {k} regressors and {n} series needs {k + n + 2} dates after the lags, and there "
                 f"are {dates}. Use fewer lags, or a Minnesota prior."
             )
         names = [*design.regressors, *design.observations.columns]
-        require_full_rank(np.column_stack([design.x, design.y]), names, "Remove it, or use a Minnesota prior.")
+        require_full_rank(np.column_stack([x, y]), names, "Remove it, or use a Minnesota prior.")
+
+
+def dummy_observations(
+    prior: Minnesota | ConjugateMinnesota | Flat, design: Design
+) -> tuple[Float[np.ndarray, "dummy variable"], Float[np.ndarray, "dummy regressor"]]:
+    """The rows of y and x that make the priors on sums of coefficients (Giannone, Lenza and Primiceri 2015)."""
+    start, terms = design.observations.to_numpy(float)[: design.lags].mean(axis=0), design.terms.to_numpy(float)[0]
+    rows = [np.zeros((0, len(start) + len(terms)))]
+    if not isinstance(prior, Flat):
+        if prior.sum_of_coefficients is not None:
+            own = np.diag(start)[np.diagonal(_mean(design, prior.persistence)) != 0]
+            rows.append(np.pad(own, ((0, 0), (0, len(terms)))) / prior.sum_of_coefficients)
+        if prior.co_persistence is not None:
+            rows.append(np.concatenate([start, terms])[None] / prior.co_persistence)
+    y, exogenous = np.split(np.concatenate(rows), [len(start)], axis=1)
+    return y, np.column_stack([np.tile(y, design.lags), exogenous])
+
+
+def _check_dummies(prior: Minnesota | ConjugateMinnesota) -> None:
+    for name in ("sum_of_coefficients", "co_persistence"):
+        if getattr(prior, name) is not None:
+            check_number(name, getattr(prior, name), above=0)
 
 
 def _check_decay(decay: float) -> None:
@@ -121,7 +160,7 @@ def _check_decay(decay: float) -> None:
 
 def _variances(design: Design, scales: Mapping[str, float] | None) -> Float[np.ndarray, " variable"]:
     if scales is None:
-        return ar_variances(design.observations, design.lags)
+        return ar_variances(design.observations, design.lags, design.weights)
     if not hasattr(scales, "items"):
         raise SpecificationError(f"scales maps each series' name to a variance, and cannot be {scales!r}.")
     given = {str(name): value for name, value in scales.items()}

@@ -1,0 +1,168 @@
+"""From a user's conditions and future exogenous values to a labelled forecast."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, Int, UInt32
+
+from macrosvar.analysis import forecasts
+from macrosvar.analysis.forecasts import Targets
+from macrosvar.data.dates import locate, parse_dates
+from macrosvar.errors import DataError, SpecificationError, check_count, check_number, listing
+from macrosvar.results.estimate import Estimate
+from macrosvar.structure.form import Structure
+from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.structure.memory import require_room
+from macrosvar.structure.systems import Systems
+
+Paths = Mapping[Any, Any] | pd.DataFrame
+Softness = float | Mapping[Label, float]
+
+_IMMOVABLE = 1e-8
+
+
+def forecast(
+    systems: Systems,
+    source: Int[np.ndarray, " draw"],
+    directions: Float[np.ndarray, "draw innovation shock"] | None,
+    horizon: int,
+    responses: Selection | None,
+    conditions: Paths | None,
+    sd: Softness,
+    exogenous: Paths | None,
+    seed: int,
+) -> Estimate:
+    """See `Fit.forecast`. With ``directions``, only those shocks move to meet the conditions."""
+    structure = systems.structure
+    variables, dates = structure.variables, future_dates(structure, horizon)
+    rows, terms = variables.positions(responses), future_terms(structure, dates, exogenous)
+    targets = _targets(variables, dates, conditions, sd)
+    count = 0 if targets is None else np.size(targets.step)
+    if directions is not None and count > horizon * directions.shape[2]:
+        raise SpecificationError(
+            f"{directions.shape[2]} shocks over {horizon} dates cannot meet {count} conditions. Add shocks."
+        )
+    require_room(8 * len(source) * horizon * len(rows), "The forecast", "Ask for fewer responses or draws.")
+    each, shared = (draw_seeds(seed, len(source)), directions), (terms, targets, np.array(rows))
+    floats = future_floats(systems, horizon, count)
+    values, movable = systems.at("history").map(forecasts.forecast, source, each, shared, floats=floats)
+    if targets is not None and (stuck := np.flatnonzero(~(movable > _IMMOVABLE).all(axis=0))).size:
+        step, variable = np.asarray(targets.step)[stuck[0]], np.asarray(targets.variable)[stuck[0]]
+        raise SpecificationError(
+            f"The shocks cannot move {variables.names[variable]!r} in {dates[step]}, given the conditions before it. "
+            "Remove that condition, or let more shocks drive the forecast."
+        )
+    labels = variables.take(rows).coords("response")
+    name = "forecast" if targets is None else "conditional forecast"
+    recent = structure.observations.iloc[-max(3 * horizon, 12) :, rows]
+    observed = xr.DataArray(
+        recent.to_numpy(float), {"date": recent.index.rename("date"), **labels}, ("date", "response")
+    )
+    return Estimate(xr.DataArray(values, {"date": dates, **labels}, ("draw", "date", "response"), name), observed)
+
+
+def draw_seeds(seed: int, count: int) -> UInt32[np.ndarray, "draw 2"]:
+    return np.random.default_rng(check_count("seed", seed, 0)).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+def future_floats(systems: Systems, horizon: int, derivatives: int) -> int:
+    """The numbers that one draw's forecast holds, with this many of its values differentiated."""
+    structure = systems.structure
+    n, order = len(structure.variables), len(structure.observations) - len(structure.dates)
+    return horizon * n * ((order + 3) * n * structure.form.drifts() + (order + 4) * (derivatives + 1))
+
+
+def future_dates(structure: Structure, horizon: int) -> pd.Index:
+    last = structure.dates[-1]
+    return pd.Index([last + step for step in range(1, check_count("horizon", horizon) + 1)], name="date")
+
+
+def future_terms(structure: Structure, dates: pd.Index, given: Paths | None) -> Float[np.ndarray, "horizon term"]:
+    """The constant and the trend go on by themselves; every other term needs its values."""
+    past = structure.exogenous
+    terms = np.full((len(dates), past.shape[1]), np.nan)
+    for i, name in enumerate(past.columns):
+        if name in ("constant", "trend"):
+            before, last = past.iloc[-2:, i]
+            terms[:, i] = last + (last - before) * np.arange(1, len(dates) + 1)
+    labels = Labels(past.columns, "exogenous series")
+    for name, path in _by_name("exogenous", given):
+        for step, value in _dated(name, path, dates, strict=False):
+            terms[step, labels.position(name)] = check_number(f"{name!r} in {dates[step]}", value)
+    if (missing := np.isnan(terms).any(axis=0)).any():
+        raise DataError(
+            f"A forecast needs the values of {listing(past.columns[missing])} from {dates[0]} to {dates[-1]}. Give "
+            "them as exogenous=, in a table by date or as a dict of lists."
+        )
+    return terms
+
+
+def _by_name(what: str, paths: Paths | None) -> Iterable[tuple[Any, Any]]:
+    if paths is not None and not isinstance(paths, Mapping | pd.DataFrame):
+        raise SpecificationError(f'{what} is a table by date, or a dict like {{"rate": [2.0, 2.5]}}, not {paths!r}.')
+    return [] if paths is None else paths.items()
+
+
+def _dated(name: Any, path: Any, dates: pd.Index, strict: bool) -> list[tuple[int, Any]]:
+    """A path's values by step. Unless ``strict``, dates outside the forecast are passed over."""
+    if isinstance(path, numbers.Real | tuple):
+        pairs = [(step, path) for step in range(len(dates))]
+    elif isinstance(path, Mapping | pd.Series):
+        known = {date: value for date, value in path.items() if not _blank(value)}
+        if not strict and known:
+            index = parse_dates(pd.Index(list(known))) if isinstance(dates, pd.PeriodIndex) else list(known)
+            known = {date: value for date, value in zip(index, known.values(), strict=True) if date in dates}
+        try:
+            pairs = [(locate(dates, date), value) for date, value in known.items()]
+        except SpecificationError as error:
+            raise SpecificationError(f"The path of {name!r} must lie within the forecast. {error}") from None
+    elif isinstance(path, list | np.ndarray):
+        if strict and len(path) > len(dates):
+            raise SpecificationError(f"The path of {name!r} has {len(path)} values, and the horizon is {len(dates)}.")
+        pairs = list(enumerate(path[: len(dates)]))
+    else:
+        raise SpecificationError(f"The path of {name!r} is a number, a list, or values by date, not {path!r}.")
+    return [(step, value) for step, value in pairs if not _blank(value)]
+
+
+def _blank(value: Any) -> bool:
+    return value is None or (isinstance(value, numbers.Real) and value != value)
+
+
+def _targets(variables: Labels, dates: pd.Index, conditions: Paths | None, sd: Softness) -> Targets | None:
+    found: dict[tuple[int, int], tuple[float, float]] = {}
+    for name, path in _by_name("conditions", conditions):
+        for step, value in _dated(name, path, dates, strict=True):
+            found[step, variables.position(name)] = _range(f"The condition on {name!r} in {dates[step]}", value)
+    spreads = {variables.position(name): own for name, own in sd.items()} if isinstance(sd, Mapping) else None
+    if any(check_number("sd", own) < 0 for own in ([sd] if spreads is None else spreads.values())):
+        raise SpecificationError("sd must be zero or more.")
+    if not found:
+        if conditions is not None or sd:
+            raise SpecificationError("There is no condition to impose. Give one, or leave out conditions= and sd=.")
+        return None
+    step, variable = np.array(sorted(found)).T
+    lower, upper = np.array([found[key] for key in sorted(found)]).T
+    sds = np.array([sd if spreads is None else spreads.get(i, 0) for i in variable], float)
+    ranges = int((lower < upper).sum())
+    return Targets(step, variable, lower, upper, sds, min(4 * ranges**2, 2000))
+
+
+def _range(what: str, value: Any) -> tuple[float, float]:
+    if not isinstance(value, tuple):
+        return (check_number(what, value),) * 2
+    if len(value) != 2:
+        raise SpecificationError(f"{what} is a tuple, which stands for (lower, upper). Write a path as a list.")
+    lower, upper = (
+        end if given is None or given == end else check_number(what, given)
+        for given, end in zip(value, (-np.inf, np.inf), strict=True)
+    )
+    if lower > upper:
+        raise SpecificationError(
+            f"{what} runs from {lower} down to {upper}. A tuple is (lower, upper); a path is a list."
+        )
+    return lower, upper
