@@ -17,6 +17,7 @@ from macrosvar.results.continuation import Continuation
 from macrosvar.results.convergence import element_name, r_hat_and_ess, to_arviz
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.identifying import identify
+from macrosvar.results.outputs import SystemOutputs
 from macrosvar.results.shocks import Shocks
 from macrosvar.results.summary import DEFAULT_PROB, STATISTICS, statistics
 from macrosvar.structure.form import Structure
@@ -24,7 +25,7 @@ from macrosvar.structure.systems import Systems
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(SystemOutputs):
     """The posterior draws of a model.
 
     A model with outputs of its own subclasses this, with ``name=`` in the class statement so that files can
@@ -83,9 +84,11 @@ class Fit:
             tables.append(pd.DataFrame(np.stack(columns, axis=1), index, [*STATISTICS, "r_hat", "ess_bulk"]))
         return pd.concat(tables)
 
-    def to_arviz(self) -> Any:
-        """The draws as the installed ArviZ takes them."""
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """The draws as the installed ArviZ takes them; with ``log_likelihood``, that of each date for ``arviz.loo``."""
         groups = {name: getattr(self, name) for name in ("posterior", "sample_stats", "constant_data")}
+        if log_likelihood:
+            groups["log_likelihood"] = self.log_likelihood().to_dataset(name="y")
         return to_arviz({name: group for name, group in groups.items() if group.data_vars})
 
     def identify(
