@@ -17,11 +17,13 @@ import macrosvar
 from macrosvar.data.atomic import atomic_path
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.report.contents import fit_sections, shocks_sections
+from macrosvar.results.connectedness import Connectedness
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
+from macrosvar.results.robust import RobustBounds
 from macrosvar.results.shocks import Shocks
 
-Item: TypeAlias = Shocks | Fit | Estimate | Figure | pd.DataFrame | pd.Series | str
+Item: TypeAlias = Shocks | Fit | Estimate | Connectedness | RobustBounds | Figure | pd.DataFrame | pd.Series | str
 
 _MOST_ROWS = 200
 
@@ -98,12 +100,12 @@ def _parts(item: Item) -> Iterator[Part]:
         yield Part("table", Markup(table.to_html(escape=True, border=0, header=header)))
         if len(item) > _MOST_ROWS:
             yield Part("text", f"The first {_MOST_ROWS} of {len(item):,} rows.")
-    elif isinstance(item, Estimate):
+    elif isinstance(item, Estimate | Connectedness | RobustBounds):
         try:
             yield from _parts(item.plot())
         except SpecificationError as error:
             yield Part("text", f"No figure. {error}")
-        yield from _parts(item.summary())
+        yield from _parts(item.table() if isinstance(item, Connectedness) else item.summary())
     else:
         raise SpecificationError(f"A report takes results, figures, tables and text, not {type(item).__name__}.")
 

@@ -23,6 +23,7 @@ When = int | Literal["average", "history"]
 
 _BATCH_BYTES = 2**24
 _BATCH_DRAWS = 256
+_LARGE = 64  # variables from which a CPU is quicker one draw at a time, since its matrices then stay in the cache
 
 
 class History(NamedTuple):
@@ -149,11 +150,13 @@ class Systems:
         history = (structure.observations.to_numpy(float), structure.exogenous.to_numpy(float))
         when = self.when if isinstance(self.when, str) else np.int64(self.when)
 
+        one_by_one = history[0].shape[1] >= _LARGE and jax.default_backend() == "cpu"
+
         def evaluate(first: int) -> tuple[slice, Any]:
             rows = slice(first, min(first + size, len(chosen)))
             padded = np.minimum(np.arange(first, first + size), len(chosen) - 1)  # one shape, so one program
             own = jax.tree.map(lambda array: array[padded], tuple(each))
-            values = _evaluate(function, structure.form, when, self._gather(chosen[padded]), own, *fixed)
+            values = _evaluate(function, structure.form, when, self._gather(chosen[padded]), own, *fixed, one_by_one)
             return rows, jax.tree.map(lambda leaf: np.asarray(leaf)[: rows.stop - first], values)
 
         starts, wave = range(0, len(chosen), size), 4 * core_count()
@@ -197,6 +200,7 @@ def _evaluate(
     constants: Values,
     history: tuple[Array, ...],
     shared: tuple[Any, ...],
+    one_by_one: bool,
 ) -> Any:
     def subject(draw: Values) -> LinearSystem | History:
         if not isinstance(when, str):
@@ -205,4 +209,7 @@ def _evaluate(
             return form.average_system(draw, constants)
         return History(form, draw, constants, form.completed(draw, constants, history[0]), history[1])
 
-    return jax.vmap(lambda draw, own: function(subject(draw), *own, *shared))(draws, each)
+    def evaluate(pair: tuple[Values, tuple[Any, ...]]) -> Any:
+        return function(subject(pair[0]), *pair[1], *shared)
+
+    return lax.map(evaluate, (draws, each)) if one_by_one else jax.vmap(evaluate)((draws, each))

@@ -1,8 +1,10 @@
 """Likelihoods, marginal likelihoods, dummy priors, downweighting and residual checks."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 from scipy.special import digamma
 
 import macrosvar as ms
@@ -74,7 +76,7 @@ def test_with_a_foreign_block_it_is_likelihood_times_prior_over_posterior(x64):
 
 
 def test_tuning_finds_the_true_lags_and_the_top_of_the_curve():
-    data = ms.simulate.var(3, 600, 2, seed=1).data
+    data = pd.DataFrame(lfilter([1], [1, -0.3, -0.4], np.random.default_rng(1).standard_normal((600, 3)), axis=0))
     model = ms.SVAR(data, 5, prior=ms.ConjugateMinnesota(persistence=0, decay=0))
     best = model.tuned()
     assert (best.lags, len(best.structure.dates)) == (2, 598)
