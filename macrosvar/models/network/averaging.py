@@ -98,8 +98,8 @@ class NetworkAverage(NetworkFit, name="network_average"):
         title = f"{' + '.join(self._names[included[number]])} alone, of {self.attrs['full_model']}"
         return NetworkFit(draws, xr.Dataset(), sample, {**self.attrs, "model": title, "thin": int(own["thin"])})
 
-    def single_networks(self, draws: int = 1000) -> pd.DataFrame:
-        """Each network alone: its evidence, the mean of ρ, and each regressor's median effects over ``draws`` draws."""
+    def single_networks(self, draws: int | None = None) -> pd.DataFrame:
+        """Each network alone: its evidence, the mean of ρ and the median effects. ``draws`` is as in `effects`."""
         tables = {}
         for name in self._names.tolist():
             number = int((self._held["included"].to_numpy() == (self._names == name)).all(axis=1).argmax())
@@ -277,8 +277,9 @@ def _warn_of_doubts(average: NetworkAverage, results: Sequence[_Subset], setting
         shifts, gaps = np.array([result.taylor for result in results]).T
         exact = _probabilities(held["log_evidence"].to_numpy() + gaps, held["prior"].to_numpy())
         shift, moved = probabilities @ shifts, np.abs(exact - probabilities).max()
-        if shift > integrals.MOST_SHIFT or moved > _MOST_PROBABILITY_SHIFT:
+        also = ", and it changes the subsets' probabilities" if moved > _MOST_PROBABILITY_SHIFT else ""
+        if shift > integrals.MOST_SHIFT or also:
             warn(
-                f'The error of logdet="taylor4" matters here: it moves the mean of ρ or of a weight by roughly '
-                f'{shift:.1f} posterior sd, and a subset\'s probability by roughly {moved:.2f}. Use logdet="exact".'
+                f'The error of logdet="taylor4" matters here: to first order it moves a mean of ρ or Γ by '
+                f'{shift:.1f} posterior sd{also}. Use logdet="exact".'
             )

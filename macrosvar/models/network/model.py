@@ -150,7 +150,7 @@ class NetworkSAR(Model):
             shift = taylor_error(self._statistics, output.draws).shift
             if shift > MOST_SHIFT:
                 warn(
-                    f'The error of logdet="taylor4" matters here: it moves the mean of ρ or of a weight by roughly '
+                    f'The error of logdet="taylor4" matters here: to first order it moves a mean of ρ or Γ by '
                     f'{shift:.1f} posterior sd. Use logdet="exact".'
                 )
         return self._labelled_fit(output, settings)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from macrosvar.errors import DataWarning, SpecificationError, check_count, warn
 
-_NEARLY_SAME = 0.25
+_NEARLY_SAME = 0.3  # for sparse networks, a correlation of 0.955
 
 
 def years_of(sample: xr.Dataset) -> np.ndarray:
@@ -49,7 +49,7 @@ def correlations(sample: xr.Dataset, year: int | None = None) -> pd.DataFrame:
 
 
 def warn_of_twins(sample: xr.Dataset) -> None:
-    """Point out pairs whose difference is under a quarter of their size, in the Frobenius norm."""
+    """Point out pairs whose difference is under 30% of their size, in the Frobenius norm."""
     products, names, pairs = _moments(sample, None)[1], sample.get_index("network"), []
     for i, j in itertools.combinations(range(len(names)), 2):
         distance = np.sqrt(max(2 - 4 * products[i, j] / (products[i, i] + products[j, j]), 0))
