@@ -80,9 +80,8 @@ def linear(tree: Tree, term: Callable[[Tree], Any], text: str) -> Linear:
     if all(plain):
         return {None: tree}
     if tree[0] in ("+", "-"):
-        left, right = parts
-        joined = left | {key: (tree[0], left.get(key, ZERO), value) for key, value in right.items()}
-        return {key: value for key, value in joined.items() if value != ZERO}
+        left, right = ({key: value for key, value in part.items() if value != ZERO} for part in parts)
+        return left | {key: (tree[0], left.get(key, ZERO), value) for key, value in right.items()}
     if tree[0] in ("*", "/") and plain[1]:
         return {key: (tree[0], value, tree[2]) for key, value in parts[0].items()}
     if tree[0] == "*" and plain[0]:

@@ -34,4 +34,7 @@ class StructuralForm(Form, name="panel_svar"):
         return LinearSystem(lags.swapaxes(0, 1), exogenous, factor, draw["A"])
 
     def latent(self, draw: Values, constants: Values) -> Float[Array, "date latent"] | None:
-        return draw["global_shocks"] if self.shared else None
+        if not self.shared:
+            return None
+        weights = constants.get("date_weights", np.ones(1))  # the draws are standardised at downweighted dates too
+        return draw["global_shocks"] / jnp.sqrt(jnp.where(weights > 0, weights, 1))[:, None]

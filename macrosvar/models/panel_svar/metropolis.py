@@ -51,9 +51,10 @@ def shock_distribution(data: StructuralData, rows: Float[Array, "country equatio
     """Equations C.7 to C.9. No two global shocks share an equation, so they are independent."""
     shared = np.array(data.layout.shared)
     weights = rest.loadings / rest.variances[:, shared]
-    precision = 1 + (weights * rest.loadings).sum(axis=0)
+    observed = data.regressions.observed[:, None]
+    precision = 1 + observed * (weights * rest.loadings).sum(axis=0)
     signal = (errors(data, rows[:, shared], rest.coefficients[:, shared]) * weights[:, :, None]).sum(axis=0)
-    return dist.Normal(signal.T / precision, lax.rsqrt(precision), validate_args=False)
+    return dist.Normal(observed * signal.T / precision, lax.rsqrt(precision), validate_args=False)
 
 
 def random_blocks(data: StructuralData) -> Block:

@@ -19,7 +19,7 @@ from macrosvar.inference.chunks import Sampler
 from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.precision import float64
 from macrosvar.models.base import Model
-from macrosvar.models.design import Design, ar_variances, exogenous_terms, lagged
+from macrosvar.models.design import Design, ar_variances, date_weights, exogenous_terms, lagged
 from macrosvar.models.panel_svar import metropolis, posterior
 from macrosvar.models.panel_svar.equations import StructuralEquations
 from macrosvar.models.panel_svar.fit import StructuralFit
@@ -69,9 +69,12 @@ class _StructuralVAR(Model):
         regressors = np.stack([np.column_stack([lagged(one, self.lags), design.terms.to_numpy(float)]) for one in own])
         given = self.prior._arrays(design, layout, restriction, statements)
         priors = equations._parameters
+        roots = np.sqrt(np.ones(len(design.terms)) if design.weights is None else design.weights)[:, None]
         with float64():
             arrays, self._curves = marginals(priors)
-            factorised = regressions(own[:, self.lags :], regressors, given, layout)
+            factorised = regressions(
+                roots * own[:, self.lags :], roots * regressors, given, layout, np.sign(roots[:, 0])
+            )
             data = StructuralData(layout, tuple(priors.values()), arrays, beliefs, weights, given, factorised)
             self.data = data._replace(orientation=_orientation(data), anchor=anchor)
         self._label(design, layout, weights)
@@ -101,11 +104,12 @@ class _StructuralVAR(Model):
             **Labels(everywhere(layout.series)).coords("variable"),
         }
         shocks: dict[Label, Label | None] = dict(zip(everywhere(layout.equations), everywhere(layout.own), strict=True))
+        constants = {"weights": weights, "date_weights": design.weights}
         self.structure = Structure(
             StructuralForm(self.lags, layout.shared),
             design.observations,
             design.terms,
-            {} if weights is None else {"weights": weights},
+            {name: array for name, array in constants.items() if array is not None},
             shocks=shocks | {(Panel.GLOBAL, name): None for name in shared},
         )
 
@@ -148,8 +152,8 @@ class _StructuralVAR(Model):
 
         The result has every output of a fit, so ``.identify().irf()`` gives prior draws of the responses.
         """
-        model, data = copy.copy(self), self.data
-        empty = regressions(data.regressions.current, data.regressions.regressors, data.prior, data.layout, 0.0)
+        model, data, whole = copy.copy(self), self.data, self.data.regressions
+        empty = regressions(whole.current, whole.regressors, data.prior, data.layout, 0 * whole.observed)
         model.data = data._replace(regressions=empty)
         return model.sample(draws, warmup, chains, seed, progress=progress)
 
@@ -158,7 +162,7 @@ class _StructuralVAR(Model):
         parts = [f"{len(layout.countries)} countries"] * bool(layout.countries)
         parts += [f"{len(layout.series)} series", f"{self.lags} lags", f"{dates[0]} to {dates[-1]}"]
         parts += [f"global shocks {listing(layout.equations[row] for row in layout.shared)}"] * bool(layout.shared)
-        parts += ["prior only"] * (not self.data.regressions.observed)
+        parts += ["prior only"] * (not self.data.dates)
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -180,6 +184,8 @@ class BHSVAR(_StructuralVAR):
         Whether each equation has a constant and a linear trend.
     prior
         The prior of the lag coefficients and variances given A.
+    downweight
+        Weights from 0 to 1 for unusual dates, as in `SVAR`.
     """
 
     def __init__(
@@ -192,11 +198,12 @@ class BHSVAR(_StructuralVAR):
         constant: bool = True,
         trend: bool = False,
         prior: StructuralMinnesota | None = None,
+        downweight: Mapping[Any, float] | None = None,
     ) -> None:
         lags, table = check_count("lags", lags), as_table(data).rename(columns=str)
         bound = bind(_checked(equations), list(table.columns), (), lags)
         modelled = table[list(bound[0].series)]
-        design = _design(modelled, lags, constant, trend, exogenous, table.drop(columns=modelled.columns))
+        design = _design(modelled, lags, constant, trend, downweight, exogenous, table.drop(columns=modelled.columns))
         self._prepare(design, bound, equations, None, prior)
 
 
@@ -226,6 +233,8 @@ class PanelSVAR(_StructuralVAR):
         Whether each equation has a constant and a linear trend.
     prior
         The prior of the lag coefficients, loadings and variances given A.
+    downweight
+        Weights from 0 to 1 for unusual dates, as in `SVAR`.
     """
 
     def __init__(
@@ -241,6 +250,7 @@ class PanelSVAR(_StructuralVAR):
         constant: bool = True,
         trend: bool = True,
         prior: StructuralMinnesota | None = None,
+        downweight: Mapping[Any, float] | None = None,
     ) -> None:
         if not isinstance(panel, Panel) or not isinstance(weights, Weights):
             raise SpecificationError("PanelSVAR takes a Panel and then Weights; see read_panel and read_weights.")
@@ -258,7 +268,7 @@ class PanelSVAR(_StructuralVAR):
                 f"{listing(absent)} is absent or has missing values. Every country needs every series at every date: "
                 "choose countries and dates with panel.select(...)."
             )
-        design = _design(panel.frame[variables], lags, constant, trend, exogenous, panel.global_series)
+        design = _design(panel.frame[variables], lags, constant, trend, downweight, exogenous, panel.global_series)
         links = np.stack([_fixed_weights(weights, panel, series) for series in layout.series], axis=2)
         self._prepare(design, (layout, statements, beliefs), written, links, prior, countries.index(anchor))
 
@@ -290,12 +300,20 @@ def _shared(global_shocks: Any, equations: tuple[str, ...]) -> tuple[int, ...]:
 
 
 def _design(
-    table: pd.DataFrame, lags: int, constant: bool, trend: bool, exogenous: Exogenous, spare: pd.DataFrame
+    table: pd.DataFrame,
+    lags: int,
+    constant: bool,
+    trend: bool,
+    downweight: Mapping[Any, float] | None,
+    exogenous: Exogenous,
+    spare: pd.DataFrame,
 ) -> Design:
     ar_variances(table, lags)  # refuses too short a sample and series without shocks
+    weights = None if downweight is None else date_weights(table.index[lags:], downweight)
+    ar_variances(table, lags, weights)
     if exogenous is not None and not isinstance(exogenous, pd.DataFrame | pd.Series):
         exogenous = spare[choose("exogenous series", exogenous, spare.columns)]
-    return Design(table, exogenous_terms(table.index[lags:], constant, trend, exogenous), lags)
+    return Design(table, exogenous_terms(table.index[lags:], constant, trend, exogenous), lags, weights)
 
 
 def _fixed_weights(weights: Weights, panel: Panel, series: str) -> Float[np.ndarray, "country partner"]:

@@ -48,8 +48,8 @@ class StructuralData(NamedTuple):
 
     @property
     def dates(self) -> Any:
-        """T, or zero for the prior."""
-        return self.regressions.observed * self.regressions.current.shape[1]
+        """T, the number of dates in the likelihood."""
+        return self.regressions.observed.sum()
 
 
 class Projection(NamedTuple):
@@ -77,7 +77,7 @@ def project(data: StructuralData, shocks: Float[Array, "date shock"]) -> Project
     each = [basis[g % len(basis)].reshape(-1, len(shocks)) @ shocks[:, g] for g in range(shocks.shape[1])]
     products = jnp.stack([product.reshape(len(basis[0]), -1) for product in each], axis=1)
     fitted, cross = products[:, :, :k], products[:, :, k:]
-    unexplained = data.regressions.observed * (shocks**2).sum(axis=0) - (fitted**2).sum(axis=2)
+    unexplained = (data.regressions.observed[:, None] * shocks**2).sum(axis=0) - (fitted**2).sum(axis=2)
     return Projection(fitted, cross, unexplained + 1 / data.prior.loading_variance)
 
 
@@ -231,5 +231,5 @@ def density(data: StructuralData) -> None:
         loadings = numpyro.sample("loadings", dist.Normal(0.0, scale))
         shocks = numpyro.sample("global_shocks", dist.Normal().expand((dates, len(layout.shared))))
         domestic -= jnp.einsum("cg,gj,tg->cjt", loadings, layout.selection, shocks)
-    likelihood = dist.Normal(0.0, sd).log_prob(domestic).sum() + dates * jnp.linalg.slogdet(a.matrix)[1]
-    numpyro.factor("y", data.regressions.observed * likelihood)
+    likelihood = dist.Normal(0.0, sd).log_prob(domestic).sum(axis=(0, 1)) + jnp.linalg.slogdet(a.matrix)[1]
+    numpyro.factor("y", data.regressions.observed @ likelihood)

@@ -80,8 +80,8 @@ class StructuralMinnesota:
     ) -> ConditionalPrior:
         count, current, _ = restriction.shape
         if self.scales is None:
-            residuals = ar_residuals(design.observations.to_numpy(float), design.lags)
-            full = residuals.T @ residuals / len(residuals)
+            residuals = ar_residuals(design.observations.to_numpy(float), design.lags, design.weights)
+            full = residuals.T @ residuals / np.count_nonzero(residuals.any(axis=1))
         else:
             full = np.diag(np.tile(_by_series("scales", self.scales, layout.series, None, above=0), count))
         covariance = restriction @ full @ restriction.mT
@@ -125,7 +125,7 @@ class Regressions(NamedTuple):
     Attributes
     ----------
     current, regressors
-        The rows of Z and X that are data.
+        The rows of Z and X that are data, times the root of each date's weight.
     squares
         ``v' squares[0] v`` is the prior rate τ of 1/d, and ``v' squares[1] v`` is ζ without a global shock.
     fitted, spread
@@ -135,7 +135,7 @@ class Regressions(NamedTuple):
         The data's rows of Q and of the residuals of Z, which is all that a global shock is multiplied by. It
         is held once if the equations with global shocks have the same.
     observed
-        One, or zero to leave the data out and get the prior.
+        One for each date in the likelihood and zero for any other; all zero gives the prior.
     """
 
     current: Float[Any, "country date current"]
@@ -144,7 +144,7 @@ class Regressions(NamedTuple):
     fitted: Float[Any, "country equation regressor width"]
     spread: Float[Any, "country equation regressor regressor"]
     basis: Float[Any, "#shock country regressor+width date"]
-    observed: float
+    observed: Float[Any, " date"]
 
 
 def regressions(
@@ -152,7 +152,7 @@ def regressions(
     regressors: Float[Any, "country date regressor"],
     prior: ConditionalPrior,
     layout: Layout,
-    observed: float = 1.0,
+    observed: Float[Any, " date"],
 ) -> Regressions:
     """Factorise every equation, in the array library of ``current``. ``X'X`` is never formed."""
     xp = current.__array_namespace__()
@@ -160,7 +160,7 @@ def regressions(
     widen, (left, right) = np.eye(layout.current, layout.width), prior.statements
 
     def stacked(data: Any, dummies: Any, statements: Any) -> Any:
-        parts = observed * data[:, None], dummies[:, None], statements[None]
+        parts = observed[:, None] * data[:, None], dummies[:, None], statements[None]
         return xp.concatenate([xp.broadcast_to(part, (count, size, *part.shape[2:])) for part in parts], axis=2)
 
     x = stacked(regressors, np.eye(k) / prior.sd[:, :, None], left @ np.eye(left.shape[2], k))
