@@ -107,7 +107,7 @@ class GlobalFit(Fit, name="global"):
         return Stability(Estimate(xr.DataArray(roots, coords, ("draw", "date"), "largest root")), limit)
 
     def trim(self, limit: float = LIMIT, *, date: Any = None) -> Self:
-        """A new fit of the draws whose largest root is under ``limit``, as one chain. This one is unchanged.
+        """A new fit of the draws whose largest root is under ``limit``, as one chain that cannot be extended.
 
         If the roots drift, a draw must pass at every ``date``; the choices are those of `stability`.
 
@@ -131,9 +131,9 @@ class GlobalFit(Fit, name="global"):
                 )
         sampled = self.attrs.get("trimmed", {}).get("sampled", len(systems))
         attrs = {**self.attrs, "trimmed": {"limit": limit, "sampled": sampled}}
-        return replace(
-            self, posterior=_only(self.posterior, kept), sample_stats=_only(self.sample_stats, kept), attrs=attrs
-        )
+        groups = {name: _only(getattr(self, name), kept) for name in ("posterior", "sample_stats")}
+        stored = None if self._stored_systems is None else _only(self._stored_systems, kept)
+        return replace(self, **groups, attrs=attrs, _continuation=None, _stored_systems=stored)
 
     def _with_stability(self, roots_drift: bool) -> Self:
         """The fit with the check that follows sampling, and a warning if most draws fail it."""

@@ -46,6 +46,8 @@ class CountryData(NamedTuple):
     ----------
     x_rows
         ``x`` transposed, kept because products with it are faster.
+    counted
+        False for dates that are left out, at which ``y`` and ``x`` are zero.
     equation, place
         The equation at each rank (one past the last for padding), and each equation's flat (unit, rank).
     columns, source
@@ -59,6 +61,7 @@ class CountryData(NamedTuple):
     y: Float[ArrayLike, "unit rank date"]
     x: Float[ArrayLike, "unit date regressor"]
     x_rows: Float[ArrayLike, "unit regressor date"]
+    counted: Bool[ArrayLike, " date"]
     equation: Int[ArrayLike, "unit rank"]
     place: Int[ArrayLike, " equation"]
     columns: Int[ArrayLike, "group member"]

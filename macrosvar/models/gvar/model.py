@@ -1,7 +1,7 @@
 """`GVAR`: checking the input and labelling the draws."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.errors import SpecificationError, check_choice
+from macrosvar.models.design import date_weights
 from macrosvar.models.gvar import arrays, sampler
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.layout import Orders, country_layout
@@ -53,6 +54,8 @@ class GVAR(GlobalModel):
         Whether the log-variances of e are AR(1) processes, rather than constant.
     prior
         ``"minnesota"``, ``"normal-gamma"``, ``"horseshoe"``, or a `GVARPrior` with other settings.
+    downweight
+        With constant volatility, weights from 0 to 1 for unusual dates, as in `SVAR`.
     """
 
     dims: Mapping[str, tuple[str, ...]] = {
@@ -84,6 +87,7 @@ class GVAR(GlobalModel):
         trend: bool = False,
         stochastic_volatility: bool = True,
         prior: ShrinkageName | GVARPrior = "minnesota",
+        downweight: Mapping[Any, float] | None = None,
     ) -> None:
         self.prior = GVARPrior(prior) if isinstance(prior, str) else prior
         if not isinstance(self.prior, GVARPrior):
@@ -91,6 +95,11 @@ class GVAR(GlobalModel):
                 f'prior is "minnesota", "normal-gamma", "horseshoe" or a GVARPrior(...), not {type(prior).__name__}.'
             )
         check_choice("stochastic_volatility", stochastic_volatility, (False, True))
+        if stochastic_volatility and downweight is not None:
+            raise SpecificationError(
+                "Stochastic volatility discounts unusual dates by itself. Leave out downweight, or pass "
+                "stochastic_volatility=False."
+            )
         self._layout = layout = country_layout(
             panel,
             weights,
@@ -105,7 +114,8 @@ class GVAR(GlobalModel):
         if weights is None:
             raise SpecificationError("A GVAR needs weights that link the countries. See read_weights().")
         self._panel, self._form = panel, arrays.GVARForm(bool(stochastic_volatility), layout.yearly)
-        self.data = country_data(layout, self.prior, self._form.stochastic_volatility)
+        dated = date_weights(layout.dates, downweight)
+        self.data = country_data(layout, self.prior, self._form.stochastic_volatility, dated)
         self.coords = layout.coords() | {
             "position": list(range(layout.rank.max() + 1)),
             "unit": layout.units,
@@ -119,6 +129,7 @@ class GVAR(GlobalModel):
         )
         self.roots_drift = layout.yearly
         constants = layout.constants() | {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)}
+        constants |= {} if downweight is None else {"date_weights": dated}
         self.structure = Structure(self._form, layout.observations, layout.terms, constants)
 
     def specification(self) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
-from macrosvar.errors import SpecificationError, check_choice, check_number, listing
+from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma, Shrinkage
 from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.design import ar_residuals, ar_variances
@@ -87,60 +87,30 @@ class GVARPrior:
             check_number(f"The tightness of {kind!r}", value, above=0)
 
 
-def country_data(layout: Layout, prior: GVARPrior, stochastic_volatility: bool) -> CountryData:
-    """The layout's regressions as one padded block for each unit, standardised, with their prior."""
-    unit, rank, terms = layout.unit, layout.rank, layout.terms.shape[1]
-    width = rank.max() + 1
-    equation = np.full((unit.max() + 1, width), len(unit))
-    equation[unit, rank] = np.arange(len(unit))
-
-    def blocks(values: np.ndarray) -> np.ndarray:
-        return np.concatenate([values, np.zeros_like(values[:1])])[equation]
-
-    scales = _scales(layout, prior)
-    y = (layout.y - scales.y_centre) / scales.y_sd
-    x = (layout.x[rank == 0] - scales.x_centre[:, None]) @ scales.basis
-
-    # An equation's coefficients: its regressors, then the errors of the equations before it.
-    columns, _ = groups(layout)
-
-    def grouped(on_regressors: np.ndarray, on_errors: np.ndarray | float) -> np.ndarray:
-        sides = np.broadcast_to(on_regressors, layout.mask.shape), np.broadcast_to(on_errors, (len(unit), width))
-        return blocks(np.pad(np.concatenate(sides, axis=1), ((0, 0), (0, 1))))[..., columns]
-
-    free = grouped(layout.mask, np.arange(width) < rank[:, None])
-    own_mean = (_persistence(layout, prior.persistence) / scales.y_sd)[:, None] / np.einsum("ukk->uk", scales.basis)[
-        unit
-    ]
-    mean = grouped(np.where(layout.own_lag == 1, own_mean, 0), 0.0)
-    fixed = np.array([(prior.tightness or {}).get(kind, 0) for kind in MINNESOTA_KINDS], float)
-    shrinkage: Shrinkage
-    lag = layout.columns["lag"].to_numpy()
-    if prior.shrinkage == "minnesota":
-        kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
-        decay = np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1)
-        held = fixed[kinds] > 0
-        expected = np.full(len(fixed), _EXPECTED_TIGHTNESS**2)
-        shrinkage = MinnesotaShrinkage(
-            free, np.where(held, -1, kinds), expected, mean, decay * np.where(held, fixed[kinds], 1)
-        )
-    else:
-        shrinkage = (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, shared=(1, 3))
-
-    changes = np.abs(np.diff(y, axis=0))
+def country_data(
+    layout: Layout, prior: GVARPrior, stochastic_volatility: bool, weights: Float[np.ndarray, " date"]
+) -> CountryData:
+    """The layout's regressions as one padded block for each unit, scaled and weighted by date, with their prior."""
+    scales, roots = _scales(layout, prior, weights), np.sqrt(weights)[:, None]
+    y = roots * (layout.y - scales.y_centre) / scales.y_sd
+    x = roots * (layout.x[layout.rank == 0] - scales.x_centre[:, None]) @ scales.basis
+    changes = np.abs(np.diff(layout.y, axis=0)) / scales.y_sd
     typical = np.nanmedian(np.where(changes > 0, changes, np.nan), axis=0)
-    count = len(layout.columns)
+
+    equation, columns, count, terms = _equations(layout), groups(layout)[0], x.shape[2], layout.terms.shape[1]
     stored = np.concatenate([columns.ravel(), np.arange(count - terms, count)])
+    fixed = np.array([(prior.tightness or {}).get(kind, 0) for kind in MINNESOTA_KINDS], float)
     settings = map(float, (0, prior.level_sd, *prior.phi_beta, prior.sigma_scale))
     return CountryData(
-        y=blocks(y.T),
+        y=np.pad(y.T, ((0, 1), (0, 0)))[equation],
         x=x,
         x_rows=np.ascontiguousarray(x.mT),
+        counted=weights > 0,
         equation=equation,
-        place=unit * width + rank,
+        place=layout.unit * equation.shape[1] + layout.rank,
         columns=columns,
-        source=np.argsort(stored, kind="stable")[: count + width],
-        shrinkage=shrinkage,
+        source=np.argsort(stored, kind="stable")[: count + equation.shape[1]],
+        shrinkage=_shrinkage(layout, prior, scales, fixed),
         fixed_tightness=fixed,
         terms=terms,
         term_variance=float(prior.term_variance),
@@ -162,26 +132,58 @@ def groups(layout: Layout) -> tuple[Int[np.ndarray, "group member"], list[str]]:
     return np.array([own + [count + width] * (size - len(own)) for own in members.values()]), list(members)
 
 
-def _scales(layout: Layout, prior: GVARPrior) -> Scales:
-    ar_variances(layout.observations, 1)  # refuses too short a sample and series without shocks
+def _equations(layout: Layout) -> Int[np.ndarray, "unit rank"]:
+    """The equation at each place of the units' blocks; one past the last for padding."""
+    unit, rank = layout.unit, layout.rank
+    equation = np.full((unit.max() + 1, rank.max() + 1), len(unit))
+    equation[unit, rank] = np.arange(len(unit))
+    return equation
+
+
+def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np.ndarray, " kind"]) -> Shrinkage:
+    equation, columns, lag = _equations(layout), groups(layout)[0], layout.columns["lag"].to_numpy()
+    earlier = np.arange(equation.shape[1]) < layout.rank[:, None]
+
+    def grouped(on_regressors: np.ndarray, on_errors: np.ndarray | float) -> np.ndarray:
+        sides = np.broadcast_to(on_regressors, layout.mask.shape), np.broadcast_to(on_errors, earlier.shape)
+        return np.pad(np.concatenate(sides, axis=1), (0, 1))[equation][..., columns]
+
+    free, unit_size = grouped(layout.mask, earlier), np.einsum("ukk->uk", scales.basis)[layout.unit]
+    persistence = (_persistence(layout, prior.persistence) / scales.y_sd)[:, None] / unit_size
+    mean = grouped(np.where(layout.own_lag == 1, persistence, 0), 0.0)
+    if prior.shrinkage != "minnesota":
+        return (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, shared=(1, 3))
+    kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
+    held, expected = fixed[kinds] > 0, np.full(len(fixed), _EXPECTED_TIGHTNESS**2)
+    scale = np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1) * np.where(held, fixed[kinds], 1)
+    return MinnesotaShrinkage(free, np.where(held, -1, kinds), expected, mean, scale)
+
+
+def _scales(layout: Layout, prior: GVARPrior, weights: Float[np.ndarray, " date"]) -> Scales:
     y, x, present = layout.y, layout.x[layout.rank == 0], layout.mask[layout.rank == 0]
+    if (counted := int((weights > 0).sum())) < 5:
+        raise DataError(f"A GVAR needs at least 5 dates after the lags, and {counted} are left.")
+    ar_variances(layout.observations, 1)  # refuses series without shocks
     constant = np.asarray(layout.columns.index == "constant")
     slopes = present & (np.arange(len(constant)) < len(constant) - layout.terms.shape[1])
     basis = np.tile(np.eye(len(constant)), (len(x), 1, 1))
-    if prior.error_correction:
-        keys = list(layout.columns[["average", "series", "lag"]].itertuples(False, None))
-        for column, (average, series, lag) in enumerate(keys):
-            if lag != 1 and (neighbour := (average, series, abs(lag - 1))) in keys:
-                basis[slopes[:, column] & slopes[:, keys.index(neighbour)], keys.index(neighbour), column] = -1
+    keys = list(layout.columns[["average", "series", "lag"]].itertuples(False, None))
+    for column, (average, series, lag) in enumerate(keys if prior.error_correction else ()):
+        if lag != 1 and (neighbour := (average, series, abs(lag - 1))) in keys:  # less the lag one nearer the first
+            basis[slopes[:, column] & slopes[:, keys.index(neighbour)], keys.index(neighbour), column] = -1
     if not prior.standardize:
         return Scales(np.zeros(y.shape[1]), np.ones(y.shape[1]), np.zeros(present.shape), basis, constant)
-    spread = (x @ basis).std(axis=1)
+
+    def ar_sds(values: Float[np.ndarray, "date series"]) -> Float[np.ndarray, " series"]:
+        return np.asarray(ar_residuals(values, 1, weights[1:]).std(axis=0))
+
+    shares, z = weights / weights.sum(), x @ basis
+    varies = np.ptp(z[:, weights > 0], axis=1) > 0
+    spread = np.sqrt(shares @ (z - (shares @ z)[:, None]) ** 2)
     if not prior.error_correction:
-        spread[slopes & (spread > 0)] = ar_residuals(x.transpose(1, 0, 2)[:, slopes & (spread > 0)], 1).std(axis=0)
-    centred = constant.any()
-    centres = centred * y.mean(axis=0), centred * ~constant * x.mean(axis=1)
-    basis /= np.where(spread > 0, spread, 1)[:, None]
-    return Scales(centres[0], ar_residuals(y, 1).std(axis=0), centres[1], basis, constant)
+        spread[slopes & varies] = ar_sds(x.transpose(1, 0, 2)[:, slopes & varies])
+    basis /= np.where(varies, spread, 1)[:, None]
+    return Scales(constant.any() * (shares @ y), ar_sds(y), constant.any() * ~constant * (shares @ x), basis, constant)
 
 
 def _persistence(layout: Layout, given: float | Mapping[Label, float]) -> Float[np.ndarray, " equation"]:

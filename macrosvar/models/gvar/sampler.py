@@ -1,6 +1,7 @@
 """The density of a `GVAR`, and its Gibbs sampler, which updates all units at once."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, heteroskedastic_regression
 from macrosvar.kernels.volatility import Volatility, draw_volatility
-from macrosvar.models.gvar.arrays import Coefficients, CountryData, Paths, VariancePrior
+from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
 from macrosvar.models.sites import flat_site, shrinkage_sites, volatility_sites
 
 
@@ -31,7 +32,7 @@ def density(data: CountryData) -> None:
     else:
         variance = data.floor + jnp.exp(volatility_sites(data.errors, dates, equations).log_variance)
     errors = independent_errors(data, {"slopes": slopes, "terms": terms})
-    numpyro.factor("y", Normal(0, jnp.sqrt(variance)).log_prob(errors).sum())
+    numpyro.factor("y", Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
 
 
 def sweep(data: CountryData) -> SamplingAlgorithm:
@@ -56,50 +57,68 @@ def initial(key: PRNGKeyArray, data: CountryData) -> Position:
 def draw_coefficients(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
     """B, a row at a time, each given the others (Carriero, Chan, Clark and Marcellino 2022)."""
     _, lower = data.unpack(position["slopes"], position["terms"])
-    conditional = RowConditionals(data, position)
-
-    def draw_row(errors: Paths, step: tuple[Array, PRNGKeyArray]) -> tuple[Paths, Float[Array, "unit regressor"]]:
-        rank, row_key = step
-        row = conditional.of(rank, errors).sample(row_key)
-        return conditional.errors_after(rank, errors, row), row
-
     width = lower.shape[1]
-    _, rows = lax.scan(draw_row, conditional.errors, (jnp.arange(width), jax.random.split(key, width)))
-    return data.pack(rows.swapaxes(0, 1), lower)
+    keys = jax.random.split(key, width + 1)
+    moves = RowMoves(data, position, _directions(keys[width], lower, _precisions(data, position)))
+
+    def draw_row(rank: Array, state: RowState) -> RowState:
+        return moves.apply(rank, state, moves.given(rank, state).sample(keys[rank]))
+
+    return data.pack(lax.fori_loop(0, width, draw_row, moves.start).coefficients, lower)
 
 
-class RowConditionals:
-    """The distribution of each row of B, in all units, given the other rows.
+class RowState(NamedTuple):
+    coefficients: Coefficients
+    errors: Paths
 
-    With ``A = I - L``, row j enters every error ``e_i = Σ_k A_ik u_k`` from the j-th on. It is thus a regression
-    with weights ``Σ_i A_ij² / var(e_it)``. These do not depend on B, so all cross-products are taken at once.
+
+class RowMoves:
+    """The distribution of δ in the move ``B + directions[:, j] δ'``, in all units; the identity moves row j alone.
+
+    With ``M = (I - L) directions``, the move changes error i by ``-M_ij δ'x_t``. So δ is the coefficient of a
+    regression with weights ``Σ_i M_ij² / var(e_it)``. These do not depend on B, so the cross-products of all
+    rows are taken at once.
     """
 
-    def __init__(self, data: CountryData, position: Position) -> None:
-        self.data = data
-        self.coefficients, lower = data.unpack(position["slopes"], position["terms"])
+    def __init__(self, data: CountryData, position: Position, directions: Lower) -> None:
+        coefficients, lower = data.unpack(position["slopes"], position["terms"])
         mean, variance = data.shrinkage.moments(position)
+        self.data, self.directions, self.mixing = data, directions, directions - lower @ directions
         self.mean, self.variance = data.unpack(mean, 0.0)[0], data.unpack(variance, data.term_variance)[0]
-        self.free = data.unpack(data.shrinkage.free, data.real)[0]
-        self.mixing, self.precisions = jnp.eye(lower.shape[1]) - lower, _precisions(data, position)
+        self.free, self.precisions = data.unpack(data.shrinkage.free, data.real)[0], _precisions(data, position)
         weights = self.mixing.mT**2 @ self.precisions
         if isinstance(data.errors, VariancePrior):
             self.products = weights[:, :, :1, None] * (jnp.asarray(data.x_rows) @ data.x)[:, None]
         else:
             self.products = cross_products(jnp.asarray(data.x), weights.mT)
-        self.errors = self.mixing @ _residuals(data, self.coefficients)
+        residuals = _residuals(data, coefficients)
+        self.start = RowState(coefficients, residuals - lower @ residuals)
 
-    def of(self, rank: Array | int, errors: Paths) -> Regressions:
-        """Row ``rank``, while it still has its first value. ``errors`` reflect the rows drawn since."""
-        pull = (self.mixing[:, :, rank, None] * self.precisions * errors).sum(axis=1)
-        products, mean = self.products[:, rank], self.mean[:, rank]
-        shift = (pull[:, None] @ self.data.x)[:, 0]
-        shift += (products * (self.coefficients[:, rank] - mean)[:, None]).sum(axis=2)
-        return from_products(products, shift, mean, self.variance[:, rank], self.free[:, rank])
+    def given(self, rank: Array | int, state: RowState) -> Regressions:
+        along, products = self.directions[:, :, rank, None], self.products[:, rank]
+        variance = 1 / (along**2 / self.variance).sum(axis=1)
+        mean = variance * (along * (self.mean - state.coefficients) / self.variance).sum(axis=1)
+        pull = (self.mixing[:, :, rank, None] * self.precisions * state.errors).sum(axis=1)
+        shift = (pull[:, None] @ self.data.x)[:, 0] - (products * mean[:, None]).sum(axis=2)
+        return from_products(products, shift, mean, variance, self.free[:, rank])
 
-    def errors_after(self, rank: Array | int, errors: Paths, row: Float[Array, "unit regressor"]) -> Paths:
-        change = (row - self.coefficients[:, rank])[:, None] @ self.data.x_rows
-        return errors - self.mixing[:, :, rank, None] * change
+    def apply(self, rank: Array | int, state: RowState, change: Float[Array, "unit regressor"]) -> RowState:
+        return RowState(
+            state.coefficients + self.directions[:, :, rank, None] * change[:, None],
+            state.errors - self.mixing[:, :, rank, None] * (change[:, None] @ self.data.x_rows),
+        )
+
+
+def _directions(key: PRNGKeyArray, lower: Lower, precisions: Paths) -> Lower:
+    """Each row moves alone, or takes the later rows along so that only its own error changes.
+
+    A row alone can hardly move if a later error nearly repeats its own, as prices and the real exchange rate do
+    under a peg. Such rows take the second move half of the time. The choice does not depend on B.
+    """
+    eye, information = jnp.eye(lower.shape[1]), precisions.sum(axis=2)
+    pinned = (lower**2 * information[:, :, None]).sum(axis=1) > information
+    inverse = lax.fori_loop(1, lower.shape[1], lambda _, series: eye + lower @ series, eye + 0 * lower)
+    return jnp.where((pinned & (random.uniform(key, pinned.shape) < 0.5))[:, None], inverse, eye)
 
 
 def error_links_given_rest(data: CountryData, position: Position) -> Regressions:
@@ -120,7 +139,9 @@ def draw_error_links(data: CountryData, key: PRNGKeyArray, position: Position) -
 def variances_given_rest(data: CountryData, position: Position) -> VariancePrior:
     errors = independent_errors(data, position)
     shape, scale = data.errors
-    return VariancePrior(jnp.full(errors.shape[1], shape + len(errors) / 2), scale + (errors**2).sum(axis=0) / 2)
+    return VariancePrior(
+        jnp.full(errors.shape[1], shape + jnp.sum(data.counted) / 2), scale + (errors**2).sum(axis=0) / 2
+    )
 
 
 def draw_variances(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 import macrosvar as ms
 from macrosvar.errors import DataError, SpecificationError
 from macrosvar.models.gvar import GlobalUnit, GVARPrior
+from macrosvar.results.convergence import r_hat_and_ess
 from tests.helpers import assert_within_error, mean_and_error, z_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.ConvergenceWarning")
@@ -183,6 +184,25 @@ def test_a_rate_that_rarely_moves_keeps_a_finite_variance(rich, ragged, yearly):
     assert fit.structure.constants["floor"][model._layout.variables.position(("JP", "r"))] == pytest.approx(0.025**2)
 
 
+def test_dates_with_no_weight_are_left_out(truth):
+    options = {"prior": LOOSE, "stochastic_volatility": False}
+    model = ms.GVAR(truth.data, truth.weights, 1, downweight={(None, truth.data.dates[100]): 0}, **options)
+    posterior = model.sample(500, 100, 2, progress=False).posterior
+    squares = sm.OLS(model._layout.y[100:, 0], model._layout.x[0, 100:]).fit()
+    mean, error = mean_and_error(posterior["coefficients"][:, :, 0])
+    assert_within_error(mean, squares.params, error)
+    mean, error = mean_and_error(posterior["variance"][:, :, 0])
+    assert_within_error(mean, squares.ssr / (squares.df_resid - 2), error)
+
+
+def test_nearly_identical_errors_do_not_stall_the_chain(truth):
+    frame = truth.data.frame
+    frame["DE", "r"] = 0.02 * frame["DE", "r"] - frame["DE", "y"]
+    fit = constant_fit(truth.data.with_frame(frame), truth.weights, "minnesota")
+    draws = fit.posterior["coefficients"].sel(equation="DE.y").to_numpy()
+    assert r_hat_and_ess(draws)[1].min() > 100
+
+
 def test_persistence_by_series_and_variable(truth):
     prior = GVARPrior(persistence={("DE", "y"): 0.5, "y": 0}, standardize=False)
     data = ms.GVAR(truth.data, truth.weights, 1, prior=prior).data
@@ -199,6 +219,7 @@ def test_persistence_by_series_and_variable(truth):
         (lambda: {"prior": GVARPrior(persistence={"gdp": 0})}, "Unknown series"),
         (lambda: {"prior": GVARPrior(phi_beta=5)}, "two positive"),
         (lambda: {"stochastic_volatility": "yes"}, "stochastic_volatility"),
+        (lambda: {"downweight": {"2000": 0}}, "discounts unusual dates"),
         (lambda: {"panel": pd.DataFrame()}, "must be a Panel"),
         (lambda: {"weights": None}, "needs weights"),
         (lambda: {"weights": pd.DataFrame(1 - np.eye(2), ["US", "DE"], ["US", "DE"])}, "no country 'FR'"),

@@ -72,25 +72,28 @@ class Law(NamedTuple):
     log_prob: Any
 
 
-@pytest.mark.parametrize(("block", "stochastic"), [(0, True), (1, False), ("links", True)])
+@pytest.mark.parametrize(
+    ("block", "stochastic"), [(0, True), pytest.param(1, False, marks=pytest.mark.slow), ("links", True)]
+)
 def test_coefficient_blocks_match_the_density(x64, ragged, yearly, block, stochastic):
     data = small(ragged, yearly, "horseshoe", stochastic)
     position = compiled(from_prior)(data, jax.random.key(0))
     rest = {name: value for name, value in position.items() if name not in ("slopes", "terms")}
+    directions = np.array([np.eye(3) + np.tri(3, k=-1) * [0.7, -0.4, 0], np.eye(3)])
 
     def density(data):
         coefficients, lower = data.unpack(position["slopes"], position["terms"])
         if block == "links":
             lower = flat_site("block", lower.shape)
         else:
-            coefficients = coefficients.at[:, block].set(flat_site("block", coefficients[:, 0].shape))
+            coefficients += directions[:, :, block, None] * flat_site("block", coefficients[:, 0].shape)[:, None]
         handlers.substitute(sampler.density, data.pack(coefficients, lower))(data)
 
     def distribution(_):
         if block == "links":
             return sampler.error_links_given_rest(data, position)
-        rows = sampler.RowConditionals(data, position)
-        return rows.of(block, rows.errors)
+        moves = sampler.RowMoves(data, position, directions)
+        return moves.given(block, moves.start)
 
     assert check_block(density, data, rest, "block", distribution)
 
@@ -118,7 +121,10 @@ def test_sweep_keeps_the_joint_distribution(ragged, yearly, shrinkage, stochasti
 
 
 def test_joint_test_catches_rows_drawn_from_stale_errors(ragged, yearly, monkeypatch):
-    monkeypatch.setattr(sampler.RowConditionals, "errors_after", lambda self, rank, errors, row: errors)
+    apply = sampler.RowMoves.apply
+    monkeypatch.setattr(
+        sampler.RowMoves, "apply", lambda self, *step: apply(self, *step)._replace(errors=self.start.errors)
+    )
     assert not joint(small(ragged, yearly, "minnesota", False))
 
 
