@@ -1,8 +1,9 @@
 """`FactorGVAR`: putting the checked input, the sampler and the labels together."""
 
-import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.errors import SpecificationError, check_choice, check_count
+from macrosvar.models import runs
 from macrosvar.models.factor_gvar import sweep as sampler
 from macrosvar.models.factor_gvar.arrays import build
 from macrosvar.models.factor_gvar.fit import FactorFit
@@ -113,10 +115,14 @@ class FactorGVAR(GlobalModel):
             contemporaneous=False,
             allow_missing=True,
         )
-        self._surprises = sum(map(len, self.banks.values()))
-        layout = layout.restricted(np.arange(len(layout.variables))[:, None] >= self._surprises)
-        self._standard = standard = standardized(layout, self._surprises)
-        self._series, self.exact_zeros, self.roots_drift = list(joined.series), bool(exact_zeros), layout.yearly
+        count = sum(map(len, self.banks.values()))
+        layout = layout.restricted(np.arange(len(layout.variables))[:, None] >= count)
+        self._standard = standard = standardized(layout, count)
+        self.factors, self.roots_drift = check_count("factors", factors), layout.yearly
+        if self.factors >= (most := min(len(layout.variables), len(layout.dates))):
+            raise SpecificationError(f"factors must be under {most}, the number of series or of dates, not {factors}.")
+        free = free_loadings(len(layout.variables), self.factors, self.banks, exact_zeros)
+        self.data = build(standard.layout, list(joined.series), standard.scales, free, self.prior, count)
 
         labels = pd.Index([*names, *joined.variables], tupleize_cols=False)
         observations = layout.observations.set_axis(labels, axis=1)
@@ -128,38 +134,43 @@ class FactorGVAR(GlobalModel):
         self.coords = {
             **layout.coords(),
             **self.structure.variables.coords("equation"),
-            "pooled_series": self._series,
+            "pooled_series": list(joined.series),
+            "factor": np.arange(1, self.factors + 1),
             "missing": [f"{names[variable]} {observations.index[row]}" for row, variable in missing.T],
         }
-        self._set_factors(factors)
+        self._with = partial(
+            type(self),
+            panel,
+            weights,
+            aggregates,
+            lags,
+            surprises=surprises,
+            foreign_lags=foreign_lags,
+            aggregate_weights=aggregate_weights,
+            exact_zeros=exact_zeros,
+            exogenous=exogenous,
+            trend=trend,
+            prior=prior,
+        )
 
     def choose_factors(self, candidates: Iterable[int], **options: Any) -> tuple[FactorFit, pd.DataFrame]:
         """Sample with each number of factors, and keep the fit with the lowest DIC.
 
-        ``options`` go to `sample`. The table has a row of `FactorFit.dic` for each number; differences of less
-        than a few times its ``error`` do not rank them.
+        ``options`` go to `sample`; a ``checkpoint`` gets each number added to its name. The table has a row of
+        `FactorFit.dic` for each number. Differences of less than a few times its ``error`` do not rank them.
         """
         if not isinstance(candidates, Iterable) or not (numbers := list(dict.fromkeys(candidates))):
             raise SpecificationError("Give the numbers of factors to compare, as in choose_factors([2, 5, 10]).")
-        models = [copy.copy(self) for _ in numbers]
-        for model, number in zip(models, numbers, strict=True):
-            model._set_factors(number)
-        rows: dict[int, pd.Series] = {}
-        for model in models:
-            fit = cast(FactorFit, model.sample(**options))
+        checkpoint, rows = options.pop("checkpoint", None), {}
+        for model in [self._with(factors=number) for number in numbers]:
+            own = checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{model.factors}")
+            with runs.setting(runs.STOPS_AT_INTERRUPT, True):
+                fit = cast(FactorFit, model.sample(checkpoint=own, **options))
             rows[model.factors] = fit.dic()
             if rows[model.factors]["dic"] == min(row["dic"] for row in rows.values()):
                 best = fit
-            del fit
+            del fit  # so that at most two fits are in memory
         return best, pd.DataFrame.from_dict(rows, "index").rename_axis("factors")
-
-    def _set_factors(self, factors: int) -> None:
-        layout, self.factors = self._standard.layout, check_count("factors", factors)
-        if self.factors >= (most := min(len(layout.variables), len(layout.dates))):
-            raise SpecificationError(f"factors must be under {most}, the number of series or of dates, not {factors}.")
-        free = free_loadings(len(layout.variables), self.factors, self.banks, self.exact_zeros)
-        self.data = build(layout, self._series, self._standard.scales, free, self.prior, self._surprises)
-        self.coords = {**self.coords, "factor": np.arange(1, self.factors + 1)}
 
     def _fit(self, *arguments: Any, **options: Any) -> Fit:
         fit = super()._fit(*arguments, **options)

@@ -1,0 +1,155 @@
+"""How Fed and ECB policy and information shocks travel, in the manner of Pfarrhofer and Stelzer (2021).
+
+The user's files are monthly: ``panel.csv``, in which the series ``eq`` is 100 times the log of share prices;
+``weights.csv``; and ``aggregates.csv``, with the eight columns in `BANKS` and any others.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import macrosvar as ms
+from macrosvar.studies.study import Analysis, Finding, Options
+
+EURO = ["AT", "BE", "DE", "ES", "FI", "FR", "GR", "IE", "IT", "NL", "PT"]
+COUNTRIES = [*EURO, "CA", "DK", "JP", "SE", "GB", "US"]
+HOME = {"Fed": ["US"], "ECB": EURO}
+# Each bank's rate surprise, stock surprise, interest rate and stock index.
+BANKS = {
+    "Fed": ["ff4_hf", "sp500_hf", "gs1", "logsp500"],
+    "ECB": ["eureon3m_hf", "stoxx50_hf", "de1y_haver", "stoxx50"],
+}
+SURPRISES = {bank: names[:2] for bank, names in BANKS.items()}
+ESSENTIAL = [name for names in BANKS.values() for name in names]
+STOCKS: dict[str, Any] = {"policy": "-", "information": "+"}
+
+
+class Inputs(NamedTuple):
+    panel: ms.Panel
+    weights: ms.Weights
+    aggregates: pd.DataFrame
+    sizes: pd.Series | None
+    notes: list[str]
+
+
+def scheme() -> ms.SignRestrictions:
+    """The paper's Table 1. Its zeros come from making each bank's shocks out of that bank's surprises."""
+    shocks = [
+        ms.Shock(f"{bank} {kind}", *map(ms.Response, names, ["+", sign, "+", sign]), block=SURPRISES[bank])
+        for bank, names in BANKS.items()
+        for kind, sign in STOCKS.items()
+    ]
+    return ms.SignRestrictions(*shocks, on_failure="retry")
+
+
+def load(options: Options) -> Inputs:
+    if options.simulated:
+        return simulate()
+    if options.data is not None:
+        panel, weights = ms.read_panel(options.file("panel.csv")), ms.read_weights(options.file("weights.csv"))
+        aggregates = ms.read_table(options.file("aggregates.csv"))
+        if missing := [name for name in ESSENTIAL if name not in aggregates] + ["eq"] * ("eq" not in panel.series):
+            raise ms.DataError(f"The files lack the series {', '.join(missing)}.")
+        return Inputs(panel, weights, aggregates, None, ["Your files. The aggregates use the mean partner weights."])
+    world, us, euro, both = map(
+        ms.datasets.load, ["gvar_monthly", "us_monthly", "euro_area_monthly", "transatlantic_monthly"]
+    )
+    countries, series = (
+        (["DE", "FR", "GB", "US"], ["ip", "eq"]) if options.quick else (COUNTRIES, ["ip", "p", "eq", "ltir"])
+    )
+    frame = world.data.select(countries, series, end="2016-12").frame
+    panel = ms.Panel(frame * [1 if name == "ltir" else 100 for _, name in frame])
+    aggregates = us.data.join([euro.data, both.data["eurusd_a"]]).loc["2001-01":]
+    notes = [
+        "These are not the authors' series. The sample starts in 2001, prices are headline, unemployment is absent, "
+        "and the aggregates have monthly GDP and its deflator in place of production and consumer prices. The US "
+        "ten-year yield is among the country series only.",
+        f"{world.citation} {us.citation} {both.citation}",
+    ]
+    return Inputs(
+        panel,
+        world.weights,
+        aggregates[ESSENTIAL] if options.quick else aggregates,
+        world["oil_weights"][countries],
+        notes,
+    )
+
+
+def simulate() -> Inputs:
+    """A simulated global VAR of the quick run's size, to which each bank's two shocks are added."""
+    world = ms.simulate.global_var(["sim_1", "sim_2", "sim_3", "sim_4"], ["ip", "eq"], 192, frequency="M")
+    frame, rng, aggregates = world.data.frame, np.random.default_rng(1), {}
+    for names in BANKS.values():
+        policy, information = rng.normal(size=(2, len(frame)))
+        moves = np.column_stack([policy + information, information - policy])
+        lasting = pd.DataFrame(moves).ewm(alpha=0.2, adjust=False).mean().to_numpy() / 0.2
+        aggregates |= dict(
+            zip(names, (np.hstack([moves, lasting]) + 0.5 * rng.normal(size=(len(frame), 4))).T, strict=True)
+        )
+        frame += np.outer(lasting[:, 1], [name == "eq" for _, name in frame])
+    panel, notes = ms.Panel(frame, simulated=True), ["Four simulated countries, and two simulated central banks."]
+    return Inputs(panel, world.weights, pd.DataFrame(aggregates, frame.index), None, notes)
+
+
+def analyse(options: Options) -> Analysis:
+    panel, weights, aggregates, sizes, notes = load(options)
+    small = options.quick or options.simulated
+    lags, factors = (2, 3) if small else (4, min(10, len(panel.variables) // 2))
+    model = ms.FactorGVAR(
+        panel, weights, aggregates, lags, factors=factors, surprises=SURPRISES, aggregate_weights=sizes
+    )
+    draws, warmup, chains, thin = (100, 100, 2, 1) if options.quick else (500, 500, 2, 3)
+    fit: Any = model.sample(draws, warmup, chains, thin=thin, progress=options.progress)
+    responses = fit.identify(scheme()).irf(24)
+
+    monthly = [name for name in aggregates if not any(name in own for own in SURPRISES.values())]
+    sections: dict[str, list[Any]] = {}
+    for kind in STOCKS:
+        fed, ecb = (responses.sel(shock=f"{bank} {kind}") for bank in BANKS)
+        sections[f"{kind.capitalize()} shocks"] = [
+            fed.sel(**part).plot(label="Fed", compare={"ECB": ecb.sel(**part)}, title=f"{title}: {kind} shocks")
+            for title, part in (("Aggregates", {"response": monthly}), ("Share prices", {"series": "eq"}))
+        ]
+    sections["The zeros of Table 1"] = [
+        "The ECB's shocks leave the Fed's surprises unmoved. The reverse holds only roughly: this is the share of "
+        "the variance of the ECB's surprises that the Fed's shocks explain.",
+        fit.leakage().summary(),
+    ]
+    sections["Convergence and stability"] = [
+        f"{model!r}: {chains} chains of {draws} draws, one from every {thin} sweeps, after {warmup}.",
+        f"{fit.attrs['stability']['text']}. None is dropped.",
+        convergence(responses.sel(series="eq"), chains),
+    ]
+    return Analysis("Central bank information shocks abroad", notes, findings(responses, panel), sections)
+
+
+def convergence(responses: ms.Estimate, chains: int) -> pd.DataFrame:
+    """R-hat and effective sample sizes over countries and shocks, at some horizons."""
+    rows = {}
+    for horizon in (0, 6, 12, 24):
+        draws = responses.sel(horizon=horizon).draws.to_numpy()
+        values = draws.reshape(chains, len(draws) // chains, -1)
+        table = ms.Fit(xr.Dataset({"response": (("chain", "draw", "element"), values)})).summary()
+        rows[horizon] = [*table["r_hat"].quantile([0.5, 1]), *table["ess_bulk"].quantile([0.5, 0])]
+    columns = ["median R-hat", "largest R-hat", "median ESS", "smallest ESS"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("share prices at horizon")
+
+
+def findings(responses: ms.Estimate, panel: ms.Panel) -> list[Finding]:
+    """Share prices abroad are not restricted, so their signs are evidence."""
+    found = []
+    for bank in BANKS:
+        abroad = [country for country in panel.countries_with("eq") if country not in HOME[bank]]
+        for kind, sign in STOCKS.items() if abroad else ():
+            impact = responses.sel(shock=f"{bank} {kind}", horizon=0, country=abroad, series="eq").summary()
+            clear = impact["lower"] > 0 if sign == "+" else impact["upper"] < 0
+            verb = "raise" if sign == "+" else "lower"
+            claim = f"{bank} {kind} shocks {verb} share prices in most countries abroad (68% band)"
+            evidence = (
+                f"True on impact in {clear.sum()} of {len(clear)}; the medians run from {impact['median'].min():.2f} "
+                f"to {impact['median'].max():.2f} percent."
+            )
+            found.append(Finding(claim, bool(clear.mean() > 0.5), evidence))
+    return found
