@@ -26,7 +26,7 @@ long_run[, , 2] <- tcrossprod(c(rep(c(1, 0), 8), 0)) / 0.1
 runs <- lapply(1:3, function(seed) {
   set.seed(seed)
   taken <- seconds(fit <- BH_SBVAR(as.matrix(y), 8, pA, pP = diag(1, 17, 2), pP_sig = diag(prior$precision),
-                                   pR_sig = long_run, kappa1 = matrix(2, 1, 2), itr = 32000, burn = 2000))
+                                   pR_sig = long_run, kappa1 = matrix(2, 1, 2), itr = 62000, burn = 2000))
   list(taken, -t(fit$A_chain[1, , ]))
 })
 result <- list(seconds = sapply(runs, `[[`, 1), draws = lapply(runs, `[[`, 2))
@@ -49,7 +49,7 @@ def _sampled(model: ms.Model, repeats: int, **settings: Any) -> Timing:
     return timed(
         lambda seed: model.sample(seed=seed, progress=False, **settings),
         repeats,
-        first=lambda: model.sample(1, 1, 1, method=settings.get("method"), progress=False),
+        first=lambda: model.sample(8, 1, 1, method=settings.get("method"), progress=False),
     )
 
 
@@ -69,7 +69,7 @@ def _labour_market() -> Row:
         {"supply": {"lags(wage) = -alpha": 0.1}},
     )
     model = ms.BHSVAR(data, equations, 8, prior=ms.StructuralMinnesota(tightness=0.2, persistence=1))
-    ours = _sampled(model, 3, draws=5000)
+    ours = _sampled(model, 3, draws=10_000)
     draws = [_coefficients(fit) for fit in ours.results]
     note = (
         "Worst coefficient, warm-up included. Median elasticities {:.3f} and {:.3f}; quadrature gives -1.091 and 0.150."
@@ -92,7 +92,7 @@ def _labour_market() -> Row:
 
 def _seven_economies() -> Iterator[Row]:
     model = ms.PanelSVAR(ms.read_panel(FOLDER / "panel.csv", series=SERIES), ms.read_weights(FOLDER / "weights.csv"))
-    ours = _sampled(model, 2)
+    ours = _sampled(model, 1)
     theirs = _sampled(model, 1, draws=1500, warmup=10_000, chains=2, thin=20, method="metropolis")
     first, second = ([_coefficients(fit) for fit in timing.results] for timing in (ours, theirs))
     errors = np.hypot(*(one[0].std(axis=(0, 1)) / np.sqrt(ess(one[0])) for one in (first, second)))
@@ -108,7 +108,7 @@ def _seven_economies() -> Iterator[Row]:
         floor=4,
         aim=10,
         compile_seconds=ours.compile_seconds,
-        note=f"Worst coefficient, warm-up included. Two default runs: largest R-hat {r_hat:.3f}, least ESS "
+        note=f"Worst coefficient, warm-up included. One default run: largest R-hat {r_hat:.3f}, least ESS "
         f"{min(ess(one).min() for one in first):.0f}, {divergent} divergences. One Metropolis run of 80,000 sweeps: "
         f"least ESS {ess(second[0]).min():.0f}. The means differ by at most {gap.max():.1f} Monte Carlo errors.",
     )

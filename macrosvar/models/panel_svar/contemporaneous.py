@@ -33,6 +33,10 @@ def spread_abroad(
 @jax.custom_jvp
 def _inverted(matrix: Square) -> tuple[Square, Float[Array, ""], Float[Array, ""]]:
     """The inverse, log |det| and the sign of det. One factorisation serves all three and their derivatives."""
+    if len(matrix) == 2:  # a call to LAPACK would cost more than the rest of such a model's density
+        (a, b), (c, d) = matrix
+        determinant = a * d - b * c
+        return jnp.array([[d, -b], [-c, a]]) / determinant, jnp.log(jnp.abs(determinant)), jnp.sign(determinant)
     lu, pivots, permutation = lax.linalg.lu(matrix)
     index, diagonal = jnp.arange(len(matrix)), jnp.diagonal(lu)
     rows = (permutation[:, None] == index).astype(matrix.dtype)

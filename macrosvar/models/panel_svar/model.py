@@ -154,7 +154,7 @@ class _StructuralVAR(Model):
         """
         model, data, whole = copy.copy(self), self.data, self.data.regressions
         empty = regressions(whole.current, whole.regressors, data.prior, data.layout, 0 * whole.observed)
-        model.data = data._replace(regressions=empty)
+        model.data, model._arguments = data._replace(regressions=empty), None  # they would rebuild the posterior
         return model.sample(draws, warmup, chains, seed, progress=progress)
 
     def __repr__(self) -> str:

@@ -19,6 +19,7 @@ from macrosvar.inference.composition import Position, gibbs
 from macrosvar.inference.hamiltonian import nuts
 from macrosvar.kernels import random
 from macrosvar.models.panel_svar.contemporaneous import Contemporaneous
+from macrosvar.models.panel_svar.jumps import jumps
 from macrosvar.models.panel_svar.layout import Layout
 from macrosvar.models.panel_svar.marginals import Marginals
 from macrosvar.models.panel_svar.regressions import ConditionalPrior, Regressions
@@ -27,7 +28,6 @@ Free = Float[Array, "parameter country"]
 ByEquation = Float[Array, "country equation"]
 
 _START_SPREAD = 0.3
-_ACCEPTANCE = 0.8
 
 
 class StructuralData(NamedTuple):
@@ -169,7 +169,7 @@ def errors(
 
 
 def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
-    """Near the prior mode, and on its side of det A = 0, which the likelihood lets no chain cross."""
+    """Near the prior mode, and on its side of det A = 0, which the likelihood lets no trajectory cross."""
     free_key, shock_key = jax.random.split(key)
     (count, dates, _), layout = data.regressions.current.shape, data.layout
     free = _START_SPREAD * (2 * random.uniform(free_key, (len(layout.parameters), count)) - 1)
@@ -179,10 +179,12 @@ def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
 
 
 def sweep(data: StructuralData) -> SamplingAlgorithm:
-    """NUTS on the parameters and the global shocks together."""
+    """NUTS on the parameters and the global shocks together. One economy has few enough for `jumps` as well."""
     moved = ("free", "global_shocks") if data.layout.shared else ("free",)
     target = Target(dict.fromkeys(moved, constraints.real), lambda position: log_collapsed(data, position))
-    return gibbs(nuts=nuts(target, metric="diagonal" if data.layout.countries else "dense", acceptance=_ACCEPTANCE))
+    if data.layout.countries:
+        return gibbs(nuts=nuts(target))
+    return gibbs(nuts=nuts(target, metric="dense"), jumps=jumps(lambda free: log_parameters(data, free, None)))
 
 
 def record(key: PRNGKeyArray, position: Position, data: StructuralData) -> Position:
