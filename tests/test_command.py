@@ -169,6 +169,17 @@ def test_a_mistake_in_a_spec_is_one_line_before_anything_is_written(spec, capsys
     assert not spec.with_suffix("").exists()
 
 
+@pytest.mark.parametrize("way", ["[enumerate]", "[sample]\ndraws = 20000\nwarmup = 100"])
+def test_fit_averages_regressions(spec, way):
+    spec.write_text(f'[data]\npath = "simulated.csv"\n[model]\ntype = "BMA"\ny = "b"\n{way}')
+    assert main(["fit", str(spec), "--quiet"]) == 0
+    model = ms.BMA("b", ms.read_table(spec.with_name("simulated.csv")))
+    expected = model.enumerate() if "enumerate" in way else model.sample(20000, 100, progress=False)
+    written = pd.read_csv(spec.with_suffix("") / "parameters.csv")
+    assert list(written["pip"]) == pytest.approx(list(expected.summary()["pip"]))
+    assert "2 regressors" in (spec.with_suffix("") / "report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.slow
 def test_the_command_compiles_nothing_the_second_time(spec, tmp_path):
     spec.write_text(SPEC[: SPEC.index("[scheme]")])

@@ -17,14 +17,42 @@ _TABLES = ("data", "weights", "model", "sample", "scheme", "identify", "irf", "f
 _OF_SHOCKS = ("shocks.nc", "irf.csv", "fevd.csv")
 
 
-class Batch:
-    """A specification. Its keys are checked, its data read and its model built before anything is sampled."""
+def prepare(path: Path) -> "Batch | Averaging":
+    """Check a specification's keys, read its data and build its model, before anything is sampled."""
+    spec = _read(path)
+    averages = isinstance(spec.get("model"), dict) and spec["model"].get("type") == "BMA"
+    return (Averaging if averages else Batch)(spec, Builder(path.parent))
 
-    def __init__(self, path: Path) -> None:
-        spec, self.builder = _read(path), Builder(path.parent)
-        for name in spec:
-            if name not in _TABLES:
-                raise unknown("table", name, _TABLES)
+
+class Averaging:
+    """The work for `BMA`, which has no draws to keep: ``[enumerate]``, or else ``[sample]``."""
+
+    def __init__(self, spec: dict[str, Any], builder: Builder) -> None:
+        self.way = "enumerate" if "enumerate" in spec else "sample"
+        _check_tables(spec, ("data", "model", self.way, "report"))
+        with within(self.way):
+            self.options = arguments_of(getattr(ms.BMA, self.way), spec.get(self.way, {}), ("self", "progress"))
+        with within("report"):
+            self.report = arguments_of(ms.write_report, spec.get("report", {}), ("result", "path"))
+        supplied = {"x": builder.source(spec["data"], "data", "x")[0]} if "data" in spec else {}
+        self.model = builder.call(spec["model"], "model", supplied)
+
+    def run(self, out: Path, progress: bool) -> Iterator[Path]:
+        result = getattr(self.model, self.way)(**self.options, progress=progress)
+        write_csv(result.summary(), out / "parameters.csv")
+        yield out / "parameters.csv"
+        sections = {"Regressors": [repr(self.model), result.summary()], "Models": [result.plot(), result.best_models()]}
+        with within("report"):
+            ms.write_report(sections, out / "report.html", **self.report)
+        yield out / "report.html"
+
+
+class Batch:
+    """The work for a `Model`."""
+
+    def __init__(self, spec: dict[str, Any], builder: Builder) -> None:
+        self.builder = builder
+        _check_tables(spec, _TABLES)
         self.options: dict[str, dict[str, Any]] = {}
         calls: dict[str, Any] = {
             "sample": (ms.Model.sample, ("self", "progress", "checkpoint")),
@@ -100,6 +128,12 @@ class Batch:
         elif takes is not None and weights is not None and takes not in spec["model"]:
             supplied[takes] = weights
         return self.builder.call(spec["model"], "model", supplied)
+
+
+def _check_tables(spec: dict[str, Any], known: tuple[str, ...]) -> None:
+    for name in spec:
+        if name not in known:
+            raise unknown("table", name, known)
 
 
 def _kind(spec: dict[str, Any], name: str, base: type, example: str) -> type:

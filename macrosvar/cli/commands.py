@@ -36,9 +36,9 @@ def fit(parser: ArgumentParser) -> Action:
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
 
     def run(options: Namespace) -> None:
-        from macrosvar.cli.batch import Batch
+        from macrosvar.cli.batch import prepare
 
-        batch = Batch(options.spec)
+        batch = prepare(options.spec)
         with _job(options.out or options.spec.with_suffix("")) as out:
             for path in batch.run(out, progress=not options.quiet):
                 print(f"Wrote {path}", flush=True)
