@@ -64,6 +64,7 @@ def test_the_sweep_keeps_the_joint_distribution_with_learned_shrinkage():
     assert joint(equations(learned=True))
 
 
+@pytest.mark.slow
 def test_the_joint_check_finds_the_misprinted_gig_argument(monkeypatch):
     right = sampler.variance_ratio
     monkeypatch.setattr(sampler, "variance_ratio", lambda *given: right(*given)._replace(psi=right(*given).psi / 2))
