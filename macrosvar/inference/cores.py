@@ -15,6 +15,13 @@ from macrosvar.kernels.precision import float64
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
+_IMPORTED_IN = os.getpid()
+
+
+def is_forked() -> bool:
+    """Whether this process is a fork of one that may have started JAX, whose threads it then lacks."""
+    return os.getpid() != _IMPORTED_IN
+
 
 def core_count() -> int:
     """The cores that this process may use."""

@@ -105,7 +105,7 @@ class Run:
     @property
     def output(self) -> Output:
         """Those draws."""
-        return self._stored if self.kept == self.settings.draws else _copied(self._stored.first(self.kept))
+        return self._stored.first(self.kept)
 
     def snapshot(self) -> Snapshot:
         """The end of the last whole chunk."""
@@ -258,7 +258,3 @@ def _restore(stored: Arrays, earlier: Arrays, kept: int) -> None:
         if name not in earlier or earlier[name].shape != values[:, :kept].shape:
             raise SamplingError(f"The earlier draws of {name!r} are missing or have another shape. Sample afresh.")
         values[:, :kept] = earlier[name]
-
-
-def _copied(output: Output) -> Output:
-    return Output(*({name: np.array(values) for name, values in arrays.items()} for arrays in output))

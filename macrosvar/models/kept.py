@@ -73,7 +73,8 @@ class KeptRun:
     def adopted(self, fit: Fit) -> Fit:
         """A fit from a file or another process, joined to this model again."""
         held = fit._continuation and replace(fit._continuation, model=self.model)
-        return replace(fit, structure=self.model.structure, _continuation=held, _stored_systems=None)
+        structure = fit.structure if fit._stored_systems is None else self.model.structure
+        return replace(fit, structure=structure, _continuation=held, _stored_systems=None)
 
     def keep(self, fit: Fit) -> None:
         """Save the finished fit, and only then drop its checkpoint."""

@@ -46,7 +46,9 @@ def _with_model(fit: Fit, model: Model | None, subject: str) -> Fit:
         return fit
     own = {field.name: getattr(fit, field.name) for field in fields(fit)}
     fit_class = model.fit_class if issubclass(model.fit_class, type(fit)) else type(fit)
-    return fit_class(**own | {"structure": model.structure, "_stored_systems": None})
+    if fit._stored_systems is not None:
+        own |= {"structure": model.structure, "_stored_systems": None}
+    return fit_class(**own)
 
 
 @cache

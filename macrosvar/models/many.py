@@ -64,7 +64,7 @@ def sample_many(
                     executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor, waiting
                 )
         except KeyboardInterrupt:
-            if not batch.fits or runs.STOPS_AT_INTERRUPT.get():
+            if not (batch.fits or batch.errors) or runs.STOPS_AT_INTERRUPT.get():
                 raise
             left = [name for name in kept if name not in batch.fits and name not in batch.errors]
             batch.errors |= {name: InterruptedError("Interrupted.") for name in left}
@@ -118,6 +118,11 @@ class _Batch:
         run = self.kept[name]
         try:
             self.fits[name] = fit = run.adopted(result())
+        except KeyboardInterrupt as interrupt:
+            if hasattr(interrupt, "fit"):
+                self.errors[name] = InterruptedError("Interrupted. The draws so far are in this error's .fit.")
+                self.errors[name].fit = interrupt.fit
+            raise
         except Exception as error:
             self._fail(name, error)
             return

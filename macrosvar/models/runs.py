@@ -59,19 +59,28 @@ def sample(
         run = Run(model.samplers()[method], model.data, settings, start=start, chunk=chunk, describe=model._describe)
         del start
         try:
-            run.complete(progress, file)
-        except KeyboardInterrupt:
-            if not run.kept or STOPS_AT_INTERRUPT.get():
+            return _completed(model, run, who, chosen, progress, file)
+        except KeyboardInterrupt as interrupt:
+            if not run.kept or (STOPS_AT_INTERRUPT.get() and file is not None):
                 raise
-            if run.kept < settings.draws:
-                warn(
-                    f"Interrupted: the fit holds {run.kept:,} of the {settings.draws:,} draws a chain. "
-                    f"fit.extend({settings.draws - run.kept}) draws the rest."
-                )
-                return _fit(model, run, who, chosen | {"interrupted": True})
-        except MacroSVARError as error:
-            _keep_draws(error, model, run, who, chosen)
-            raise
+            left = settings.draws - run.kept
+            fit = _fit(model, run, who, chosen | ({"interrupted": True} if left else {}))
+            if STOPS_AT_INTERRUPT.get():
+                vars(interrupt)["fit"] = fit
+                raise
+    advice = f"fit.extend({left}) draws the rest." if left else "Their convergence has not been checked."
+    warn(f"Interrupted: the fit holds {run.kept:,} of the {settings.draws:,} draws a chain. {advice}")
+    return fit
+
+
+def _completed(
+    model: "Model", run: Run, who: Identity, chosen: Mapping[str, Any], progress: bool, file: Checkpoint | None
+) -> Fit:
+    try:
+        run.complete(progress, file)
+    except MacroSVARError as error:
+        _keep_draws(error, model, run, who, chosen)
+        raise
     fit = _fit(model, run, who, chosen)
     if CHECKS_CONVERGENCE.get():
         check_convergence(model, fit)

@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from macrosvar.errors import SamplingError
+from macrosvar.inference.cores import is_forked
 from macrosvar.kernels.precision import float64
 from macrosvar.models import runs
 from macrosvar.models.kept import KeptRun
@@ -19,7 +20,6 @@ try:
 except ImportError:
     from pickle import dumps
 
-_IMPORTED_IN = os.getpid()
 _SERVE = """
 import pickle, sys
 sys.path[:] = pickle.load(sys.stdin.buffer)
@@ -51,8 +51,7 @@ def submit(executor: Any, run: KeptRun, earlier: Fit | None) -> tuple[Future[Any
 
 def sample_model(task: bytes) -> bytes:
     """A pickled run's pickled fit, or its error with the draws that it holds."""
-    if os.getpid() != _IMPORTED_IN:
-        # A fork, as in a default ProcessPoolExecutor on Linux, lacks JAX's threads and would wait for them for ever.
+    if is_forked():  # as in a default ProcessPoolExecutor on Linux, where JAX would hang
         command, given = [sys.executable, "-c", _SERVE], pickle.dumps(sys.path) + task
         done = subprocess.run(command, input=given, stdout=subprocess.PIPE, check=False)
         if done.returncode:

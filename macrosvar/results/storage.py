@@ -126,7 +126,8 @@ def _structure_group(structure: Structure) -> xr.Dataset:
     }
     constants = {
         f"constant_{name}": ([f"{name}_axis_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
-        for name, value in (structure.constants if portable else {}).items()
+        for name, value in structure.constants.items()
+        if portable or name == "date_weights"  # the rest is for the form, and is in the stored systems
     }
     coords = {"row": structure.observations.index.rename("row"), "date": structure.dates.rename("date")}
     return xr.Dataset({**arrays, **constants}, coords, {"description": _to_json(description)})
@@ -138,7 +139,8 @@ def _read_structure(group: xr.Dataset, systems: xr.Dataset | None, path: str | P
     if systems is None:
         form = _registered(Form.registry, description["form"], path)(**description["options"])
     else:
-        form = StoredForm(tuple(sorted(map(str, systems.data_vars))), bool(systems.attrs["drifts"]))
+        flags = (bool(systems.attrs[name]) for name in ("drifts", "advances"))
+        form = StoredForm(tuple(sorted(map(str, systems.data_vars))), *flags)
     return Structure(
         form,
         pd.DataFrame(group["observations"].to_numpy(), rows, pd.Index(description["variables"], tupleize_cols=False)),

@@ -32,6 +32,7 @@ class StoredForm(Form):
 
     arrays: tuple[str, ...]
     drifting: bool
+    advances: bool  # whether the form had a rule of its own for the dates of a forecast
 
     def reads(self) -> Reads:
         def named(*kinds: str) -> tuple[str, ...]:
@@ -57,7 +58,7 @@ class StoredForm(Form):
         return draw.get("path_observations", observations)
 
     def advance(self, key: PRNGKeyArray, draw: Values, constants: Values) -> Values:
-        if self.drifting:
+        if self.advances:
             raise SpecificationError("How this model drifts on is in its own code. Open it with load(path, model=...).")
         return {}
 
@@ -91,7 +92,9 @@ def evaluated(systems: Systems, chains: int) -> xr.Dataset:
         for kind, parts in kinds.items()
         for part, values in parts.items()
     }
-    return xr.Dataset(variables, attrs={"drifts": int(structure.form.drifts())})
+    drifts = structure.form.drifts()
+    advances = drifts and type(structure.form).advance is not Form.advance
+    return xr.Dataset(variables, attrs={"drifts": int(drifts), "advances": int(advances)})
 
 
 def _assembled(draw: Values, kind: str) -> LinearSystem:

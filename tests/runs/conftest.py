@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import pytest
 
 import macrosvar as ms
+from macrosvar.inference.runner import Run
 from tests.runs.toys import SETTINGS, Means
 
 
@@ -37,3 +38,23 @@ def full_disk():
             signal.signal(signal.SIGXFSZ, handler)
 
     return limited
+
+
+@pytest.fixture
+def ctrl_c(monkeypatch):
+    """Send this process SIGINT, once, in the chunk that holds a sweep."""
+
+    def arm(sweep):
+        stop_at = Run._stop_at
+
+        def interrupted(self, failures):
+            if self._reached.sweeps >= sweep:
+                monkeypatch.setattr(Run, "_stop_at", stop_at)
+                signal.raise_signal(signal.SIGINT)
+            stop_at(self, failures)
+
+        monkeypatch.setattr(Run, "_stop_at", interrupted)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield arm
+    signal.signal(signal.SIGINT, before)

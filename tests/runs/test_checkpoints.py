@@ -1,6 +1,7 @@
 """A run that is killed, interrupted or extended gives the draws of an unbroken one."""
 
 import signal
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -43,26 +44,6 @@ Means().sample(**SETTINGS, checkpoint=path, chunk=10)
 @pytest.fixture
 def every_chunk(monkeypatch):
     monkeypatch.setattr(Checkpoint, "due", True)
-
-
-@pytest.fixture
-def ctrl_c(monkeypatch):
-    """Send this process SIGINT, once, in the chunk that holds a sweep."""
-
-    def arm(sweep):
-        stop_at = Run._stop_at
-
-        def interrupted(self, failures):
-            if self._reached.sweeps >= sweep:
-                monkeypatch.setattr(Run, "_stop_at", stop_at)
-                signal.raise_signal(signal.SIGINT)
-            stop_at(self, failures)
-
-        monkeypatch.setattr(Run, "_stop_at", interrupted)
-
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield arm
-    signal.signal(signal.SIGINT, before)
 
 
 def test_a_run_killed_in_warm_up_in_sampling_and_in_a_write_resumes_to_the_same_draws(tmp_path, unbroken, capsys):
@@ -171,6 +152,12 @@ def test_ctrl_c_returns_the_draws_so_far(unbroken, ctrl_c):
     assert_same_draws(fit, first_draws(unbroken, 20))
     assert_same_draws(whole := fit.extend(40, progress=False), unbroken)
     assert whole.attrs == unbroken.attrs
+
+
+def test_ctrl_c_in_the_checks_after_sampling_loses_nothing(unbroken, monkeypatch):
+    monkeypatch.setattr("macrosvar.models.runs.check_convergence", Mock(side_effect=KeyboardInterrupt))
+    with pytest.warns(ms.MacroSVARWarning, match="has not been checked"):
+        assert_same_draws(Means().sample(**SETTINGS), unbroken)
 
 
 def test_ctrl_c_in_warm_up_stops_after_writing_the_checkpoint(tmp_path, unbroken, ctrl_c):

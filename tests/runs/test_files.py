@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import dataclass, replace
 
 import h5py
 import numpy as np
@@ -12,7 +13,9 @@ import xarray as xr
 import macrosvar as ms
 from macrosvar.inference import memory
 from macrosvar.models import arguments
+from macrosvar.models.svar.layout import VARForm
 from macrosvar.results.convergence import _arviz
+from tests.helpers import simulated_var
 from tests.runs.toys import Drifting, assert_same_draws, python
 
 
@@ -91,7 +94,21 @@ def test_a_form_of_your_own_is_analysed_in_a_process_without_its_code(tmp_path):
     with xr.open_dataset(tmp_path / "fit.nc", group="systems") as systems:
         assert set(systems) == {"dated_lags", "average_lags", "system_exogenous", "system_factor", "path_latent"}
     assert_same_draws(ms.load(tmp_path / "fit.nc"), fit)
-    assert ms.load(tmp_path / "fit.nc", model=Drifting()).structure.form == fit.structure.form
+    with pytest.raises(ms.SpecificationError, match="model="):
+        ms.load(tmp_path / "fit.nc").forecast(2)
+    assert ms.load(tmp_path / "fit.nc", model=Drifting()).forecast(2).draws.equals(fit.forecast(2).draws)
+
+
+def test_a_named_form_from_a_script_is_stored_as_arrays_too(tmp_path):
+    @dataclass(frozen=True)
+    class Named(VARForm, name="from_a_script"):
+        pass
+
+    model = ms.SVAR(simulated_var(), 1, prior=ms.Flat())
+    model.structure = replace(model.structure, form=Named(1))
+    (fit := model.sample(50, chains=2, progress=False)).save(tmp_path / "fit.nc")
+    del ms.Form.registry["from_a_script"]
+    np.testing.assert_allclose(ms.load(tmp_path / "fit.nc").forecast(2).draws, fit.forecast(2).draws, atol=1e-12)
 
 
 def test_arguments_come_back_as_they_were():

@@ -48,17 +48,18 @@ def test_the_wheel_and_a_git_url_install_and_run_outside_the_checkout(tmp_path):
     shutil.copytree(ROOT / "tests", work / "tests")
     shutil.copy(ROOT / "pyproject.toml", work)
     run("git", "clone", "--quiet", ROOT, tmp_path / "repository")
-    run(interpreter, "-m", "venv", tmp_path / "venv")
+    uv = shutil.which("uv", path=Path(sys.executable).parent) or shutil.which("uv")  # far quicker than pip
+    run(interpreter, "-m", "venv", *["--without-pip"] * bool(uv), tmp_path / "venv")
     python, command = tmp_path / "venv" / "bin" / "python", tmp_path / "venv" / "bin" / "macrosvar"
-    pip = python, "-m", "pip", "--quiet"
-    run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, tmp_path / "repository")
-    (wheel,) = tmp_path.glob("macrosvar-*.whl")
-    uv = shutil.which("uv", path=Path(sys.executable).parent) or shutil.which("uv")  # far quicker, where it is there
-    install = (uv, "pip", "install", "--quiet", "--python", python) if uv else (*pip, "install")
+    pip = (uv, "pip") if uv else (python, "-m", "pip")
+    build = (uv, "build", "--wheel", "--out-dir") if uv else (*pip, "wheel", "--no-deps", "--wheel-dir")
+    given |= {"UV_PYTHON": str(python)}
+    run(*build, tmp_path / "dist", tmp_path / "repository")
+    (wheel,) = (tmp_path / "dist").glob("macrosvar-*.whl")
 
     for name, source in (("wheel", [wheel, "pytest"]), ("git", [f"git+{(tmp_path / 'repository').as_uri()}"])):
-        run(*pip, "uninstall", "--yes", "macrosvar")
-        run(*install, *source)
+        run(*pip, "uninstall", *["--yes"] * (not uv), "macrosvar")
+        run(*pip, "install", "--quiet", *source)
         assert "Responses to a US policy shock" in run(command, "demo", "--out", name)
         assert (work / name / "report.html").stat().st_size > 10_000
     facts = run(

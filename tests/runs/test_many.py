@@ -67,14 +67,16 @@ def test_a_rerun_skips_what_is_finished_extends_what_is_short_and_refuses_what_d
             assert not ms.sample_many({"base": model}, checkpoint=tmp_path / "runs", **SETTINGS | change)
 
 
-def test_ctrl_c_returns_the_finished_fits(unbroken):
+def test_ctrl_c_returns_the_finished_fits_and_the_draws_under_way(unbroken, ctrl_c):
     class Interrupted(Means):
         def sample(self, **options):
-            raise KeyboardInterrupt
+            ctrl_c(80)
+            return super().sample(**options)
 
     with pytest.warns(ms.MacroSVARWarning, match="2 of 3 models have no fit"):
-        fits = ms.sample_many({"base": Means(), "second": Interrupted(), "third": Means()}, **SETTINGS)
+        fits = ms.sample_many({"base": Means(), "second": Interrupted(), "third": Means()}, **SETTINGS, chunk=10)
     assert_same_draws(fits["base"], unbroken)
+    assert_same_draws(fits.errors["second"].fit, first_draws(unbroken, 20))
 
 
 def test_threads_give_the_same_draws(unbroken):

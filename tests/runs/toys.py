@@ -70,6 +70,9 @@ class DriftingForm(Form):
     def latent(self, draw, constants):
         return draw["common"]
 
+    def advance(self, key, draw, constants):
+        return {"persistence": draw["persistence"] + 0.01 * normal(key)}
+
 
 class Drifting(ms.Model):
     """Draws from a prior: a stand-in for a VAR with a form of its own."""
