@@ -96,7 +96,7 @@ def fit_mixture(points: Points, log_weights: Values, moving: Bool[np.ndarray, " 
     all_means, all_covariances = np.zeros((parts, len(moving))), np.stack([np.eye(len(moving))] * parts)
     all_means[:-1, moving] = [*means, *means, mean]
     tails = [*(_TWIN_SCALE**2 * own for own in covariances), _WIDE_SCALE**2 * covariance]
-    all_covariances[np.ix_(range(parts - 1), moving, moving)] = [*covariances, *tails]
+    all_covariances[np.ix_(np.arange(parts - 1), moving, moving)] = [*covariances, *tails]
     return Mixture.of(all_shares, all_means, all_covariances)
 
 

@@ -88,7 +88,8 @@ def from_normal(free: Float[Array, " free"], face: Face) -> tuple[Float[Array, "
     cuts = len(face.turn) - 1
     for_rho, for_gamma = free[: len(free) - cuts] / np.sqrt(2), free[len(free) - cuts :] / np.sqrt(2)
     left_over = jnp.where(face.active[:-1], (lax.erfc(for_gamma) / 2) ** (1 / np.arange(cuts, 0, -1)), 1)
-    stick, pieces = jnp.ones(()), []
+    stick = jnp.ones(())
+    pieces: list[Array] = []
     for share in left_over:
         stick, pieces = stick * share, [*pieces, stick * (1 - share)]
     return lax.erf(for_rho), jnp.stack([*pieces, stick])[face.turn]

@@ -28,6 +28,7 @@ class Inputs(NamedTuple):
 def from_gvar(countries: list[str] | None) -> Inputs:
     """Quarterly returns for 2001-2014, with the networks that the GVAR database can give."""
     gvar, surprises = ms.datasets.load("gvar"), ms.datasets.load("fed_surprises")
+    assert gvar.weights is not None
     returns = 100 * gvar.data.by_country("eq").diff().loc["2001":"2014"]
     returns = returns[countries or returns.columns]
     names, years = list(returns.columns), range(2001, 2015)

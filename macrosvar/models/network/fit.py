@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EVIDENCE_ERROR = 0.0125  # four standard errors are 0.05
-_parameters = compiled(posterior.parameters)
+_parameters: Any = compiled(posterior.parameters)
 
 
 class NetworkFit(Fit, name="network_sar"):
@@ -72,7 +72,7 @@ class NetworkFit(Fit, name="network_sar"):
                     f"{(~stable).sum():,} of {len(used):,} draws are unstable, and have no long run. {remedy}"
                 )
             used = used[stable]
-        names = [by] if isinstance(by, str) or not hasattr(by, "__iter__") else list(by)
+        names: list[Any] = [by] if isinstance(by, str) or not hasattr(by, "__iter__") else list(by)
         array = effects.effects(
             self.constant_data,
             self._draws(used),

@@ -1,7 +1,7 @@
 """From the user's tables and networks to one labelled sample."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,9 @@ from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, warn
 
-Outcome = pd.DataFrame | pd.Series | Panel
-Regressors = pd.DataFrame | pd.Series | Panel | Mapping[str, pd.DataFrame | pd.Series] | None
-Networks = Mapping[str, Weights | pd.DataFrame] | Weights | pd.DataFrame
+Outcome: TypeAlias = pd.DataFrame | pd.Series | Panel
+Regressors: TypeAlias = pd.DataFrame | pd.Series | Panel | Mapping[str, pd.DataFrame | pd.Series] | None
+Networks: TypeAlias = Mapping[str, Weights | pd.DataFrame] | Weights | pd.DataFrame
 
 
 def labelled_sample(y: Outcome, x: Regressors, networks: Networks, lagged: bool, start: Any, end: Any) -> xr.Dataset:

@@ -52,11 +52,12 @@ def plot_network(matrix: Float[np.ndarray, "unit partner"], units: Sequence[str]
                 color=COLORS[0],
             )
             axes.add_patch(arrow)
-        axes.scatter(*places.T, areas, COLORS[4], edgecolors="white", zorder=3)
+        axes.scatter(places[:, 0], places[:, 1], s=areas, c=COLORS[4], edgecolors="white", zorder=3)
         for unit in np.argsort(-influence)[:_MOST_NAMED]:
             outward = np.degrees(angles[unit]) + 180 * (places[unit, 0] < -1e-9)
             side = "right" if places[unit, 0] < -1e-9 else "left"
-            axes.text(*1.08 * places[unit], units[unit], rotation=outward, rotation_mode="anchor", ha=side, va="center")
+            x, y = 1.08 * places[unit]
+            axes.text(x, y, units[unit], rotation=outward, rotation_mode="anchor", ha=side, va="center")
         axes.set(xlim=(-1.25, 1.25), ylim=(-1.25, 1.25), aspect="equal")
         axes.set_axis_off()
         figure.supxlabel(

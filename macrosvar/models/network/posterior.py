@@ -23,7 +23,9 @@ from macrosvar.kernels.compiling import compiled, on_device
 from macrosvar.kernels.networks import Face
 from macrosvar.models.network.statistics import Statistics
 
-Rho, Gamma, Scalar = Float[Array, " group"], Float[Array, " network"], Float[Array, ""]
+Rho = Float[Array, " group"]
+Gamma = Float[Array, " network"]
+Scalar = Float[Array, ""]
 
 _BATCH = 64
 
@@ -85,7 +87,7 @@ def free_log_likelihood(statistics: Statistics, face: Face, free: Vector) -> Sca
 
 
 @compiled
-def _batch(statistics: Statistics, face: Face, points: Array) -> Array:
+def _batch(statistics: Statistics, face: Face, points: Any) -> Array:
     return lax.map(lambda free: free_log_likelihood(statistics, face, free), points)
 
 
@@ -96,7 +98,7 @@ def log_likelihoods(statistics: Statistics, face: Face, points: Points) -> Value
         held = on_device((statistics, face))
 
         def evaluate(batch: np.ndarray) -> np.ndarray:
-            return np.asarray(_batch(*held, batch))
+            return np.asarray(_batch(held[0], held[1], batch))
 
         first = evaluate(batches[0])  # compiles once, before the threads need it
         return np.concatenate([first, *spread(evaluate, batches[1:])])[: len(points)]

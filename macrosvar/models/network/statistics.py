@@ -136,7 +136,7 @@ def reduce_sample(sample: xr.Dataset, options: Options) -> Statistics:
         if dates == 1 and (options.fixed_effects or options.heterogeneous):
             remedy = "fixed_effects and heterogeneous need a panel, not one cross-section."
         raise DataError(f"This model needs at least {needed:,} {what}, and there are {rows:,}. {remedy}")
-    triangle = np.linalg.qr(by_group, mode="r")
+    triangle = np.asarray(np.linalg.qr(by_group, mode="r"))
     _check_rank(triangle, lengths, slopes, sample, options)
 
     slope_root = np.linalg.inv(triangle[:, :slopes, :slopes])

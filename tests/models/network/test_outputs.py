@@ -116,3 +116,10 @@ def test_a_saved_fit_keeps_its_outputs(dynamic_fit, tmp_path):
 def test_bad_requests(fit, call, message):
     with pytest.raises(ms.SpecificationError, match=message):
         call(fit)
+
+
+def test_a_reloaded_fit_goes_on(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    longer = ms.load(tmp_path / "fit.nc").extend(100, progress=False)
+    xr.testing.assert_identical(longer.posterior, fit.extend(100, progress=False).posterior)
+    assert longer.effects().draws.sizes["draw"] == 4400
