@@ -18,6 +18,9 @@ from .errors import MacroSVARWarning as MacroSVARWarning
 from .errors import SamplingError as SamplingError
 from .errors import SpecificationError as SpecificationError
 from .errors import TooLargeError as TooLargeError
+from .identification.bounds import Elasticity as Elasticity
+from .identification.bounds import Larger as Larger
+from .identification.bounds import VarianceShare as VarianceShare
 from .identification.longrun import LongRun as LongRun
 from .identification.narrative import Narrative as Narrative
 from .identification.proxy import Proxy as Proxy
@@ -30,6 +33,7 @@ from .identification.signs import SignRestrictions as SignRestrictions
 from .kernels.precision import float64 as float64
 from .models.base import Model as Model
 from .models.bma import BMA as BMA
+from .models.evaluation import evaluate_forecasts as evaluate_forecasts
 from .models.factor_gvar import FactorGVAR as FactorGVAR
 from .models.factor_gvar import FactorPrior as FactorPrior
 from .models.gvar import GVAR as GVAR
@@ -58,6 +62,7 @@ from .models.volatility import StochasticVolatility as StochasticVolatility
 from .report.page import write_report as write_report
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
+from .results.fits import Fits as Fits
 from .results.shocks import Shocks as Shocks
 from .results.stability import StabilityError as StabilityError
 from .structure.form import Form as Form
