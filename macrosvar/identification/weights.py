@@ -31,7 +31,7 @@ def log_weights(
     exogeneity = plan.foreign * np.log(np.diagonal(roots, axis1=1, axis2=2)[:, plan.foreign :]).sum(axis=1)
     weights = exogeneity[accepted.source]
     zeros = [(j, zero) for j, column in enumerate(plan.columns) if column.binding for zero in column.zeros]
-    if all(isinstance(zero, OnCoefficient) for _, zero in zeros) and systems.has_plain_errors:
+    if not zeros or (all(isinstance(zero, OnCoefficient) for _, zero in zeros) and systems.has_plain_errors):
         return weights - accepted.log_volume  # Dz is constant
     if _is_one_impact_zero(plan, len(scales)) and systems.has_plain_errors:
         impact = np.einsum("cvw,cw->cv", roots[accepted.source], accepted.directions[:, :, zeros[0][0]])
