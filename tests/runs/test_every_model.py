@@ -115,12 +115,25 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
-def test_every_model_runs_from_a_file_and_is_analysed_and_extended_in_a_new_process(folder):
+@pytest.fixture(scope="module")
+def fitted(folder):
+    """The folder, once `macrosvar fit` has run on each specification."""
     for name in SPECS:
         assert main(["fit", str(folder / f"{name}.toml"), "--quiet"]) == 0, name
-        assert "Simulated" in (folder / name / "report.html").read_text(encoding="utf-8")
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SPECS)
+def test_every_model_runs_from_a_file(fitted, name):
+    assert "Simulated" in (fitted / name / "report.html").read_text(encoding="utf-8")
+    assert ms.load(fitted / name / "fit.nc").attrs["model"].startswith(name)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
+def test_every_model_is_analysed_and_extended_in_a_new_process(fitted):
+    folder = fitted
     ended = python(RELOADED, *(folder / name for name in SPECS))
     assert ended.returncode == 0, ended.stderr
     for name in SPECS:
