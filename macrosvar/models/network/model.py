@@ -47,7 +47,7 @@ class NetworkSAR(Model):
     constant
         Whether there is an intercept α.
     fixed_effects
-        An intercept for each unit. The prior is flat in the units' means, which gives the determinant the
+        An intercept for each unit. Their prior is ``Π_t |I - ρW_t|^(-1/T)``, which gives the determinant the
         power T - 1 of Lee and Yu (2010) and keeps ρ consistent in short panels.
     time_lag, space_time_lag
         Add the terms in φ and in θ. The first date then serves as the lag only.

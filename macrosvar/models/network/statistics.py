@@ -142,7 +142,7 @@ def reduce_sample(sample: xr.Dataset, options: Options) -> Statistics:
     slope_root = np.linalg.inv(triangle[:, :slopes, :slopes])
     degrees = rows - taken - options.space_time_lag
     half_log_volume = len(means) * np.log(sharing.shape[1]) / 2 - np.linalg.slogdet(slope_root)[1].sum()
-    # Unit intercepts are flat as the units' means of y, which takes one date's determinant away.
+    # Unit intercepts have the prior Π_t |I - ρW_t|^(-1/T), which takes one date's determinant away.
     counts = np.bincount(period) * (1 - options.unit_intercepts / dates)
     spectral = options.logdet == "exact" and len(networks) == 1 and not options.heterogeneous
     return Statistics(
