@@ -1,4 +1,4 @@
-"""`BHSVAR` against BHSBVAR, and `PanelSVAR`'s NUTS against its Metropolis sampler. It takes about four minutes."""
+"""`BHSVAR` against BHSBVAR, and `PanelSVAR`'s NUTS against its Metropolis sampler. It takes about five minutes."""
 
 import warnings
 from collections.abc import Iterator, Sequence

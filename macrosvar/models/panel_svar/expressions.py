@@ -27,7 +27,7 @@ def parse(text: str) -> Tree:
 
     def hide(match: re.Match[str]) -> str:  # so that a name may be a Python keyword, such as lambda
         found.append(match[1] or match[2])
-        return f"_{len(found) - 1}"
+        return f" _{len(found) - 1} "
 
     def convert(node: ast.expr) -> Tree:
         match node:
@@ -45,8 +45,9 @@ def parse(text: str) -> Tree:
                 return "call", convert(function)[1], *map(convert, arguments)
         raise SyntaxError
 
+    source = _NAME.sub(hide, text).replace("^", "**").replace("#", "?")  # a comment would swallow later terms
     try:
-        return convert(ast.parse(" ".join(_NAME.sub(hide, text).replace("^", "**").split()), mode="eval").body)
+        return convert(ast.parse(" ".join(source.split()), mode="eval").body)
     except (SyntaxError, ValueError):
         raise SpecificationError(
             f"Cannot read {text.strip()!r}. Use names, numbers, + - * / ** and brackets; write a foreign average "

@@ -140,8 +140,9 @@ class _StructuralVAR(Model):
         ``"metropolis"`` is the Metropolis-within-Gibbs sampler of Camehl and von Schweinitz. Its sweeps are short,
         so by default it pre-samples for 50,000 and then keeps one in 20.
         """
-        if method == "metropolis" and warmup is None:
-            warmup, thin = _METROPOLIS_WARMUP, _METROPOLIS_THIN if thin is None else thin
+        if method == "metropolis":
+            warmup = _METROPOLIS_WARMUP if warmup is None else warmup
+            thin = _METROPOLIS_THIN if thin is None else thin
         fit = super().sample(draws, warmup, chains, seed, 1 if thin is None else thin, method, *more, **options)
         return cast(StructuralFit, fit)
 

@@ -138,6 +138,8 @@ def test_odd_names_functions_and_exogenous_series():
     [
         ({"equations": {"supply": "q alpha * p"}}, "one '='"),
         ({"equations": {"supply": "q = alpha p"}}, "Cannot read"),
+        ({"equations": {"supply": "q = alpha * 2`p`"}}, "Cannot read"),
+        ({"equations": {"supply": "q = alpha * p # slope\n + foreign(p)"}}, "Cannot read"),
         ({"equations": {"supply": "q = alpha * p.real"}}, "Cannot read"),
         ({"equations": {"supply": "q = alpha * p * q"}}, "not linear"),
         ({"equations": {"supply": "q = alpha / p"}}, "not linear"),

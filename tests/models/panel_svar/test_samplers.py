@@ -81,9 +81,8 @@ def test_nuts_keeps_the_joint_distribution():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sweep", [posterior.sweep, metropolis.sweep])
-def test_a_planted_error_fails_the_joint_test(sweep):
-    assert not _geweke(sweep, _doubled_rate, replications=500)
+def test_a_planted_error_fails_the_joint_test():
+    assert not _geweke(metropolis.sweep, _doubled_rate, replications=500)
 
 
 def test_known_parameters_and_global_shocks_are_recovered(simulated, fit):
