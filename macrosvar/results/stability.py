@@ -131,7 +131,7 @@ class GlobalFit(Fit, name="global"):
                 )
         sampled = self.attrs.get("trimmed", {}).get("sampled", len(systems))
         attrs = {**self.attrs, "trimmed": {"limit": limit, "sampled": sampled}}
-        groups = {name: _only(getattr(self, name), kept) for name in ("posterior", "sample_stats")}
+        groups: dict[str, Any] = {name: _only(getattr(self, name), kept) for name in ("posterior", "sample_stats")}
         stored = None if self._stored_systems is None else _only(self._stored_systems, kept)
         return replace(self, **groups, attrs=attrs, _continuation=None, _stored_systems=stored)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from macrosvar.inference.composition import Position
@@ -21,18 +22,18 @@ Paths = Float[Array, "unit rank date"]
 class VariancePrior(NamedTuple):
     """An inverse gamma for each constant variance."""
 
-    shape: float = 0.01
-    scale: float = 0.01
+    shape: Float[ArrayLike, "*#equation"] = 0.01
+    scale: Float[ArrayLike, "*#equation"] = 0.01
 
 
 class Scales(NamedTuple):
     """The sampler sees ``(y - y_centre) / y_sd`` and ``(x - x_centre) @ basis``. The constant takes up the centres."""
 
-    y_centre: Float[ArrayLike, " equation"]
-    y_sd: Float[ArrayLike, " equation"]
-    x_centre: Float[ArrayLike, "unit regressor"]
-    basis: Float[ArrayLike, "unit regressor regressor"]
-    constant: Bool[ArrayLike, " regressor"]
+    y_centre: Float[np.ndarray, " equation"]
+    y_sd: Float[np.ndarray, " equation"]
+    x_centre: Float[np.ndarray, "unit regressor"]
+    basis: Float[np.ndarray, "unit regressor regressor"]
+    constant: Bool[np.ndarray, " regressor"]
 
 
 class CountryData(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -144,7 +144,7 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
     equation, columns, lag = _equations(layout), groups(layout)[0], layout.columns["lag"].to_numpy()
     earlier = np.arange(equation.shape[1]) < layout.rank[:, None]
 
-    def grouped(on_regressors: np.ndarray, on_errors: np.ndarray | float) -> np.ndarray:
+    def grouped(on_regressors: np.ndarray, on_errors: np.ndarray | float) -> Any:
         sides = np.broadcast_to(on_regressors, layout.mask.shape), np.broadcast_to(on_errors, earlier.shape)
         return np.pad(np.concatenate(sides, axis=1), (0, 1))[equation][..., columns]
 
@@ -154,9 +154,11 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
     if prior.shrinkage != "minnesota":
         return (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, shared=(1, 3))
     kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
-    held, expected = fixed[kinds] > 0, np.full(len(fixed), _EXPECTED_TIGHTNESS**2)
+    held = fixed[kinds] > 0
     scale = np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1) * np.where(held, fixed[kinds], 1)
-    return MinnesotaShrinkage(free, np.where(held, -1, kinds), expected, mean, scale)
+    learned: Any = np.where(held, -1, kinds)
+    expected: Any = np.full(len(fixed), _EXPECTED_TIGHTNESS**2)
+    return MinnesotaShrinkage(free, learned, expected, mean, scale)
 
 
 def _scales(layout: Layout, prior: GVARPrior, weights: Float[np.ndarray, " date"]) -> Scales:

@@ -30,7 +30,7 @@ def density(data: CountryData) -> None:
         variance = flat_site("variance", (equations,), constraints.positive)
         numpyro.factor("variance_prior", InverseGamma(*data.errors).log_prob(variance).sum())
     else:
-        variance = data.floor + jnp.exp(volatility_sites(data.errors, dates, equations).log_variance)
+        variance = jnp.exp(volatility_sites(data.errors, dates, equations).log_variance) + data.floor
     errors = independent_errors(data, {"slopes": slopes, "terms": terms})
     numpyro.factor("y", Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
 
@@ -138,7 +138,7 @@ def draw_error_links(data: CountryData, key: PRNGKeyArray, position: Position) -
 
 def variances_given_rest(data: CountryData, position: Position) -> VariancePrior:
     errors = independent_errors(data, position)
-    shape, scale = data.errors
+    shape, scale = data.errors[:2]
     return VariancePrior(
         jnp.full(errors.shape[1], shape + jnp.sum(data.counted) / 2), scale + (errors**2).sum(axis=0) / 2
     )
@@ -147,11 +147,11 @@ def variances_given_rest(data: CountryData, position: Position) -> VariancePrior
 def draw_variances(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
     if isinstance(data.errors, VariancePrior):
         shape, scale = variances_given_rest(data, position)
-        return {"variance": scale / random.gamma(key, shape)}
+        return {"variance": jnp.divide(scale, random.gamma(key, shape))}
     state = Volatility(*(position[name] for name in Volatility._fields))
     # An error is a part with variance exp(h) plus noise at the floor. That part is drawn, used and forgotten.
     split_key, volatility_key = jax.random.split(key)
-    share = 1 / (1 + data.floor * jnp.exp(-state.log_variance))
+    share = 1 / (1 + jnp.exp(-state.log_variance) * data.floor)
     noise = jnp.sqrt(share * data.floor) * random.normal(split_key, share.shape)
     return draw_volatility(
         volatility_key, state, share * independent_errors(data, position) + noise, data.errors
@@ -166,10 +166,10 @@ def independent_errors(data: CountryData, position: Position) -> Float[Array, "d
 
 
 def _residuals(data: CountryData, coefficients: Coefficients) -> Paths:
-    return data.y - coefficients @ data.x_rows
+    return jnp.asarray(data.y) - coefficients @ data.x_rows
 
 
 def _precisions(data: CountryData, position: Position) -> Paths:
     if "variance" in position:
         return jnp.broadcast_to(data.by_unit(1 / position["variance"][:, None]), jnp.shape(data.y))
-    return data.by_unit(1 / (data.floor + jnp.exp(position["log_variance"])).T)
+    return data.by_unit(1 / (jnp.exp(position["log_variance"]) + data.floor).T)
