@@ -40,9 +40,9 @@ def rebuild(text: str, base: type) -> Any:
 
 
 def fields(value: Any) -> dict[str, Any]:
-    """An object's attributes, without those that it only caches."""
-    cached = functools.cached_property
-    return {key: item for key, item in vars(value).items() if not isinstance(getattr(type(value), key, None), cached)}
+    """An object's attributes, without those that it only caches. Sorted, since NumPyro's order differs by process."""
+    cached, attributes = functools.cached_property, sorted(vars(value).items())
+    return {key: item for key, item in attributes if not isinstance(getattr(type(value), key, None), cached)}
 
 
 def _name(kind: type) -> str:
