@@ -100,7 +100,8 @@ class Batch:
         yield out / "parameters.csv"
         result: ms.Fit | ms.Shocks = fit
         if self.identifies:
-            result = shocks = fit.identify(self.scheme, **self.options["identify"], progress=progress)
+            with within("identify"):
+                result = shocks = fit.identify(self.scheme, **self.options["identify"], progress=progress)
             shocks.save(out / "shocks.nc")
             yield out / "shocks.nc"
             for name, output in (("irf", shocks.irf), ("fevd", shocks.fevd)):

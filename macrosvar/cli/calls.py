@@ -56,7 +56,7 @@ def callable_named(name: Any) -> Any:
         return functools.reduce(getattr, name.split("."), ms)
     head, _, method = str(name).partition(".")
     priors = [known for known in distributions.__all__ if known[0].isupper()]
-    classes = [known for known in ms.__all__ if known[0].isupper() and not known.endswith(("Error", "Warning"))]
+    classes = [known for known in dir(ms) if known[0].isupper() and not known.endswith(("Error", "Warning"))]
     if head not in classes + priors:
         raise unknown("type", name, [*classes, *_SOURCES, *_SOURCES_SIMULATED, *priors])
     kind = getattr(ms if head in classes else distributions, head)
@@ -89,11 +89,13 @@ class Builder:
         with within(place):
             if not isinstance(table, dict):
                 raise SpecificationError(f'This must be a table, as in path = "data.csv", not {table!r}.')
-            own = {"type": _READERS.get(role, "read_table")} | table
-            steps = [own.pop(key, None) for key in ("select", "transform")]
-            made, weights = self.call(own, place), None
+            own: dict[str, Any] = {"type": _READERS.get(role, "read_table")} | table
+            steps: list[Any] = [own.pop(key, None) for key in ("select", "transform")]
+            made: Any = self.call(own, place)
+            weights = None
             if isinstance(made, Dataset | Simulation):
-                made, weights = made.weights if role in ("weights", "networks") else made.data, made.weights
+                weights = made.weights
+                made = weights if role in ("weights", "networks") else made.data
         with within(f"{place}.select"):
             made = made if steps[0] is None else _selected(made, steps[0])
         with within(f"{place}.transform"):

@@ -60,9 +60,11 @@ class Group(NamedTuple):
         if ends[-1] != packed.shape[1]:
             raise FileFormatError("The saved state does not fit this version of the model's sampler. Sample afresh.")
         parts = np.split(packed[self.chains.ravel()], ends[:-1], axis=1)
-        arrays = [np.frombuffer(p.tobytes(), s.dtype).reshape(s.shape) for p, s in zip(parts, shapes, strict=True)]
+        arrays: list[Any] = [
+            np.frombuffer(p.tobytes(), s.dtype).reshape(s.shape) for p, s in zip(parts, shapes, strict=True)
+        ]
         arrays = [jax.random.wrap_key_data(a) if _is_key(leaf) else a for a, leaf in zip(arrays, leaves, strict=True)]
-        return jax.device_put(tree.unflatten(arrays), self.device)
+        return jax.device_put(jax.tree.unflatten(tree, arrays), self.device)
 
     def _arguments(self, program: Callable[..., Any], counts: Sequence[int], state: Any) -> tuple[Any, ...]:
         own = (self.keys,) if state is None else (self.keys, state)
@@ -71,7 +73,7 @@ class Group(NamedTuple):
 
 def local_devices() -> list[Any]:
     """All of this process's devices, or only the one chosen with ``jax.default_device``."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]

@@ -55,7 +55,7 @@ def read(path: str | PathLike[str], adapt: Callable[[Fit], Fit] = lambda fit: fi
             _check_format(attrs, path)
             check_fits(tree.nbytes, str(path), "Open it lazily with xarray.open_datatree, or on a larger machine.")
             groups = {name: _with_periods(node.to_dataset().load()) for name, node in tree.children.items()}
-        classes = {"fit": Fit, **Fit._registry}
+        classes: dict[str, Any] = {"fit": Fit, **Fit._registry}
         fit_class = classes.get(attrs["own_fit_class"]) or _registered(classes, attrs["fit_class"], path)
         fit: Fit = fit_class(
             *(groups[name] for name in _FIT_GROUPS),
