@@ -188,6 +188,17 @@ def check(compute, invariant, source, reloaded, variables, folder):
     plt.close(figure)
 
 
+def check_summary_only(shocks):
+    """Responses at every date that are over the limit are reduced date by date to the same summary, or refused."""
+    whole = shocks.irf(3, shocks=shocks.names[:1], size=2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MACROSVAR_MEMORY_GB", str(whole.draws.nbytes / 2e9))
+        with pytest.warns(ms.MacroSVARWarning, match="Only the summary"):
+            pd.testing.assert_frame_equal(shocks.irf(3, shocks=shocks.names[:1], size=2).summary(), whole.summary())
+        with pytest.raises(ms.TooLargeError, match=r"date: 29.*even as a summary"):
+            shocks.irf(40)
+
+
 def refused(attempt):
     try:
         attempt()
@@ -224,6 +235,8 @@ def test_every_combination(model, tmp_path):
         for name, cell in shock_outputs(shocks).items():
             if refused(lambda: check(*cell, shocks, again, variables, tmp_path)):  # noqa: B023
                 lacking.append({"historical_decomposition": "H", "forecast": "S"}[name])
+        if options.get("date") == "all":
+            check_summary_only(shocks)
         column[row] = f"not {', '.join(lacking)}" if lacking else "yes"
     for row, cell in fit_outputs(fit).items():
         check(*cell, fit, again.fit, variables, tmp_path)
