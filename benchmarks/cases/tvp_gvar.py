@@ -23,7 +23,7 @@ fits <- lapply(1:{COMPARED}, function(i) {{
   taken <- seconds(fit <- shrinkTVP(y ~ ., own, niter = {WARMUP + DRAWS}, nburn = {WARMUP}, sv = TRUE,
     learn_a_xi = FALSE, learn_a_tau = FALSE, a_xi = 0.1, a_tau = 0.1, display_progress = FALSE,
     sv_param = list(bmu = 0, Bmu = 10, a0_sv = 25, b0_sv = 1.5, Bsigma_sv = 1)))
-  order <- c(2:{REGRESSORS}, 1)
+  order <- c(2, 1, 3:{REGRESSORS})  # ours: the lag, the constant, the outside series
   list(taken, unname(abs(as.matrix(fit$theta_sr))[, order]),
        unname(sapply(fit$beta, function(path) path[, {DATES // 2 + 1}])[, order]))
 }})

@@ -108,7 +108,7 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Anal
     averaged = {}
     for series, name in SERIES.items():
         own = rows[[series, *determinants]].dropna()
-        averaged[name] = ms.BMA(series, own, effects=["country", "year"]).enumerate()
+        averaged[name] = ms.BMA(series, own, fixed_effects=["country", "year"]).enumerate()
 
     sources = {name: members for name, members in regions.items() if "US" not in members}
     sizes = {"i": 1, "dp": 1, "dy": -1, "de": 1}

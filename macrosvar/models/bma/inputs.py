@@ -126,7 +126,7 @@ def _codes(table: pd.DataFrame, name: str) -> np.ndarray:
 def _numbers(column: pd.Series, name: str) -> Float[np.ndarray, " row"]:
     column = column.infer_objects()
     if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_complex_dtype(column):
-        raise DataError(f"{name!r} is not numeric. Drop it or, if it names groups, list it in effects=.")
+        raise DataError(f"{name!r} is not numeric. Drop it or, if it names groups, list it in fixed_effects=.")
     values = column.to_numpy(float, na_value=np.nan)
     if (bad := ~np.isfinite(values)).any():
         raise DataError(

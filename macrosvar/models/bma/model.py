@@ -51,7 +51,7 @@ class BMA:
         The beta-binomial prior's mean number of regressors. The default, K/2, makes all sizes equally likely.
     always
         Regressors that are in every model.
-    effects
+    fixed_effects
         Fixed effects, as in ``["country", "year"]``: levels of the index, or columns of ``x``. They give the same
         results as their dummies in ``always``, and cost as many degrees of freedom.
     """
@@ -65,9 +65,9 @@ class BMA:
         model_prior: str = "beta-binomial",
         expected_size: float | None = None,
         always: Names = None,
-        effects: Names = None,
+        fixed_effects: Names = None,
     ) -> None:
-        self._regression = data = regression(y, x, always, effects)
+        self._regression = data = regression(y, x, always, fixed_effects)
         count = len(data.candidates)
         if isinstance(g, str):
             named = dict.fromkeys(("bric", "benchmark"), max(data.rows, count**2))

@@ -103,7 +103,7 @@ def test_sampling_41_regressors_matches_bms(shared, growth):
 
 
 def sampled_against_exact(panel):
-    model = ms.BMA(*panel, always="z", effects=EFFECTS)
+    model = ms.BMA(*panel, always="z", fixed_effects=EFFECTS)
     exact, sampled = model.enumerate(), model.sample(20_000, 500, progress=False)
     for column in ("pip", "mean"):
         errors = np.maximum(sampled.summary()[f"mcse_{column}"], 1 / 80_000)  # one visit is the least that shows
@@ -139,9 +139,9 @@ def test_fixed_effects_equal_explicit_dummies(panel):
     dummies = pd.get_dummies(x.index.to_frame().astype(str), drop_first=True)
     explicit = ms.BMA(y, x.join(dummies), always=["z", *dummies]).enumerate().summary()
     for model in (
-        ms.BMA(y, x, always="z", effects=EFFECTS),
-        ms.BMA("y", x.assign(y=y).reset_index(), always="z", effects=EFFECTS),
-        ms.BMA(y.swaplevel().sort_index(), x, always="z", effects=EFFECTS),
+        ms.BMA(y, x, always="z", fixed_effects=EFFECTS),
+        ms.BMA("y", x.assign(y=y).reset_index(), always="z", fixed_effects=EFFECTS),
+        ms.BMA(y.swaplevel().sort_index(), x, always="z", fixed_effects=EFFECTS),
     ):
         pd.testing.assert_frame_equal(model.enumerate().summary(), explicit.iloc[:6], rtol=1e-9, atol=0)
 
@@ -151,7 +151,7 @@ def test_a_sure_model_under_a_wide_prior_is_least_squares_with_its_degrees_of_fr
     y, x = panel
     apart = (x.index.get_level_values("country") < "D") == (x.index.get_level_values("year") < 2004)
     y, x = (y + 1000 * x["a"])[apart], x.loc[apart, ["a", "z"]]  # two blocks, so one more dummy is redundant
-    ours = ms.BMA(y, x, g=1e11, always="z", effects=EFFECTS).enumerate().summary()
+    ours = ms.BMA(y, x, g=1e11, always="z", fixed_effects=EFFECTS).enumerate().summary()
     theirs = sm.OLS(y, x.join(pd.get_dummies(x.index.to_frame().astype(str))).astype(float)).fit()
     np.testing.assert_allclose(ours["mean"], theirs.params[:2], rtol=1e-7)
     np.testing.assert_allclose(ours["sd"], theirs.bse[:2] * np.sqrt(theirs.df_resid / (theirs.df_resid - 1)), rtol=1e-4)
@@ -192,13 +192,18 @@ def test_the_table_and_the_plot(panel):
     [
         (lambda x: x.assign(f=x["a"] - 2 * x["c"] + 1), {}, DataError, "'f' is collinear with 'a', 'c'\\."),
         (lambda x: x.assign(f=0.1), {}, DataError, "'f' is constant"),
-        (lambda x: x.assign(f=x.index.codes[0] / 3), {"effects": EFFECTS}, DataError, "'f' is absorbed by the country"),
+        (
+            lambda x: x.assign(f=x.index.codes[0] / 3),
+            {"fixed_effects": EFFECTS},
+            DataError,
+            "'f' is absorbed by the country",
+        ),
         (lambda x: x.assign(b=x["b"].where(x["b"] < 1)), {}, DataError, "'b' is missing"),
         (lambda x: x.assign(f="text"), {}, DataError, "'f' is not numeric"),
         (lambda x: x.reset_index(drop=True), {}, DataError, "share no row"),
         (lambda x: x.to_numpy()[1:], {}, DataError, "rows and x has"),
         (lambda x: np.random.default_rng(0).random((len(x), 60)), {}, DataError, "rows are too few"),
-        (lambda x: x, {"effects": "contry"}, SpecificationError, "Did you mean 'country'"),
+        (lambda x: x, {"fixed_effects": "contry"}, SpecificationError, "Did you mean 'country'"),
         (lambda x: x, {"always": list("abcdez")}, SpecificationError, "No regressor is left"),
         (lambda x: x, {"g": "brick"}, SpecificationError, "Did you mean 'bric'"),
         (lambda x: x, {"g": 0}, SpecificationError, "g must be"),
