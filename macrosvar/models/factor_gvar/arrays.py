@@ -12,8 +12,7 @@ aggregate equations have the last two runs. A position holds:
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +45,7 @@ class Arrays(NamedTuple):
     columns: Int[Array, " regressor"]  # where each of the layout's regressors stands here
     missing: Int[Array, "2 missing"]  # rows and variables
     start: Mapping[str, Array]
-    prior: Mapping[str, float]
+    prior: Mapping[str, Any]  # floats, but a column with a row for each variable for the loadings' variance
     surprises: int
 
     @property
@@ -153,6 +152,8 @@ def build(
     members = np.zeros((len(layout.units) - 1, len(series)), int)
     members.flat[places] = np.arange(aggregates, len(names))
     mask, x = layout.mask[:, arranged], layout.design(values)
+    start = _principal_components(values, layout.order, loading_free.shape[1])
+    sd = start["sd"] if prior.loading_scale == "residuals" else np.ones(len(names))
     return Arrays(
         values=values,
         scales=scales,
@@ -166,8 +167,8 @@ def build(
         places=places,
         columns=np.argsort(arranged),
         missing=missing,
-        start=_principal_components(values, layout.order, loading_free.shape[1]),
-        prior=asdict(prior),
+        start=start,
+        prior=prior._numbers() | {"loading_variance": prior.loading_variance * sd[:, None] ** 2},
         surprises=surprises,
     )
 

@@ -1,13 +1,14 @@
 """The prior of a `FactorGVAR`."""
 
 from dataclasses import asdict, dataclass
+from typing import Literal
 
-from macrosvar.errors import check_number
+from macrosvar.errors import check_choice, check_number
 
 
 @dataclass(frozen=True, kw_only=True)
 class FactorPrior:
-    """The prior of a `FactorGVAR`, on standardised series. The defaults are Pfarrhofer and Stelzer's (2021).
+    """The prior of a `FactorGVAR`, on standardised series. ``loading_scale="identity"`` makes it the paper's.
 
     Parameters
     ----------
@@ -18,8 +19,10 @@ class FactorPrior:
     shrinkage_shape, shrinkage_rate
         The aggregate coefficients are N(0, τ), with τ ~ Gamma(b, rate bλ/2) and b exponential with mean one.
         These are the shape and rate of λ's gamma prior.
-    loading_variance
-        Each loading is normal about zero.
+    loading_variance, loading_scale
+        Each loading is normal about zero. By default its variance is multiplied by the residual variance of its
+        series' own autoregression. Without that (``"identity"``), the small errors of series in levels set the
+        size of all loadings, and a surprise's correlation with the other errors is shrunk towards zero.
     mu_sd, phi_a, phi_b, sigma_scale
         For every log-variance, as in `StochasticVolatility`.
     surprise_shape, surprise_scale
@@ -32,6 +35,7 @@ class FactorPrior:
     shrinkage_shape: float = 0.01
     shrinkage_rate: float = 0.01
     loading_variance: float = 0.1
+    loading_scale: Literal["residuals", "identity"] = "residuals"
     mu_sd: float = 10.0
     phi_a: float = 25.0
     phi_b: float = 1.5
@@ -40,5 +44,9 @@ class FactorPrior:
     surprise_scale: float = 1.0
 
     def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
+        check_choice("loading_scale", self.loading_scale, ("residuals", "identity"))
+        for name, value in self._numbers().items():
             object.__setattr__(self, name, check_number(name, value, above=0))
+
+    def _numbers(self) -> dict[str, float]:
+        return {name: value for name, value in asdict(self).items() if name != "loading_scale"}

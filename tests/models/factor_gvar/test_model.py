@@ -104,7 +104,8 @@ def test_one_draw_has_no_effective_parameters(fit):
 
 @pytest.mark.slow
 def test_dic_is_that_of_the_dense_likelihood(fit):
-    pd.testing.assert_series_equal(fit.dic(), ms.Fit.dic(fit), rtol=1e-4)
+    few = type(fit)(fit.posterior.isel(draw=slice(50)), attrs=fit.attrs, structure=fit.structure)  # both use them all
+    pd.testing.assert_series_equal(few.dic(), ms.Fit.dic(few), rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -194,6 +195,14 @@ def test_global_series_and_yearly_weights_need_no_surprises():
 def test_bad_input_is_refused(options, error, message):
     with pytest.raises(error, match=message):
         build(**options)
+
+
+def test_the_papers_loadings_have_one_variance_and_the_default_scales_it():
+    paper, scaled = (
+        build(prior=prior).data.prior["loading_variance"] for prior in (FactorPrior(loading_scale="identity"), None)
+    )
+    assert (paper == 0.1).all()
+    assert scaled[4:].max() < scaled[:4].min() < 0.1
 
 
 def test_other_mistakes_are_named(fit):

@@ -44,7 +44,9 @@ def draw_prior(data, key):
         at[f"{name}_coefficients"] = prior.free * (mean + jnp.sqrt(variance) * random.normal(own, prior.free.shape))
     at |= data.volatility.sample(keys[4], dates, variables - data.surprises + count)._asdict()
     at["surprise_variance"] = TIGHT.surprise_scale / random.gamma(keys[5], jnp.full(4, TIGHT.surprise_shape))
-    at["loadings"] = data.loading_free * TIGHT.loading_variance**0.5 * random.normal(keys[6], (variables, count))
+    at["loadings"] = (
+        data.loading_free * data.prior["loading_variance"] ** 0.5 * random.normal(keys[6], (variables, count))
+    )
     at["factors"] = jnp.exp(at["log_variance"][:, -count:] / 2) * random.normal(keys[7], (dates, count))
     (rows, columns), noise = data.missing, random.normal(keys[8], data.missing.shape[1:])
     later = common_part(at)[rows - data.order, columns] + jnp.sqrt(at["surprise_variance"][columns]) * noise
