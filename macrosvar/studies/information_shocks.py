@@ -102,7 +102,8 @@ def analyse(options: Options) -> Analysis:
     )
     draws, warmup, chains, thin = (100, 100, 2, 1) if options.quick else (500, 500, 2, 3)
     fit: Any = model.sample(draws, warmup, chains, thin=thin, progress=options.progress)
-    responses = fit.identify(scheme()).irf(24)
+    shocks = fit.identify(scheme())
+    responses = shocks.irf(24)
 
     monthly = [name for name in aggregates if not any(name in own for own in SURPRISES.values())]
     sections: dict[str, list[Any]] = {}
@@ -121,6 +122,8 @@ def analyse(options: Options) -> Analysis:
         f"{model!r}: {chains} chains of {draws} draws, one from every {thin} sweeps, after {warmup}.",
         f"{fit.attrs['stability']['text']}. None is dropped.",
         convergence(responses.sel(series="eq"), chains),
+        "In the empty draws no rotation meets every sign, and the other draws stand in for them.",
+        shocks.diagnostics,
     ]
     return Analysis("Central bank information shocks abroad", notes, findings(responses, panel), sections)
 
