@@ -1,7 +1,7 @@
 """Forecasts of one draw, with or without conditions, and their predictive densities."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,8 @@ def _future(
             later = {**now, **form.advance(key, {**last, **now}, history.constants)}
             return later, later
 
-        paths = lax.scan(advance, {name: last[name] for name in dated}, jax.random.split(key, horizon))[1]
+        start: Values = {name: last[name] for name in dated}
+        paths = lax.scan(advance, start, jax.random.split(key, horizon))[1]
 
         def systems(step: Int[Array, ""]) -> LinearSystem:
             return form.system(
@@ -132,4 +133,8 @@ def predictive(
     effects = jax.jacrev(lambda drawn: outcome(drawn)[:, responses])(jnp.zeros(shape)).reshape(*mean.shape, -1)
     covariance = effects @ effects.mT
     sds = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
-    return mean, norm.logpdf(actual, mean, sds), jax.vmap(multivariate_normal.logpdf)(actual, mean, covariance)
+    return (
+        mean,
+        norm.logpdf(actual, mean, sds),
+        cast(Array, jax.vmap(multivariate_normal.logpdf)(actual, mean, covariance)),
+    )

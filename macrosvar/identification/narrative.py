@@ -118,7 +118,8 @@ def _log_weight(
             shock = directions[:, j] @ noise[date]
             noise[date] += directions[:, j, None] * (condition.sign * jnp.abs(shock) - shock)
 
-    passes, reach = [], -1
+    passes: list[Array] = []
+    reach = -1
     for j, condition in sorted(listed, key=lambda item: item[1].dates):
         if isinstance(condition, OnContribution):
             own = effects[condition.episode] / jnp.linalg.norm(effects[condition.episode])

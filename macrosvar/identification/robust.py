@@ -1,6 +1,6 @@
 """The least and greatest responses that restrictions allow on each reduced-form draw (Giacomini and Kitagawa 2021)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,6 @@ def extremes(
 
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(_TEMPERATURES) + 1)
     start = judge(random.normal(keys[0], goals.shape), jnp.full((shocks, chains), 0.3))
-    end, _ = lax.scan(stage, start, (_TEMPERATURES, keys[1:]))
+    end, _ = lax.scan(stage, start, (cast(Array, _TEMPERATURES), keys[1:]))
     values = jnp.where(end.shortfall == 0, end.height * lengths, jnp.nan)
     return values[:count].reshape(shape) * jnp.array([-1.0, 1.0])

@@ -56,8 +56,8 @@ def move(
     rows: tuple[Rows, ...],
     chains: Chains,
     level: float,
-    steps: Float[Array, " shock"],
-    sweeps: Int[Array, ""],
+    steps: Float[np.ndarray, " shock"],
+    sweeps: np.int64,
     seed: UInt32[np.ndarray, "2"],
 ) -> Moved:
     """Metropolis sweeps over the states whose shortfall is at most ``level``.
@@ -92,7 +92,7 @@ def move(
         passed = judge(gathered(other), noise).shortfall <= level
         return Chains(jnp.where(passed, other, source), noise), accepted + jnp.append(rates, passed.mean(dtype=float))
 
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
     chains, accepted = lax.fori_loop(0, sweeps, sweep, (chains, jnp.zeros(shocks + 1)))
     found = judge(gathered(chains.source), chains.noise)
     failures = jnp.array([1 - holds(margins).mean(dtype=float) for margins in found.margins])
@@ -120,9 +120,8 @@ class Population:
         self.state = state = self._move(self.state.chains, 0.0, self.thinning)
         self.records.append(self._statistics())
         attempt = np.full(CHAINS, len(self.records))
-        return Accepted(
-            *map(np.asarray, (state.chains.source, attempt, np.moveaxis(state.directions, -1, 0), state.log_volume))
-        )
+        directions = np.moveaxis(np.asarray(state.directions), -1, 0)
+        return Accepted(*map(np.asarray, (state.chains.source, attempt, directions, state.log_volume)))
 
     def efficiency(self) -> float:
         """The worth of a kept state in independent draws, for the worst statistic, from the spread of chain means."""

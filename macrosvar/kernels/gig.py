@@ -1,7 +1,7 @@
 """The generalised inverse Gaussian distribution, sampled in logarithms so that extreme arguments are safe."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class GeneralizedInverseGaussian(NamedTuple):
 
     def log_prob(self, value: Batch) -> Batch:
         """The log density without its normalising constant, which does not depend on ``value``."""
-        return (self.order - 1) * jnp.log(value) - (self.chi / value + self.psi * value) / 2
+        return cast(Array, (self.order - 1) * jnp.log(value) - (self.chi / value + self.psi * value) / 2)
 
 
 @requires_float64

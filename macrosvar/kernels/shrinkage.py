@@ -14,7 +14,7 @@ hyperparameter is common, or is None for all; the entry keeps those axes with le
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -65,12 +65,12 @@ class NormalGamma(NamedTuple):
         keys, ones = jax.random.split(key, 3), jnp.ones_like(_count(self.free, self.shared))
         shrinkage = random.gamma(keys[0], self.global_shape * ones) / self.global_rate
         learned = SMALLEST_SHAPE - jnp.log(random.uniform(keys[1], ones.shape)) / self.shape_rate
-        shape = learned if self.fixed_shape is None else self.fixed_shape * ones
+        shape = learned if self.fixed_shape is None else cast(Array, self.fixed_shape * ones)
         local = random.gamma(keys[2], jnp.broadcast_to(shape, self.free.shape)) * 2 / (shape * shrinkage)
         return self._entries(jnp.where(self.free, local, 1), shrinkage, shape)
 
     def moments(self, position: Values) -> tuple[Setting, Coefficients]:
-        return self.mean, self.scale**2 * position[self.prefix + "local_variance"]
+        return self.mean, cast(Array, self.scale**2 * position[self.prefix + "local_variance"])
 
     @requires_float64
     def draw(self, key: PRNGKeyArray, position: Values, coefficients: Coefficients) -> Entries:
@@ -153,7 +153,7 @@ class Horseshoe(NamedTuple):
 
     def moments(self, position: Values) -> tuple[Setting, Coefficients]:
         local, common = self._read(position)
-        return self.mean, self.scale**2 * local * common
+        return self.mean, cast(Array, self.scale**2 * local * common)
 
     @requires_float64
     def draw(self, key: PRNGKeyArray, position: Values, coefficients: Coefficients) -> Entries:
@@ -207,7 +207,7 @@ class MinnesotaShrinkage(NamedTuple):
         variance = jnp.ones(self.free.shape)
         for kind, tightness in enumerate(position[self.prefix + "tightness"]):
             variance = jnp.where(self.kinds == kind, tightness, variance)
-        return self.mean, self.scale**2 * variance
+        return self.mean, cast(Array, self.scale**2 * variance)
 
     @requires_float64
     def draw(self, key: PRNGKeyArray, position: Values, coefficients: Coefficients) -> Entries:
@@ -228,7 +228,7 @@ def minnesota_scale(
     lag: Setting, equation_sd: Setting = 1.0, regressor_sd: Setting = 1.0, decay: Setting = 1.0
 ) -> Coefficients:
     """``equation_sd / (regressor_sd lag^decay)``, Litterman's (1986) sd before its tightness. Lag 0 counts as 1."""
-    return equation_sd / (regressor_sd * jnp.maximum(jnp.asarray(lag, float), 1) ** decay)
+    return cast(Array, equation_sd / (regressor_sd * jnp.maximum(jnp.asarray(lag, float), 1) ** decay))
 
 
 class Pooling(NamedTuple):
@@ -248,13 +248,19 @@ class Pooling(NamedTuple):
 
     def start(self) -> Entries:
         ones = jnp.ones(self.free.shape[1:])
-        return _named(self.prefix, pooled_mean=self.mean * ones, pooled_variance=0.1 * self.scale**2 * ones)
+        return _named(
+            self.prefix,
+            pooled_mean=cast(Array, self.mean * ones),
+            pooled_variance=cast(Array, 0.1 * self.scale**2 * ones),
+        )
 
     @requires_float64
     def sample(self, key: PRNGKeyArray) -> Entries:
         keys, shape = jax.random.split(key), self.free.shape[1:]
-        variance = self.variance_scale / random.gamma(keys[0], jnp.broadcast_to(self.variance_shape, shape))
-        mean = self.mean + self.scale * random.normal(keys[1], shape)
+        variance = cast(
+            Array, self.variance_scale / random.gamma(keys[0], jnp.broadcast_to(self.variance_shape, shape))
+        )
+        mean = cast(Array, self.mean + self.scale * random.normal(keys[1], shape))
         return _named(self.prefix, pooled_mean=mean, pooled_variance=variance)
 
     def moments(self, position: Values) -> tuple[Array, Array]:
@@ -311,4 +317,4 @@ def _hastings(shape: Array) -> Array:
 
 
 def _gamma_log_prob(value: Array, shape: ArrayLike, rate: ArrayLike) -> Array:
-    return shape * jnp.log(rate) - gammaln(shape) + (shape - 1) * jnp.log(value) - rate * value
+    return cast(Array, shape * jnp.log(rate) - gammaln(shape) + (shape - 1) * jnp.log(value) - rate * value)

@@ -7,7 +7,7 @@ variance, which may therefore be zero, and no constant is added to one, so resul
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -122,7 +122,8 @@ def corrected(model: StateSpace, y: Observations, prior: Disturbances, noise: Ob
         score = score + jnp.where(seen, x, 0) * _once(seen, lambda: surprise - inner(gain, score))
         return _move(_transposed(model.transition), score), step + sd * score
 
-    dated = model.design, model.noise_variance, y - jnp.sqrt(model.noise_variance) * noise, seen, prior.steps
+    variances = cast(Array, model.noise_variance)
+    dated = model.design, variances, y - jnp.sqrt(variances) * noise, seen, prior.steps
     _, (gains, surprises) = lax.scan(forward, (prior.initial, _diagonal(model.initial_variance)), dated)
     dated = model.design, seen, gains, surprises, prior.steps
     score, steps = lax.scan(backward, jnp.zeros_like(prior.initial), dated, reverse=True)
@@ -172,14 +173,14 @@ def _filter(model: StateSpace, y: Observations) -> Filtered:
         mean = mean + gain * error
         return (mean, covariance), Filtered(mean, covariance, term)
 
-    start = model.initial_mean, _diagonal(model.initial_variance)
-    filtered = lax.scan(step, start, (model.design, model.noise_variance, y))[1]
+    start = cast(Array, model.initial_mean), _diagonal(model.initial_variance)
+    filtered = lax.scan(step, start, (model.design, cast(Array, model.noise_variance), y))[1]
     return filtered._replace(log_likelihood=filtered.log_likelihood.sum(axis=0))
 
 
 @compiled
 def _smooth(model: StateSpace, y: Observations) -> Smoothed:
-    expected = Disturbances(model.initial_mean, jnp.zeros_like(model.design))
+    expected = Disturbances(cast(Array, model.initial_mean), jnp.zeros_like(model.design))
     innovation, seen = _diagonal(model.innovation_variance), ~jnp.isnan(y)
 
     def step(later: Matrix, dated: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
@@ -224,7 +225,9 @@ def _transposed(transition: Matrix | None) -> Matrix | None:
     return None if transition is None else transition.swapaxes(0, 1)
 
 
-def _diagonal(values: Vector) -> Matrix:
+def _diagonal(values: Vector | float) -> Matrix:
+    """Of a field that `_checked` has brought to its full shape."""
+    values = cast(Array, values)
     return jnp.expand_dims(jnp.eye(len(values)), range(2, values.ndim + 1)) * values
 
 
@@ -247,4 +250,4 @@ def _checked(model: StateSpace, y: Observations) -> tuple[StateSpace, Observatio
     state = design.shape[1:]
     vectors = (full(name, state) for name in ("innovation_variance", "initial_mean", "initial_variance"))
     transition = None if model.transition is None else full("transition", state[:1] + state)
-    return StateSpace(design, full("noise_variance", y.shape), *vectors, transition), y
+    return StateSpace(design, full("noise_variance", y.shape), *vectors, transition), y  # type: ignore[call-arg]

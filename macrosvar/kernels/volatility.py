@@ -9,7 +9,7 @@ make the posterior improper.
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -67,19 +67,20 @@ class VolatilityPrior(NamedTuple):
     def start(self, level: PerSeries, dates: int) -> Volatility:
         """A starting state: flat paths at ``level``, the logarithm of a rough variance."""
         ones = jnp.ones_like(level)
-        phi = (self.phi_a - self.phi_b) / (self.phi_a + self.phi_b)
+        a, b = cast("Array | float", self.phi_a), cast("Array | float", self.phi_b)
+        phi = (a - b) / (a + b)
         mu = jnp.where(jnp.asarray(self.mu_sd) > 0, level, self.mu_mean)
-        return Volatility(jnp.tile(level, (dates, 1)), mu, phi * ones, 0.2 * self.sigma_scale * ones)
+        return Volatility(jnp.tile(level, (dates, 1)), mu, phi * ones, cast(Array, 0.2 * self.sigma_scale * ones))
 
     @requires_float64
     def sample(self, key: PRNGKeyArray, dates: int, series: int) -> Volatility:
         """A draw of the parameters and the paths from the prior."""
         keys, ones = jax.random.split(key, 5), jnp.ones(series)
-        mu = self.mu_mean + self.mu_sd * random.normal(keys[0], (series,))
+        mu = cast(Array, self.mu_mean + self.mu_sd * random.normal(keys[0], (series,)))
         phi = jnp.tanh(
             (random.log_gamma(keys[1], self.phi_a * ones) - random.log_gamma(keys[2], self.phi_b * ones)) / 2
         )
-        sigma = self.sigma_scale * jnp.abs(random.normal(keys[3], (series,)))
+        sigma = cast(Array, self.sigma_scale * jnp.abs(random.normal(keys[3], (series,))))
         nothing = jnp.zeros((dates, series))
         return Volatility(mu + sigma * draw_standard_path(keys[4], phi, sigma, nothing, nothing), mu, phi, sigma)
 
@@ -200,7 +201,7 @@ def _single_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def _log_squares(residuals: Path, observed: Observed) -> tuple[Path, Bool[Array, "date series"]]:
     """``log y²``, which is NaN where an observed y is not finite, and which values count."""
-    seen = observed & (residuals != 0)
+    seen = cast(Array, observed & (residuals != 0))
     size = jnp.where(seen, jnp.abs(residuals), 1)
     return jnp.where(size < jnp.inf, 2 * random.series_log(size), jnp.nan), seen
 
@@ -249,7 +250,7 @@ def _draw_centred(
     pull = sigma * (1 - phi) * ((1 - phi) * total + phi * (first + last)) / new_sigma**2
     spread = 1 + prior.mu_sd**2 * precision
     shift = (prior.mu_mean - mu + prior.mu_sd**2 * pull) / spread + prior.mu_sd * noise[0] * lax.rsqrt(spread)
-    return shift, phi, new_sigma
+    return cast(Array, shift), phi, new_sigma
 
 
 def _draw_noncentred(
@@ -269,4 +270,4 @@ def _draw_noncentred(
     noise = random.normal(key, (2, *centre.shape))
     slope = slope_shift / slope_precision + noise[0] * lax.rsqrt(slope_precision)
     level = (level_shift - link * slope) / level_precision + noise[1] * lax.rsqrt(level_precision)
-    return prior.mu_mean + level_sd * level, slope_sd * slope
+    return cast(Array, prior.mu_mean + level_sd * level), cast(Array, slope_sd * slope)

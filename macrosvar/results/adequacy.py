@@ -52,7 +52,7 @@ def dic(systems: Systems, pointwise: xr.DataArray) -> pd.Series:
     for _, parts in systems.at("history").batches(likelihood.one_step, source, (), (dates,), floats=floats):
         means = [mean + part.sum(axis=0) / len(source) for mean, part in zip(means, parts, strict=True)]
     with float64():
-        plug_in = -2 * float(_total(*means, weights[dates], None if observed is None else observed[dates]))
+        plug_in = -2 * float(_total(means[0], means[1], weights[dates], None if observed is None else observed[dates]))
     deviance = -2 * pointwise.sum("date").to_numpy()
     effective = deviance.mean() - plug_in
     error = 2 * deviance.std() / np.sqrt(r_hat_and_ess(deviance[..., None])[1][0])

@@ -35,7 +35,7 @@ def regional(
 def _sizes(
     region: str, members: Any, weights: Mapping[str, float] | pd.Series | None, countries: list[str]
 ) -> dict[str, float]:
-    given = members if isinstance(members, Mapping | pd.Series) else weights
+    given: Any = members if isinstance(members, Mapping | pd.Series) else weights
     listed = [members] if isinstance(members, str) else list(members.keys() if given is members else members)
     if not listed:
         raise SpecificationError(f"Region {region!r} has no members.")

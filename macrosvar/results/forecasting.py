@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.memory import require_room
 from macrosvar.structure.systems import Systems
 
-Paths = Mapping[Any, Any] | pd.DataFrame
+Paths: TypeAlias = Mapping[Any, Any] | pd.DataFrame
 Softness = float | Mapping[Label, float]
 
 _IMMOVABLE = 1e-8

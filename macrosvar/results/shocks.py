@@ -339,8 +339,8 @@ class Shocks(Directions):
             lines[-1] += f" at each of {len(self._whens)} dates"
         else:
             lines += [
-                f"  {name}: {value:,.{0 if value >= 100 else 4}f}".removesuffix(".0000")
-                if isinstance(value, numbers.Real) and not 0 < value < 1e-3
+                f"  {name}: {value:,.{0 if float(value) >= 100 else 4}f}".removesuffix(".0000")
+                if isinstance(value, numbers.Real) and not 0 < float(value) < 1e-3
                 else f"  {name}: {value:{'.3g' if isinstance(value, float) else ''}}"
                 for name, value in self._reports[0].items()
             ]

@@ -156,7 +156,8 @@ class Systems:
             rows = slice(first, min(first + size, len(chosen)))
             padded = np.minimum(np.arange(first, first + size), len(chosen) - 1)  # one shape, so one program
             own = jax.tree.map(lambda array: array[padded], tuple(each))
-            values = _evaluate(function, structure.form, when, self._gather(chosen[padded]), own, *fixed, one_by_one)
+            draws = self._gather(chosen[padded])
+            values = _evaluate(function, structure.form, when, draws, own, *fixed, one_by_one)  # type: ignore[call-arg]
             return rows, jax.tree.map(lambda leaf: np.asarray(leaf)[: rows.stop - first], values)
 
         starts, wave = range(0, len(chosen), size), 4 * core_count()

@@ -7,7 +7,7 @@ The user's files are ``panel.csv`` (date, country and the columns in `SERIES`, i
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import numpyro.distributions as dist
@@ -34,7 +34,7 @@ def from_gvar() -> tuple[ms.Panel, ms.Weights]:
     """The paper's seven economies and four series, and two of its channels, from the GVAR database."""
     gvar = ms.datasets.load("gvar")
     members, sizes = list(gvar["euro_area"]), gvar["ppp_weights"]
-    weights = gvar.weights.aggregate("EA", members).select(COUNTRIES).average()
+    weights = cast(ms.Weights, gvar.weights).aggregate("EA", members).select(COUNTRIES).average()
 
     def table(series: str) -> pd.DataFrame:
         values = gvar.data.by_country(series)

@@ -4,7 +4,7 @@ The user's files are monthly: ``panel.csv``, in which the series ``eq`` is 100 t
 ``weights.csv``; and ``aggregates.csv``, with the eight columns in `BANKS` and any others.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ def load(options: Options) -> Inputs:
     ]
     return Inputs(
         panel,
-        world.weights,
+        cast(ms.Weights, world.weights),
         aggregates[ESSENTIAL] if options.quick else aggregates,
         world["oil_weights"][countries],
         notes,
@@ -80,7 +80,8 @@ def load(options: Options) -> Inputs:
 def simulate() -> Inputs:
     """A simulated global VAR of the quick run's size, to which each bank's two shocks are added."""
     world = ms.simulate.global_var(["sim_1", "sim_2", "sim_3", "sim_4"], ["ip", "eq"], 192, frequency="M")
-    frame, rng, aggregates = world.data.frame, np.random.default_rng(1), {}
+    frame, rng = world.data.frame, np.random.default_rng(1)
+    aggregates: dict[str, np.ndarray] = {}
     for names in BANKS.values():
         policy, information = rng.normal(size=(2, len(frame)))
         moves = np.column_stack([policy + information, information - policy])

@@ -8,7 +8,7 @@ ep, r and lr, 1979Q2-2013Q4), ``global.csv`` (poil), ``trade_flows.csv`` (yearly
 """
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ def load(options: Options) -> tuple[ms.Panel, ms.Weights, pd.DataFrame]:
     panel = ms.Panel(frame, (100 * oil.diff()).loc[frame.index].rename("doil"))
     if options.quick and set(FEW) <= set(panel.countries):
         panel = panel.select(countries=FEW)
-    return panel, flows.average(1980, 2003).select(panel.countries), _determinants(traits)
+    return panel, cast(ms.Weights, flows).average(1980, 2003).select(panel.countries), _determinants(traits)
 
 
 def _determinants(traits: pd.DataFrame) -> pd.DataFrame:

@@ -27,7 +27,7 @@ def run_chain(
     space: Space, rng: np.random.Generator, warmup: int, draws: int, keep: int, advance: Callable[[int], object]
 ) -> tuple[Averages, Best]:
     """Sums over the steps of each batch, and the best models visited with their numbers of steps."""
-    count, delta = space.count, space.shrinkage
+    count, delta = space.candidates, space.shrinkage
     included = rng.random(count) < rng.random()
     edges = warmup + np.linspace(0, draws, BATCHES + 1).round()
     sums = np.zeros((BATCHES, 2 * count + 2 * (count + len(space.functionals)) + 2))
@@ -57,8 +57,8 @@ def run_chain(
         score, visits = space.log_weight[sizes] - space.dof / 2 * np.log(misfit), steps.sum(axis=0)
         worthy = (visits > 0) & (score > (best.score[-1] - 1e-6 if len(best.score) == keep else -np.inf))
         best = merged([best, Best(held[worthy], score[worthy], visits[worthy])], keep)
-    pip, first, second, variance, by_size = np.split(sums, np.cumsum([count, len(others), len(others), 1]), axis=1)
-    return Averages(pip, first, second, variance[:, 0], by_size), best
+    pip, first, second, variance, sizes = np.split(sums, np.cumsum([count, len(others), len(others), 1]), axis=1)
+    return Averages(pip, first, second, variance[:, 0], sizes), best
 
 
 def merged(parts: list[Best], keep: int) -> Best:
@@ -90,9 +90,11 @@ def _swept(space: Space, included: Bool[np.ndarray, " K"]) -> Float[np.ndarray, 
 
 
 @compiled
-def _moves(matrix: Swept, space: Space, uniforms: Float[Array, " move"]) -> tuple[Array, ...]:
+def _moves(
+    matrix: Float[np.ndarray, "K+1+functional K+1+functional"], space: Space, uniforms: Float[np.ndarray, " move"]
+) -> tuple[Array, ...]:
     """The last model; and before each move, the diagonal, y's column and the chance of moving in one step."""
-    count, place = space.count, jnp.arange(len(matrix))
+    count, place = space.candidates, jnp.arange(len(matrix))
     log_weight = jnp.pad(space.log_prior - jnp.arange(count + 1) * jnp.log1p(space.g) / 2, 1)
     running = jnp.tri(count)
 
@@ -111,5 +113,6 @@ def _moves(matrix: Swept, space: Space, uniforms: Float[Array, " move"]) -> tupl
         )
         return (matrix, size + jnp.where(pivot < 0, -1, 1)), (diagonal, column, chances[-1] / count)
 
-    (matrix, _), visited = lax.scan(move, (matrix, (jnp.diagonal(matrix)[:count] < 0).sum()), uniforms)
-    return jnp.diagonal(matrix)[:count] < 0, *visited
+    start = jnp.asarray(matrix), (jnp.diagonal(matrix)[:count] < 0).sum()
+    (last, _), visited = lax.scan(move, start, jnp.asarray(uniforms))
+    return jnp.diagonal(last)[:count] < 0, *visited

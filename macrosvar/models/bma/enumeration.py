@@ -25,7 +25,7 @@ def enumerate_models(space: Space, keep: int, advance: Callable[[int], object]) 
     """The averages and the ``keep`` best models. ``advance`` is told of each batch of models done."""
     tree = _Tree(space, keep, advance)
     moments, misfit = tree.visit(space.gram[..., None], 0, 0)
-    total, count = moments[-1, -1, 0], space.count
+    total, count = moments[-1, -1, 0], space.candidates
     first = -space.shrinkage * moments[-1, :-1, 0] / total
     second = space.shrinkage**2 * moments[:-1, :-1, 0] / total
     rows = np.vstack([np.eye(count), space.functionals])
@@ -42,7 +42,7 @@ class _Tree:
 
     def __init__(self, space: Space, keep: int, advance: Callable[[int], object]) -> None:
         self.space, self.keep, self.advance = space, keep, advance
-        count, self.wide = space.count, min(space.count, _WIDE)
+        count, self.wide = space.candidates, min(space.candidates, _WIDE)
         low = (np.arange(2**self.wide)[:, None] >> np.arange(self.wide)) % 2
         self.sizes = np.arange(count - self.wide + 1)[:, None] + low.sum(axis=1)  # by the number of high bits
         # No model fits better than the full one, so the best score lies between its score and this bound.
@@ -70,8 +70,8 @@ class _Tree:
             without, misfit_without = self.visit(rest, level + 1, code)
             held, misfit = self.visit(partialled, level + 1, code | 1 << level)
         self.inclusion[level] += held[-1, -1].sum()
-        if level == max(self.space.count - _REPORTED, self.wide):
-            self.advance(gram.shape[-1] << self.space.count - level)
+        if level == max(self.space.candidates - _REPORTED, self.wide):
+            self.advance(gram.shape[-1] << self.space.candidates - level)
 
         # Given the later coefficients, this one is normal, with mean -slopes'v and variance σ² / (δ gram[0, 0]).
         moments = np.empty(gram.shape)

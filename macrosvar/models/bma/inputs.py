@@ -1,7 +1,7 @@
 """From labelled data to the regression that is averaged: matched rows, absorbed effects, no collinearity."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,7 @@ def regression(y: Any, x: Any, always: Names, effects: Names) -> Regression:
     if left.any():
         cause = f"is absorbed by the {' and '.join(effects)} effects" if effects else "is constant, as the intercept is"
         raise DataError(f"{listing(np.array([*names, 'y'])[left])} {cause}, so it has no variation left. Drop it.")
-    root, fixed = np.linalg.qr(values / lengths, mode="r"), len(always)
+    root, fixed = cast(np.ndarray, np.linalg.qr(values / lengths, mode="r")), len(always)
     _refuse_collinear(root[:-1, :-1], names)
     free = root[fixed:, fixed:]
     if (norms := np.linalg.norm(free, axis=0))[-1] < 1e-10:

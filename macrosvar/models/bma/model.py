@@ -89,7 +89,7 @@ class BMA:
 
     def enumerate(self, *, models: int = 500, progress: bool = True) -> ModelAverage:
         """Average exactly over all 2^K models, and keep the best ``models``. Time doubles with each regressor."""
-        keep, count = check_count("models", models), self._space.count
+        keep, count = check_count("models", models), self._space.candidates
         if count > _MOST_ENUMERATED:
             raise TooLargeError(f"{count} regressors make 2^{count} models, too many to list. Use sample().")
         with progress_bar(2**count, "Enumerating", "models", progress and count > 22) as bar:

@@ -71,7 +71,7 @@ class ModelAverage:
 
     def sizes(self) -> pd.DataFrame:
         """The ``prior`` and ``posterior`` probability of each number of regressors, beside those always in."""
-        count = self._space.count
+        count = self._space.candidates
         size = np.arange(count + 1)
         prior = np.exp(self._space.log_prior + gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1))
         return pd.DataFrame({"prior": prior, "posterior": self._averages.sizes}, pd.Index(size, name="size"))
@@ -87,7 +87,7 @@ class ModelAverage:
         gram, signs = self._space.gram, np.zeros(included.shape)
         for row, held in zip(signs, map(np.flatnonzero, included), strict=True):
             row[held] = np.sign(np.linalg.solve(gram[np.ix_(held, held)], gram[held, -1]))
-        summary = self.summary().iloc[: self._space.count]
+        summary = self.summary().iloc[: self._space.candidates]
         order, rows = np.argsort(summary["pip"].to_numpy(), kind="stable"), np.arange(len(summary))
         summary, (positive, negative) = summary.iloc[order], figures.COLORS[:2]
         with figures.grid(2, 2, (4.4, 1.0 + 0.19 * len(rows)), title) as (figure, (bars, image)):

@@ -4,10 +4,12 @@ Everything here is on y and regressors from which the terms that are always in h
 have unit length.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
+
+_ByModel = TypeVar("_ByModel", Float[np.ndarray, "*model"], Float[Array, "*model"])
 
 
 class Space(NamedTuple):
@@ -32,7 +34,7 @@ class Space(NamedTuple):
     functionals: Float[np.ndarray, "functional K"]
 
     @property
-    def count(self) -> int:
+    def candidates(self) -> int:
         return len(self.gram) - 1
 
     @property
@@ -43,9 +45,9 @@ class Space(NamedTuple):
     @property
     def log_weight(self) -> Float[np.ndarray, " K+1"]:
         """By size: the log prior, less the evidence's penalty for size."""
-        return np.asarray(self.log_prior - np.arange(self.count + 1) * np.log1p(self.g) / 2)
+        return np.asarray(self.log_prior - np.arange(self.candidates + 1) * np.log1p(self.g) / 2)
 
-    def misfit(self, rss: Float[np.ndarray, "*model"]) -> Float[np.ndarray, "*model"]:
+    def misfit(self, rss: _ByModel) -> _ByModel:
         """``1 - δ R²``. The evidence is proportional to its power ``-dof/2``, and σ²'s mean is it over ``dof - 2``."""
         return self.shrinkage * rss + 1 / (1 + self.g)
 

@@ -33,18 +33,18 @@ class Arrays(NamedTuple):
     """What the sampler sees. Countries are padded to the same series; ``present`` marks the real equations."""
 
     values: Float[Array, "lag+date variable"]  # zero where missing
-    scales: Float[Array, " variable"]
+    scales: Float[Any, " variable"]
     local: Float[Array, "country date own+average"]
     averages: Float[Array, "date average"]  # those of the aggregate equations
     terms: Float[Array, "date term"]
-    country_free: Bool[Array, "country series regressor"]
-    aggregate_free: Bool[Array, "aggregate average+shared"]
-    loading_free: Bool[Array, "variable factor"]
-    members: Int[Array, "country series"]  # the variable of each country equation
+    country_free: Bool[Any, "country series regressor"]
+    aggregate_free: Bool[Any, "aggregate average+shared"]
+    loading_free: Bool[Any, "variable factor"]
+    members: Int[Any, "country series"]  # the variable of each country equation
     places: Int[Array, " country_variable"]  # and the reverse, into the flattened equations
-    columns: Int[Array, " regressor"]  # where each of the layout's regressors stands here
-    missing: Int[Array, "2 missing"]  # rows and variables
-    start: Mapping[str, Array]
+    columns: Int[Any, " regressor"]  # where each of the layout's regressors stands here
+    missing: Int[Any, "2 missing"]  # rows and variables
+    start: Mapping[str, Any]
     prior: Mapping[str, Any]  # floats, but a column with a row for each variable for the loadings' variance
     surprises: int
 

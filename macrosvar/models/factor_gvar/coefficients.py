@@ -117,7 +117,7 @@ def _draw_shifts(
             pooled_mean - mean[:, j, None] * delta,
         ), delta
 
-    state = pull, errors, position["country_coefficients"][..., -size:] - pooled_mean, pooled_mean
+    state: tuple[Array, ...] = pull, errors, position["country_coefficients"][..., -size:] - pooled_mean, pooled_mean
     return lax.scan(shift, state, (jnp.arange(len(others)), random.normal(key, diagonal.shape)))[1]
 
 

@@ -1,7 +1,7 @@
 """From the parameters to A, and the priors on functions of A."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,9 @@ class Contemporaneous:
             else:
                 moving.append(jnp.broadcast_to(value, count))
                 places.append(np.ravel_multi_index(place, fixed.shape))
-        return fixed + (jnp.stack(moving, axis=1) @ np.eye(fixed.size)[places]).reshape(count, *fixed.shape)
+        return cast(
+            Array, fixed + (jnp.stack(moving, axis=1) @ np.eye(fixed.size)[places]).reshape(count, *fixed.shape)
+        )
 
     @cached_property
     def matrix(self) -> Square:

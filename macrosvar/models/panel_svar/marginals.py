@@ -1,7 +1,7 @@
 """The priors of single parameters, and the unbounded coordinates in which the samplers move them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +116,7 @@ class Marginals(NamedTuple):
         terms = self.slope * free + self.bend * jnp.log(1 + jnp.where(unbounded, e * e, e))
         terms -= self.power * jnp.log(1 + self.curvature * (values - self.location) ** 2)
         rest = sum(log_kernel(prior, values[i]).sum() for i, prior in enumerate(self.others) if prior is not None)
-        return values, terms.sum() + rest
+        return cast(Array, values), terms.sum() + rest
 
 
 class Curves(NamedTuple):
@@ -147,7 +147,7 @@ def _lowered(name: str, prior: Any) -> tuple[list[float], Any, Float[np.ndarray,
 
     def kernel(x: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
         if other is not None:
-            return np.asarray(_compiled_kernel(other, x))
+            return np.asarray(_compiled_kernel(other, cast(Array, x)))
         if power:
             return -power * np.log1p(curvature * (x - location) ** 2)
         return (near - 1) * np.log(x - low) + (far - 1) * np.log(high - x)

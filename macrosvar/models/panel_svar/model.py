@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +31,7 @@ from macrosvar.models.panel_svar.regressions import StructuralMinnesota, regress
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Labels
 
-Exogenous = pd.DataFrame | pd.Series | str | Sequence[str] | None
+Exogenous: TypeAlias = pd.DataFrame | pd.Series | str | Sequence[str] | None
 
 _METROPOLIS_WARMUP, _METROPOLIS_THIN = 50_000, 20
 _SINGULAR = 1e-13

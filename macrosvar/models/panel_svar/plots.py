@@ -2,9 +2,11 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
 
@@ -20,7 +22,7 @@ def plot_priors(
     """Each panel spans the middle 98% of the posterior and the middle 90% of the prior."""
     panels = list(itertools.product(countries, parameters))
     columns = len(parameters) if len(countries) > 1 and len(parameters) > 1 else None
-    handles = {}
+    handles: dict[str, Artist] = {}
     with grid(len(panels), columns, (1.7, 1.3) if len(parameters) > _MOST_COLUMNS else (2.4, 1.6)) as (
         figure,
         all_axes,
@@ -36,7 +38,10 @@ def plot_priors(
             (handles["prior"],) = axes.plot(shown, np.interp(shown, x, density, 0, 0), color=COLORS[1], linewidth=1.3)
             for layer, (label, other) in enumerate(others.items(), start=2):
                 if len(values := _draws(other, name, country)):
-                    style = {"color": COLORS[layer % len(COLORS)], "linestyle": LINE_STYLES[(layer - 2) % 4]}
+                    style: dict[str, Any] = {
+                        "color": COLORS[layer % len(COLORS)],
+                        "linestyle": LINE_STYLES[(layer - 2) % 4],
+                    }
                     handles[label] = axes.stairs(*_histogram(values), **style)
             axes.set(title=name if country is None else f"{name}, {country}", xlim=shown[[0, -1]], yticks=[])
             axes.set_ylim(bottom=0)

@@ -40,7 +40,7 @@ class StructuralData(NamedTuple):
     weights: Float[Any, "country partner series"] | None
     prior: ConditionalPrior
     regressions: Regressions
-    orientation: float = 1.0
+    orientation: Float[Array, ""] | float = 1.0
     anchor: int = 0
 
     def at(self, values: Float[Array, "parameter country"]) -> Contemporaneous:

@@ -92,7 +92,10 @@ def plot_over_time(
                 axes.axhline(0, color="0.3", linewidth=0.6)
                 for j, (i, country) in enumerate(members):
                     turn, colour = divmod(j, len(figures.COLORS))
-                    style = {"color": figures.COLORS[colour], "linestyle": figures.LINE_STYLES[turn % 4]}
+                    style: dict[str, Any] = {
+                        "color": figures.COLORS[colour],
+                        "linestyle": figures.LINE_STYLES[turn % 4],
+                    }
                     axes.plot(x, centres.isel(response=i).sel(horizon=horizon), label=country, linewidth=1.1, **style)
                 axes.set_title(f"{name}, horizon {horizon}")
             if members and any(known):

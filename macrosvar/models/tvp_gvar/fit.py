@@ -94,7 +94,7 @@ class TVPFit(GlobalFit, name="tvp_gvar"):
         names, spans = averages.periodic(dates, periods)
         horizons = list(horizons) if isinstance(horizons, Iterable) else horizons
 
-        def at(date: int) -> xr.DataArray:
+        def at(date: int | np.integer) -> xr.DataArray:
             shocks = self.identify(Generalized(members), draws, date=dates[date])
             return shocks.irf(horizons=horizons, responses=responses, size=1.0, cumulative=cumulative).draws
 

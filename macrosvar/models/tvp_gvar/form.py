@@ -1,7 +1,7 @@
 """From the sampler's standardised slots to labelled coefficients in the data's units, and on to the global system."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,12 +30,12 @@ class Scaling(NamedTuple):
     equation lacks, and ``constant`` is one at the constant.
     """
 
-    slot: Int[Array, "equation regressor"]
-    ratio: Labelled
-    x_mean: Labelled
-    y_mean: Float[Array, " equation"]
-    y_sd: Float[Array, " equation"]
-    constant: Float[Array, " regressor"]
+    slot: Int[Any, "equation regressor"]
+    ratio: Float[Any, "equation regressor"]
+    x_mean: Float[Any, "equation regressor"]
+    y_mean: Float[Any, " equation"]
+    y_sd: Float[Any, " equation"]
+    constant: Float[Any, " regressor"]
 
 
 class TVPData(NamedTuple):

@@ -32,8 +32,8 @@ Paths = Float[Array, "date slot equation"]
 class Known(NamedTuple):
     """Independent normals of known variance, with the methods of the priors in `kernels.shrinkage`."""
 
-    free: Bool[Array, "slot equation"]
-    variance: Slots
+    free: Bool[Any, "slot equation"]
+    variance: Float[Any, "slot equation"]
     prefix: str = ""
 
     def start(self) -> Position:
@@ -59,9 +59,9 @@ class Equations(NamedTuple):
     """
 
     y: Float[Array, "date equation"]
-    x: Paths
-    by_equation: Float[Array, "equation date slot"]
-    floor: Float[Array, " equation"]
+    x: Float[Any, "date slot equation"]
+    by_equation: Float[Any, "equation date slot"]
+    floor: Float[Any, " equation"]
     initial_prior: Any
     drift_prior: Any
     volatility_prior: VolatilityPrior
@@ -73,11 +73,12 @@ class Equations(NamedTuple):
 
 def density(data: Equations) -> None:
     """The joint density. The sweep replaces the normal likelihood by Omori's mixture in the volatility step."""
+    dates, equations = data.y.shape
     position = {
         "initial": shrinkage_sites(data.initial_prior, "initial"),
         "drift": shrinkage_sites(data.drift_prior, "drift"),
         "walk": flat_site("walk", data.x.shape),
-        "log_variance": volatility_sites(data.volatility_prior, *data.y.shape).log_variance,
+        "log_variance": volatility_sites(data.volatility_prior, dates, equations).log_variance,
     }
     numpyro.factor("steps", stats.norm.logpdf(jnp.diff(position["walk"], axis=0, prepend=0)).sum())
     numpyro.factor(
