@@ -18,7 +18,7 @@ class VARModel(Model):
     If the draws hold B as ``coefficients`` and the errors' ``covariance``, every scheme and output works, and saved
     results open without your code. ``data`` is a dict, to which a subclass may add: ``y`` (dates by series), ``x``
     (all series at lag 1, then at lag 2, ..., then the constant, trend and exogenous series) and ``scales``, the
-    residual sd of each series' own autoregression. The arguments are those of `SVAR`.
+    residual sd of each series' own autoregression. ``exogenous`` is a table matched by date.
     """
 
     dims: Mapping[str, tuple[str, ...]] = {
