@@ -12,7 +12,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_names_its_device_and_shows_figures(path, tmp_path, monkeypatch, request):
     notebook = nbformat.read(path, 4)
-    if any("datasets.load" in cell.source for cell in notebook.cells):
+    if path.stem not in ("quickstart", "own_model"):  # those two use the data in statsmodels
         monkeypatch.setenv("MACROSVAR_DATA", str(request.getfixturevalue("shared") / "data" / "upstream"))
     monkeypatch.setenv("MACROSVAR_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

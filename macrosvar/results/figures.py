@@ -1,5 +1,6 @@
 """The house style: figures, grids of panels and legends."""
 
+import io
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -32,11 +33,16 @@ _STYLE: dict[Any, Any] = {
 
 class _Figure(Figure):
     def _ipython_display_(self) -> None:
-        """Show once in a notebook: the inline backend shows open figures by itself when the cell ends."""
-        if not ("inline" in mpl.get_backend() and plt.fignum_exists(getattr(self, "number", -1))):
-            from IPython.display import display
+        """Show once in a notebook. The inline backend shows every open figure when a cell ends, so close this one."""
+        from IPython.display import Image, display
 
-            display(self, include=["image/png", "text/plain"])
+        if "inline" not in mpl.get_backend():
+            print(self)
+            return
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=2 * self.dpi)
+        display(Image(buffer.getvalue(), retina=True))
+        plt.close(self)
 
 
 @contextmanager
@@ -47,10 +53,9 @@ def grid(
     columns = min(columns or (count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4), count)
     rows = math.ceil(count / columns)
     width, height = (max(size[0], 5.0), max(size[1], 3.0)) if count == 1 else size
+    # The first figure starts the backend, whose own settings must outlast the style.
+    figure = plt.figure(figsize=(width * columns + 0.3, height * rows + 0.6), layout="constrained", FigureClass=_Figure)
     with mpl.rc_context(_STYLE):
-        figure = plt.figure(
-            figsize=(width * columns + 0.3, height * rows + 0.6), layout="constrained", FigureClass=_Figure
-        )
         if title:
             figure.suptitle(textwrap.fill(title, int(12 * width * columns)), fontsize=11)
         yield figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
