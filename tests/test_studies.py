@@ -16,7 +16,10 @@ def report(name, folder, *flags):
     return page, re.findall(r"<h[12][^>]*>(.*?)</h[12]>", page)
 
 
-@pytest.mark.parametrize("name", STUDIES)
+LONG = ("comovement", "information-shocks", "time-varying-spillovers")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in STUDIES])
 def test_a_simulated_study_says_so_in_every_heading(name, tmp_path, capsys):
     _, headings = report(name, tmp_path, "--simulated")
     assert all(heading.endswith("(simulated data, quick run)") for heading in headings)

@@ -44,6 +44,7 @@ def innovations(history):
     return history.innovations()
 
 
+@pytest.mark.slow
 def test_table_1_finds_the_simulated_spillovers(fit, shocks):
     impact = shocks.irf(4).sel(horizon=0)
     for shock, truth in (("west policy", -5), ("west information", 5)):
