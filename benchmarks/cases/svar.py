@@ -1,9 +1,9 @@
 """The SVAR: both reference cases beside bsvarSIGNs, and the open-economy example."""
 
 import json
-import os
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,7 +28,7 @@ signs[restricted$row, 1, ] <- restricted$sign
 result <- list(seconds = c(), impact = list(), reduced_form = list())
 for (i in 1:3) {{
   set.seed(i)
-  model <- specify_bsvarSIGN$new(as.matrix(data), p = {lags}, sign_irf = signs, max_tries = 1)
+  model <- specify_bsvarSIGN$new(as.matrix(data), p = {lags}, sign_irf = signs)
   model$no_dummy_observations()
   result$seconds[i] <- seconds(draws <- estimate(model, S = {draws}, show_progress = FALSE)$posterior)
   result$impact[[i]] <- t(draws$Theta0[, 1, ])
@@ -38,6 +38,7 @@ for (i in 1:3) {{
 
 
 def run() -> Iterator[Row]:
+    warnings.simplefilter("ignore", ms.ConvergenceWarning)  # the timed single chains are short
     for case in CASES:
         yield beside_bsvarsigns(case)
     yield from open_economy()
@@ -112,7 +113,8 @@ def on_two_cores() -> Iterator[Row]:
     if len(cores) < 2:
         return
     script = """
-import json, time
+import json, os, sys, time
+os.sched_setaffinity(0, map(int, sys.argv[1:]))
 from benchmarks.cases.svar import open_economy_model
 model, seconds = open_economy_model("CA"), []
 for seed in range(4):
@@ -122,11 +124,7 @@ for seed in range(4):
 print(json.dumps(seconds[1:]))
 """
     two, one = (
-        json.loads(
-            subprocess.check_output(
-                [sys.executable, "-c", script], preexec_fn=lambda own=own: os.sched_setaffinity(0, own)
-            )
-        )
+        json.loads(subprocess.check_output([sys.executable, "-c", script, *map(str, own)]))
         for own in (cores[:2], cores[:1])
     )
     yield Row(

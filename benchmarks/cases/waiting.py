@@ -14,7 +14,7 @@ OPTIMISM = "from benchmarks.cases.svar import reference_impacts; reference_impac
 PEER = """
 signs <- array(NA, c(5, 5, 1))
 signs[1:2, 1, 1] <- c(0, 1)
-model <- specify_bsvarSIGN$new(optimism * 100, p = 4, sign_irf = signs, max_tries = 1)
+model <- specify_bsvarSIGN$new(optimism * 100, p = 4, sign_irf = signs)
 model$no_dummy_observations()
 draws <- estimate(model, S = 20000, show_progress = FALSE)
 result <- list(seconds = sum(proc.time()[1:2]))
