@@ -1,6 +1,7 @@
 """The priors of `TVPGVAR`: learned shrinkage, or the fixed variances of the paper."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ GRID = (0.001, 0.01, 0.1, 0.5, 1.0, 4.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class DriftPrior:
+class DriftPrior(ABC):
     """What both priors say of the log-variances; the defaults are the paper's."""
 
     mu_mean: float = 0.0
@@ -38,9 +39,9 @@ class DriftPrior:
         positive = (check_number(name, getattr(self, name), above=0) for name in VolatilityPrior._fields[1:])
         return VolatilityPrior(check_number("mu_mean", self.mu_mean), *positive)
 
+    @abstractmethod
     def _coefficients(self, free: Mask, triangular: Mask) -> tuple[Any, Any]:
         """The priors of the initial states and of the signed innovation sds."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
