@@ -65,7 +65,7 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         """The deviance information criterion (Spiegelhalter, Best, Carlin and van der Linde 2002); lower is better.
 
         The likelihood has the factors integrated out and is in the series' own units. The plug-in deviance is at
-        the posterior means of the coefficients and of each date's covariance, since loadings have no meaningful mean.
+        the posterior means of each date's one-step forecast and covariance, since loadings have no meaningful mean.
 
         Returns
         -------
@@ -81,9 +81,9 @@ class FactorFit(GlobalFit, name="factor_gvar"):
 
     def _plug_in_deviance(self) -> float:
         structure, draws = self._systems.structure, self._systems.draws
-        means = {name: values.mean(axis=0, keepdims=True, dtype=float) for name, values in draws.items()}
         scales = structure.constants["scales"]
-        errors = Systems(structure, means, "history").map(_errors)[0] / scales
+        sums = [part.sum(axis=0) for _, part in self._systems.at("history").batches(_errors)]
+        errors = np.sum(sums, axis=0) / len(self._systems) / scales
         observed = structure.observations.notna().to_numpy()[-len(errors) :]
         chosen = evenly(len(self._systems), min(len(self._systems), _COVARIANCE_DRAWS))
         loadings, total = draws["loadings"][chosen].swapaxes(0, 1).reshape(len(scales), -1), 0.0
