@@ -1,5 +1,6 @@
 """The outputs of a `TVPGVAR` beyond those of every VAR."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -111,7 +112,7 @@ class TVPFit(GlobalFit, name="tvp_gvar"):
         structure = self._systems.structure
         chosen = structure.variables.positions(equations)
         log_variance = self["log_variance"].draws.isel(equation=chosen).astype(float)
-        sd = (np.e**log_variance + structure.constants["floor"][chosen]) ** 0.5
+        sd = (math.e**log_variance + structure.constants["floor"][chosen]) ** 0.5
         return Estimate((sd / sd.mean("date") if relative else sd).rename("error sd"))
 
     def coefficient_paths(self, equation: Label) -> Estimate:
