@@ -25,12 +25,13 @@ OUR_DRAWS, THEIR_DRAWS = 20_000, 2000
 PEER = """
 signs <- array(NA, c(ncol(data), ncol(data), {horizons}))
 signs[restricted$row, 1, ] <- restricted$sign
-result <- list(seconds = c(), impact = list(), reduced_form = list())
+result <- list(seconds = c(), ess = c(), impact = list(), reduced_form = list())
 for (i in 1:3) {{
   set.seed(i)
   model <- specify_bsvarSIGN$new(as.matrix(data), p = {lags}, sign_irf = signs)
   model$no_dummy_observations()
   result$seconds[i] <- seconds(draws <- estimate(model, S = {draws}, show_progress = FALSE)$posterior)
+  result$ess[i] <- draws$ess
   result$impact[[i]] <- t(draws$Theta0[, 1, ])
   result$reduced_form[[i]] <- draws$A[1, 1, ]
 }}
@@ -74,7 +75,12 @@ def beside_bsvarsigns(case: str) -> Row:
         gap = np.abs(mine.mean(axis=0) - impacts.mean(axis=(0, 1))) / mine.std(axis=0)
         row.note = f"Worst impact response. Mean impacts differ by at most {gap.max():.2f} posterior sd."
         if not all(free):
-            row.note += " The package's weights for the zero are not the published ones."
+            own = np.median(peer["ess"] / peer["seconds"])
+            row.note += (
+                " The package's weights for the zero are not the published ones, and are so uneven that its ESS is "
+                f"erratic. By its own count it gives {own:.0f} effective draws a second, and the ratio is "
+                f"{np.median(rates) / own:.0f}."
+            )
     return row
 
 
@@ -116,17 +122,21 @@ def on_two_cores() -> Iterator[Row]:
 import json, os, sys, time
 os.sched_setaffinity(0, map(int, sys.argv[1:]))
 from benchmarks.cases.svar import open_economy_model
+from macrosvar.results.convergence import warn_unless_converged
 model, seconds = open_economy_model("CA"), []
 for seed in range(4):
     began = time.perf_counter()
-    model.sample(1000, 2000, 4, seed, thin=8, progress=False)
+    fit = model.sample(1000, 2000, 4, seed, thin=8, progress=False)
     seconds.append(time.perf_counter() - began)
-print(json.dumps(seconds[1:]))
+began = time.perf_counter()
+warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats)
+print(json.dumps([seconds[1:], time.perf_counter() - began]))
 """
-    two, one = (
+    (two, check), (one, _) = (
         json.loads(subprocess.check_output([sys.executable, "-c", script, *map(str, own)]))
         for own in (cores[:2], cores[:1])
     )
-    yield Row(
-        "Four chains of 10,000 sweeps on two cores", "s, wall clock", two, "one core", one, False, 1.6, section="other"
-    )
+    rest = (np.median(one) - check) / (np.median(two) - check)
+    note = f"The convergence check takes {check:.2f} s on one thread. Without it the ratio is {rest:.2f}."
+    work = "Four chains of 10,000 sweeps on two cores"
+    yield Row(work, "s, wall clock", two, "one core", one, False, 1.6, note=note, section="other")
