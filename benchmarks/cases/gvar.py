@@ -24,7 +24,7 @@ WARMUP, THIN = SWEEPS // 6, 10 if SWEEPS >= 12000 else 1
 LIMIT = 1.05 if SWEEPS >= 12000 else 100.0  # BGVAR stops if too few draws are stable
 RATE = ("US", "r")
 PRIOR = GVARPrior(
-    "normal-gamma", persistence=0, term_variance=10, level_sd=100, error_correction=False, standardize=False
+    "normal-gamma", persistence=0, constant_variance=10, mu_sd=100, error_correction=False, standardize=False
 )
 PEER = f"""
 set.seed(1)

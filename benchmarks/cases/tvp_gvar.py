@@ -14,7 +14,13 @@ from macrosvar.inference.runner import run as run_chains
 EQUATIONS, DATES, REGRESSORS = 150, 160, 12
 COMPARED, WARMUP, DRAWS = 4, 200, 1000
 PRIOR = ms.LearnedDrift(
-    drift_scale=1.0, shape=0.1, shrinkage=(0.001, 0.001), volatility_floor=0.0, standardize=False, mu_sd=10**0.5
+    drift_scale=1.0,
+    shape=0.1,
+    shrinkage_shape=0.001,
+    shrinkage_rate=0.001,
+    volatility_floor=0.0,
+    standardize=False,
+    mu_sd=10**0.5,
 )
 PEER = f"""
 fits <- lapply(1:{COMPARED}, function(i) {{

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from macrosvar.data.checks import as_table
-from macrosvar.errors import DataError, DataWarning, check_number, warn
+from macrosvar.errors import DataError, DataWarning, warn
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility, mixture_log_likelihood
 from macrosvar.models.base import Model
+from macrosvar.models.priors import volatility_prior
 from macrosvar.models.sites import flat_site
 
 _FEWEST = 5
@@ -61,10 +62,7 @@ class StochasticVolatility(Model):
         phi_b: float = 1.5,
         sigma_scale: float = 1.0,
     ) -> None:
-        positive = {"mu_sd": mu_sd, "phi_a": phi_a, "phi_b": phi_b, "sigma_scale": sigma_scale}
-        prior = VolatilityPrior(
-            check_number("mu_mean", mu_mean), *(check_number(name, value, above=0) for name, value in positive.items())
-        )
+        prior = volatility_prior(VolatilityPrior(mu_mean, mu_sd, phi_a, phi_b, sigma_scale))
         self.series = _one_series(series)
         y = self.series.fillna(0).to_numpy(float)
         if (count := np.count_nonzero(y)) < _FEWEST:

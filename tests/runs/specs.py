@@ -21,7 +21,7 @@ SPECS = {
 data = { path = "panel.csv" }
 weights = { path = "weights.csv" }
 scheme = { type = "Generalized", variables = ["A.r"] }
-model = { type = "GVAR", lags = 1, prior = { type = "GVARPrior", phi_beta = [20.0, 1.5] } }
+model = { type = "GVAR", lags = 1, prior = { type = "GVARPrior", phi_a = 20.0 } }
 """,
     "FactorGVAR": _PANEL
     + _CHOLESKY

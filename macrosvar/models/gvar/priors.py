@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma, Shrinkage
-from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.design import ar_residuals, ar_variances
 from macrosvar.models.gvar.arrays import CountryData, Scales, VariancePrior
 from macrosvar.models.gvar.layout import Layout
+from macrosvar.models.priors import check_positive, volatility_prior
 from macrosvar.structure.labels import Label
 
 ShrinkageName = Literal["minnesota", "normal-gamma", "horseshoe"]
@@ -38,11 +38,11 @@ class GVARPrior:
     tightness
         For ``"minnesota"``, sds to hold fixed, as in ``{"lagged foreign": 0.02}``. The others are learned: their
         squares are exponential with mean 0.2².
-    term_variance
+    constant_variance
         The variance of the coefficients of the constant, the trend and exogenous series.
-    level_sd, phi_beta, sigma_scale
-        Log-variances are AR(1) with level N(0, level_sd²), ``(phi + 1)/2 ~ Beta(*phi_beta)`` and a half-normal
-        innovation sd. A constant variance is inverse gamma with shape and scale 0.01.
+    mu_mean, mu_sd, phi_a, phi_b, sigma_scale
+        For every log-variance, as in `StochasticVolatility`. A constant variance is inverse gamma with shape and
+        scale 0.01.
     volatility_floor
         The least sd of an error, as a share of the median size of its series' non-zero changes. Its square is
         added to the stochastic variance. Without it the posterior is improper if a series often stays exactly
@@ -60,9 +60,11 @@ class GVARPrior:
     _: KW_ONLY
     persistence: float | Mapping[Label, float] = 1.0
     tightness: Mapping[str, float] | None = None
-    term_variance: float = 100.0
-    level_sd: float = 10.0
-    phi_beta: tuple[float, float] = (25.0, 1.5)
+    constant_variance: float = 100.0
+    mu_mean: float = 0.0
+    mu_sd: float = 10.0
+    phi_a: float = 25.0
+    phi_b: float = 1.5
     sigma_scale: float = 1.0
     volatility_floor: float = 0.05
     error_correction: bool = True
@@ -72,12 +74,8 @@ class GVARPrior:
         check_choice("shrinkage prior", self.shrinkage, ("minnesota", "normal-gamma", "horseshoe"))
         for name in ("error_correction", "standardize"):
             check_choice(name, getattr(self, name), (False, True))
-        for name in ("term_variance", "level_sd", "sigma_scale", "volatility_floor"):
-            check_number(name, getattr(self, name), above=0)
-        if not isinstance(self.phi_beta, tuple | list) or len(self.phi_beta) != 2:
-            raise SpecificationError(f"phi_beta is two positive numbers, not {self.phi_beta!r}.")
-        for value in self.phi_beta:
-            check_number("phi_beta", value, above=0)
+        check_positive(self, "constant_variance", "volatility_floor")
+        volatility_prior(self)
         if self.tightness is not None and (self.shrinkage != "minnesota" or not isinstance(self.tightness, Mapping)):
             raise SpecificationError(
                 f"tightness belongs to the Minnesota prior, and is a dict with some of {listing(MINNESOTA_KINDS)}."
@@ -100,7 +98,6 @@ def country_data(
     equation, columns, count, terms = _equations(layout), groups(layout)[0], x.shape[2], layout.terms.shape[1]
     stored = np.concatenate([columns.ravel(), np.arange(count - terms, count)])
     fixed = np.array([(prior.tightness or {}).get(kind, 0) for kind in MINNESOTA_KINDS], float)
-    settings = map(float, (0, prior.level_sd, *prior.phi_beta, prior.sigma_scale))
     return CountryData(
         y=np.pad(y.T, ((0, 1), (0, 0)))[equation],
         x=x,
@@ -113,8 +110,8 @@ def country_data(
         shrinkage=_shrinkage(layout, prior, scales, fixed),
         fixed_tightness=fixed,
         terms=terms,
-        term_variance=float(prior.term_variance),
-        errors=VolatilityPrior(*settings) if stochastic_volatility else VariancePrior(),
+        term_variance=float(prior.constant_variance),
+        errors=volatility_prior(prior) if stochastic_volatility else VariancePrior(),
         floor=(prior.volatility_floor * typical) ** 2,
         scales=scales,
     )

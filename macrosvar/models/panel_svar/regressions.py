@@ -1,16 +1,17 @@
 """Given A, each equation is a conjugate regression. This is its prior, and all that can be computed beforehand."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from macrosvar.errors import SpecificationError, check_choice, check_number, unknown
+from macrosvar.errors import check_choice, check_number, unknown
 from macrosvar.models.design import Design, ar_residuals
 from macrosvar.models.panel_svar.layout import Layout, Statements
+from macrosvar.models.priors import check_decay, check_positive
 
 
 class ConditionalPrior(NamedTuple):
@@ -58,6 +59,7 @@ class StructuralMinnesota:
     tightness: float = 0.1
     decay: float = 1.0
     constant: float = 100.0
+    _: KW_ONLY
     persistence: float | Mapping[str, float] = 0.75
     shape: float = 2.0
     loading_variance: float = 10.0
@@ -65,10 +67,8 @@ class StructuralMinnesota:
     scales: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("tightness", "constant", "shape", "loading_variance"):
-            check_number(name, getattr(self, name), above=0)
-        if check_number("decay", self.decay) < 0:
-            raise SpecificationError(f"decay must be zero or more, not {self.decay!r}.")
+        check_positive(self, "tightness", "constant", "shape", "loading_variance")
+        check_decay(self.decay)
         check_choice("foreign", self.foreign, ("appendix", "average"))
 
     def _arrays(

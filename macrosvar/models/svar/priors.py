@@ -1,7 +1,7 @@
 """The priors of `SVAR`, and the arrays that each becomes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.models.design import Design, ar_variances, require_full_rank
+from macrosvar.models.priors import check_decay, check_positive
 from macrosvar.models.svar.conjugate import ConjugatePrior
 from macrosvar.models.svar.independent import IndependentPrior
 from macrosvar.structure.labels import Labels
@@ -44,6 +45,7 @@ class Minnesota:
     cross: float = 1.0
     decay: float = 1.0
     constant: float = 1.0
+    _: KW_ONLY
     exogenous: float = 100.0
     persistence: float | Mapping[str, float] = 1.0
     scales: Mapping[str, float] | None = None
@@ -53,9 +55,8 @@ class Minnesota:
 
     def __post_init__(self) -> None:
         _check_dummies(self)
-        for name in ("tightness", "cross", "constant", "exogenous"):
-            check_number(name, getattr(self, name), above=0)
-        _check_decay(self.decay)
+        check_positive(self, "tightness", "cross", "constant", "exogenous")
+        check_decay(self.decay)
         check_choice("covariance_scale", self.covariance_scale, ("data", "identity"))
 
     def _arrays(self, design: Design) -> IndependentPrior:
@@ -97,15 +98,15 @@ class ConjugateMinnesota:
     decay: float = 1.0
     constant_variance: float = 100.0
     scales: Mapping[str, float] | None = None
+    _: KW_ONLY
     persistence: float | Mapping[str, float] = 1.0
     sum_of_coefficients: float | None = None
     co_persistence: float | None = None
 
     def __post_init__(self) -> None:
         _check_dummies(self)
-        for name in ("tightness", "constant_variance"):
-            check_number(name, getattr(self, name), above=0)
-        _check_decay(self.decay)
+        check_positive(self, "tightness", "constant_variance")
+        check_decay(self.decay)
 
     def _arrays(self, design: Design) -> ConjugatePrior:
         sd = np.sqrt(_variances(design, self.scales))
@@ -151,11 +152,6 @@ def _check_dummies(prior: Minnesota | ConjugateMinnesota) -> None:
     for name in ("sum_of_coefficients", "co_persistence"):
         if getattr(prior, name) is not None:
             check_number(name, getattr(prior, name), above=0)
-
-
-def _check_decay(decay: float) -> None:
-    if check_number("decay", decay) < 0:
-        raise SpecificationError(f"decay must be zero or more, not {decay!r}.")
 
 
 def _variances(design: Design, scales: Mapping[str, float] | None) -> Float[np.ndarray, " variable"]:

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from macrosvar.errors import SpecificationError, check_choice, check_number
 from macrosvar.kernels.shrinkage import SMALLEST_SHAPE, NormalGamma
 from macrosvar.kernels.volatility import VolatilityPrior
+from macrosvar.models.priors import check_positive, volatility_prior
 from macrosvar.models.tvp_gvar.sampler import Known
 
 Mask = Bool[np.ndarray, "slot equation"]
@@ -36,8 +37,7 @@ class DriftPrior(ABC):
         self._volatility()
 
     def _volatility(self) -> VolatilityPrior:
-        positive = (check_number(name, getattr(self, name), above=0) for name in VolatilityPrior._fields[1:])
-        return VolatilityPrior(check_number("mu_mean", self.mu_mean), *positive)
+        return volatility_prior(self)
 
     @abstractmethod
     def _coefficients(self, free: Mask, triangular: Mask) -> tuple[Any, Any]:
@@ -48,8 +48,8 @@ class DriftPrior(ABC):
 class LearnedDrift(DriftPrior):
     """Normal-gamma shrinkage of initial states and innovation sds (Bitto and Frühwirth-Schnatter 2019).
 
-    Each is ``N(0, scale² v)``, with ``v ~ Gamma(a, rate a λ/2)`` and ``λ ~ Gamma(*shrinkage)``. Every equation has
-    its own λ and a for each of the two, so the data decide which coefficients matter and which of them move.
+    Each is ``N(0, scale² v)``, with ``v ~ Gamma(a, rate a λ/2)`` and a gamma prior on λ. Every equation has its own
+    λ and a for each of the two, so the data decide which coefficients matter and which of them move.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ class LearnedDrift(DriftPrior):
         The two scales, for standardised series. λ can overrule them by orders of magnitude.
     shape
         a; the smaller, the more mass near zero. By default it is learned, under an Exponential(1) prior above 0.05.
-    shrinkage
+    shrinkage_shape, shrinkage_rate
         The shape and rate of λ's prior.
     mu_mean, mu_sd, phi_a, phi_b, sigma_scale
         The log-variance's level is normal, its persistence has ``(phi + 1)/2 ~ Beta(phi_a, phi_b)``, and its
@@ -74,21 +74,17 @@ class LearnedDrift(DriftPrior):
     initial_scale: float = 1.0
     drift_scale: float = 0.01
     shape: float | None = None
-    shrinkage: tuple[float, float] = (0.01, 0.01)
+    shrinkage_shape: float = 0.01
+    shrinkage_rate: float = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("initial_scale", "drift_scale"):
-            check_number(name, getattr(self, name), above=0)
+        check_positive(self, "initial_scale", "drift_scale", "shrinkage_shape", "shrinkage_rate")
         if self.shape is not None:
             check_number("shape", self.shape, above=SMALLEST_SHAPE)
-        if not isinstance(self.shrinkage, tuple | list) or len(self.shrinkage) != 2:
-            raise SpecificationError(f"shrinkage is a pair, a shape and a rate, not {self.shrinkage!r}.")
-        for value in self.shrinkage:
-            check_number("Each of shrinkage", value, above=0)
 
     def _coefficients(self, free: Mask, triangular: Mask) -> tuple[NormalGamma, NormalGamma]:
-        shape, rate = map(float, self.shrinkage)
+        shape, rate = float(self.shrinkage_shape), float(self.shrinkage_rate)
         common: dict[str, Any] = {"free": free, "shared": (0,), "global_shape": shape, "global_rate": rate}
         common["fixed_shape"] = None if self.shape is None else float(self.shape)
         return (
@@ -121,8 +117,7 @@ class FixedDrift(DriftPrior):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("drift_variance", "initial_variance"):
-            check_number(name, getattr(self, name), above=0)
+        check_positive(self, "drift_variance", "initial_variance")
         if self.triangular_drift_variance is not None:
             check_number("triangular_drift_variance", self.triangular_drift_variance, above=0)
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.ConvergenceWar
 COUNTRIES = ["US", "DE", "FR"]
 LOOSE = GVARPrior(
     tightness=dict.fromkeys(["own lags", "other lags", "current foreign", "lagged foreign", "errors"], 1e3),
-    term_variance=1e6,
+    constant_variance=1e6,
 )
 
 
@@ -217,7 +217,7 @@ def test_persistence_by_series_and_variable(truth):
         (lambda: {"prior": GVARPrior(tightness=0.2)}, "is a dict"),
         (lambda: {"prior": GVARPrior(tightness={"own lags": 0})}, "above 0"),
         (lambda: {"prior": GVARPrior(persistence={"gdp": 0})}, "Unknown series"),
-        (lambda: {"prior": GVARPrior(phi_beta=5)}, "two positive"),
+        (lambda: {"prior": GVARPrior(phi_a=0)}, "phi_a must be"),
         (lambda: {"stochastic_volatility": "yes"}, "stochastic_volatility"),
         (lambda: {"downweight": {"2000": 0}}, "discounts unusual dates"),
         (lambda: {"panel": pd.DataFrame()}, "must be a Panel"),

@@ -23,7 +23,7 @@ from tests.helpers import assert_within_error, mean_and_error
 def small(ragged, yearly, shrinkage, stochastic):
     """Three equations in one country and two in the other, on ten dates, under a prior fixed in advance."""
     panel = ragged.select(["US", "DE"], ["y", "p", "r"], end="2002Q3")
-    prior = GVARPrior(shrinkage, persistence=0.3, term_variance=1.0)
+    prior = GVARPrior(shrinkage, persistence=0.3, constant_variance=1.0)
     options = {"foreign": ["y"], "foreign_lags": 0, "prior": prior, "stochastic_volatility": stochastic}
     data = ms.GVAR(panel, yearly.average(), 1, **options).data
     if shrinkage == "normal-gamma":
@@ -132,7 +132,7 @@ def test_joint_test_catches_rows_drawn_from_stale_errors(ragged, yearly, monkeyp
 @pytest.mark.filterwarnings("ignore::macrosvar.errors.MacroSVARWarning")
 def test_nuts_on_the_density_agrees():
     truth = ms.simulate.global_var(2, 2, 80)
-    prior = GVARPrior(persistence=0, term_variance=1.0)
+    prior = GVARPrior(persistence=0, constant_variance=1.0)
     model = ms.GVAR(truth.data, truth.weights, 1, prior=prior, stochastic_volatility=False)
     fits = [model.sample(1500, 500, chains=2, method=method, progress=False) for method in ("gibbs", "nuts")]
     for name in ("coefficients", "error_links", "variance", "tightness"):

@@ -80,7 +80,7 @@ def joint_check(prior, sweep):
 MINNESOTA = ms.Minnesota(0.3, persistence=0.5, scales=SCALES)
 
 
-@pytest.mark.parametrize("prior", [MINNESOTA, ms.ConjugateMinnesota(0.3, 1, 1, SCALES, 0.5)])
+@pytest.mark.parametrize("prior", [MINNESOTA, ms.ConjugateMinnesota(0.3, 1, 1, SCALES, persistence=0.5)])
 def test_the_sweep_keeps_the_joint_distribution(prior):
     check = joint_check(prior, ms.SVAR.sweep)
     assert check, check
