@@ -60,7 +60,7 @@ def sweeps(model: ms.TVPGVAR, count: int) -> tuple[list[float], float]:
     """Milliseconds a sweep in each repeat, and the seconds of compiling."""
 
     def run_for(length: int, seed: int) -> object:
-        return run_chains(model.samplers()["gibbs"], model.data, Settings(1, length - 1, 1, seed, 1), chunk=length)
+        return run_chains(model._samplers()["gibbs"], model.data, Settings(1, length - 1, 1, seed, 1), chunk=length)
 
     timing: Timing = timed(lambda seed: run_for(count, seed), first=lambda: run_for(1, 0))
     return [1e3 * taken / count for taken in timing.seconds], timing.compile_seconds

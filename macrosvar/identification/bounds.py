@@ -44,13 +44,13 @@ class Elasticity(_OnPair):
         cumulative: bool = False,
     ) -> None:
         super().__init__(numerator, denominator, horizons, cumulative)
-        self.bounds = parse_bounds("Elasticity", lower, upper)
+        self._bounds = parse_bounds("Elasticity", lower, upper)
 
     def __repr__(self) -> str:
-        return written(self, *self.variables, lower=self.bounds.get(1), upper=self.bounds.get(-1))
+        return written(self, *self.variables, lower=self._bounds.get(1), upper=self._bounds.get(-1))
 
-    def conditions(self, structure: Structure) -> Sequence[Condition]:
-        return [OnRatio(sign, repr(self), *self._paths(structure), bound) for sign, bound in self.bounds.items()]
+    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+        return [OnRatio(sign, repr(self), *self._paths(structure), bound) for sign, bound in self._bounds.items()]
 
 
 class Larger(_OnPair):
@@ -75,7 +75,7 @@ class Larger(_OnPair):
     def __repr__(self) -> str:
         return written(self, *self.variables, absolute=self.absolute or None)
 
-    def conditions(self, structure: Structure) -> Sequence[Condition]:
+    def _conditions(self, structure: Structure) -> Sequence[Condition]:
         if self.absolute:
             return [OnMagnitude(1, repr(self), *self._paths(structure), 1.0)]
         return [OnDifference(1, repr(self), *self._paths(structure))]
@@ -107,17 +107,17 @@ class VarianceShare(Restriction):
         cumulative: bool = False,
     ) -> None:
         self.variable, self.horizons, self.cumulative = as_label(variable), parse_horizons(horizons), bool(cumulative)
-        self.bounds = parse_bounds("VarianceShare", lower, upper)
-        if not (0 <= self.bounds.get(1, 0) < 1 and 0 < self.bounds.get(-1, 1) <= 1):
+        self._bounds = parse_bounds("VarianceShare", lower, upper)
+        if not (0 <= self._bounds.get(1, 0) < 1 and 0 < self._bounds.get(-1, 1) <= 1):
             raise SpecificationError("A variance share lies between 0 and 1, so write 25% as 0.25.")
 
     def __repr__(self) -> str:
-        return written(self, self.variable, lower=self.bounds.get(1), upper=self.bounds.get(-1))
+        return written(self, self.variable, lower=self._bounds.get(1), upper=self._bounds.get(-1))
 
-    def conditions(self, structure: Structure) -> Sequence[Condition]:
+    def _conditions(self, structure: Structure) -> Sequence[Condition]:
         variables = (structure.variables.position(self.variable),)
         return [
             OnVariance(sign, repr(self), variables, tuple(range(horizon + 1)), self.cumulative, bound)
             for horizon in self.horizons
-            for sign, bound in self.bounds.items()
+            for sign, bound in self._bounds.items()
         ]

@@ -91,7 +91,7 @@ class SignRestrictions(Scheme):
         options += "" if self.method == "auto" else f", method={self.method!r}"
         return f"SignRestrictions({', '.join(map(repr, self.shocks))}{options})"
 
-    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         structure = systems.structure
         plan, frames, story = prepare(self.shocks, systems)
         search = Search(plan, frames.rows, seed)
@@ -116,7 +116,7 @@ class SignRestrictions(Scheme):
         if plan.long_run:
             diagnostics |= explosive_share(systems, found.source)
         names = [column.name for column in plan.columns]
-        own: dict[Label, Label | None] = {shock.name: shock.own_variable for shock in self.shocks}
+        own: dict[Label, Label | None] = {shock.name: shock._own_variable for shock in self.shocks}
         given = [names.index(shock.name) for shock in self.shocks]
         return Identified(own, found.source, directions(found)[:, :, given], diagnostics=diagnostics)
 

@@ -8,13 +8,10 @@ from .regression import ConjugateRegression as ConjugateRegression
 from .regression import Gaussian as Gaussian
 from .regression import InverseWishart as InverseWishart
 from .regression import conjugate_regression as conjugate_regression
-from .rotations import orthogonalize as orthogonalize
-from .rotations import restricted_directions as restricted_directions
 from .shrinkage import Horseshoe as Horseshoe
 from .shrinkage import MinnesotaShrinkage as MinnesotaShrinkage
 from .shrinkage import NormalGamma as NormalGamma
 from .shrinkage import Pooling as Pooling
-from .shrinkage import minnesota_scale as minnesota_scale
 from .statespace import StateSpace as StateSpace
 from .statespace import kalman_filter as kalman_filter
 from .statespace import kalman_smoother as kalman_smoother

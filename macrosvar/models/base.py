@@ -38,6 +38,10 @@ class Model(ABC):
         For a VAR, how a draw becomes a `LinearSystem`; that gives every scheme and every output.
     monitored
         The recorded arrays that are checked for convergence and summarised by default; None is all.
+    fit_class
+        The subclass of `Fit` that `sample` returns, for a model with outputs of its own.
+    default_draws, default_warmup
+        What `sample` takes if it is not told.
     """
 
     data: Any
@@ -78,7 +82,7 @@ class Model(ABC):
         """What a kept draw stores; by default the position. It may draw what the sweep integrates out."""
         return position
 
-    def samplers(self) -> Mapping[str, Sampler]:
+    def _samplers(self) -> Mapping[str, Sampler]:
         """The choices for ``method``, the default first."""
         return {
             "gibbs": Sampler(self.initial, self.sweep, self.record),
@@ -131,7 +135,7 @@ class Model(ABC):
         TooLargeError
             If the draws would not fit in memory.
         """
-        samplers = self.samplers()
+        samplers = self._samplers()
         method = next(iter(samplers)) if method is None else method
         check_choice("method", method, samplers)
         settings = Settings(

@@ -56,7 +56,7 @@ def sample(
             _check_resumable(file, who, chosen)
             start = max(file.found.snapshot, start or file.found.snapshot, key=lambda snapshot: snapshot[:2])
             file.found = None
-        run = Run(model.samplers()[method], model.data, settings, start=start, chunk=chunk, describe=model._describe)
+        run = Run(model._samplers()[method], model.data, settings, start=start, chunk=chunk, describe=model._describe)
         del start
         try:
             return _completed(model, run, who, chosen, progress, file)
@@ -88,7 +88,7 @@ def _completed(
 
 
 def check_convergence(model: "Model", fit: Fit, prefix: str = "") -> None:
-    if not model.samplers()[fit.attrs["method"]].independent:
+    if not model._samplers()[fit.attrs["method"]].independent:
         warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats, prefix)
 
 
@@ -100,7 +100,7 @@ def extend(fit: Fit, draws: int, model: "Model | None", progress: bool, checkpoi
         raise SpecificationError("This fit no longer holds its chains whole. Extend the fit that it was made from.")
     model = checked_model(held.model if model is None else model, held.identity, held.arguments, "This fit")
     settings = replace(_settings(fit.attrs), draws=held.kept + more)
-    independent = model.samplers()[fit.attrs["method"]].independent
+    independent = model._samplers()[fit.attrs["method"]].independent
     groups = fit.posterior, fit.sample_stats
     output = Output(*({str(name): array.to_numpy() for name, array in group.items()} for group in groups))
     start = Snapshot(

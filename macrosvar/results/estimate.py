@@ -35,10 +35,10 @@ class Estimate:
 
     _observed: xr.DataArray | None = None  # the data that a forecast follows on from
 
-    def __init__(self, draws: xr.DataArray, observed: xr.DataArray | None = None) -> None:
+    def __init__(self, draws: xr.DataArray, *, _observed: xr.DataArray | None = None) -> None:
         if "draw" not in draws.dims:
             raise SpecificationError(f"An Estimate needs a dimension called 'draw', but got {draws.dims}.")
-        self._draws, self._observed = draws.transpose("draw", ...), observed
+        self._draws, self._observed = draws.transpose("draw", ...), _observed
 
     @property
     def draws(self) -> xr.DataArray:
@@ -51,7 +51,8 @@ class Estimate:
         A panel variable is ``response=("DE", "y")``, or ``country="DE"`` and ``series="y"``, alone or together.
         """
         across = {name: value for name, value in labels.items() if name not in ("draw", "date")}
-        return Estimate(select(self._draws, labels), None if self._observed is None else select(self._observed, across))
+        observed = None if self._observed is None else select(self._observed, across)
+        return Estimate(select(self._draws, labels), _observed=observed)
 
     def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """``median``, ``lower``, ``upper``, ``mean`` and ``sd``; the interval is equal-tailed and holds ``prob``."""

@@ -62,7 +62,8 @@ def forecast(
     observed = xr.DataArray(
         recent.to_numpy(float), {"date": recent.index.rename("date"), **labels}, ("date", "response")
     )
-    return Estimate(xr.DataArray(values, {"date": dates, **labels}, ("draw", "date", "response"), name), observed)
+    draws = xr.DataArray(values, {"date": dates, **labels}, ("draw", "date", "response"), name)
+    return Estimate(draws, _observed=observed)
 
 
 def draw_seeds(seed: int, count: int) -> UInt32[np.ndarray, "draw 2"]:

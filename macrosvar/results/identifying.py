@@ -30,7 +30,7 @@ def identify(fit: "Fit", scheme: Scheme | None, draws: int | None, seed: int, da
     count = len(systems) if draws is None else check_count("draws", draws)
     entropy = check_count("seed", seed, 0)
     chosen, by_date = whens(systems.structure, date)
-    prepared = (scheme or AsSampled()).prepared(systems, count, np.random.SeedSequence(entropy))
+    prepared = (scheme or AsSampled())._prepared(systems, count, np.random.SeedSequence(entropy))
 
     found: list[Identified] = []
     with progress_bar(len(chosen), "Identifying", "dates", progress and by_date) as bar:
@@ -38,7 +38,7 @@ def identify(fit: "Fit", scheme: Scheme | None, draws: int | None, seed: int, da
             # A date has its own stream, so its draws do not depend on which other dates are asked for.
             stream = np.random.SeedSequence(entropy, spawn_key=(when + 1 if isinstance(when, int) else 0,))
             try:
-                one = prepared.identify(systems.at(when), count, stream, progress and not by_date)
+                one = prepared._identify(systems.at(when), count, stream, progress and not by_date)
             except IdentificationError as error:
                 if not by_date:
                     raise

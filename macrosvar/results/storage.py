@@ -137,7 +137,7 @@ def _read_structure(group: xr.Dataset, systems: xr.Dataset | None, path: str | P
     description = _tuples(json.loads(group.attrs["description"]))
     rows, dates = group.get_index("row").rename("date"), group.get_index("date")
     if systems is None:
-        form = _registered(Form.registry, description["form"], path)(**description["options"])
+        form = _registered(Form._registry, description["form"], path)(**description["options"])
     else:
         flags = (bool(systems.attrs[name]) for name in ("drifts", "advances"))
         form = StoredForm(tuple(sorted(map(str, systems.data_vars))), *flags)

@@ -37,13 +37,13 @@ class Form:
     the same for all draws go in `Structure.constants`. The methods are traced by JAX, on one draw.
     """
 
-    registry: ClassVar[dict[str, type["Form"]]] = {}
+    _registry: ClassVar[dict[str, type["Form"]]] = {}
     name: ClassVar[str | None] = None
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         cls.name = name
         if name is not None:
-            Form.registry[name] = cls
+            Form._registry[name] = cls
 
     def reads(self) -> Reads:
         raise SpecificationError(f"{type(self).__name__} must define reads().")

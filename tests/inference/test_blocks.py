@@ -130,7 +130,7 @@ def test_warm_up_and_thinning_pick_from_one_chain():
 
 
 def test_vectorised_chains_agree_with_threads():
-    sampler, settings = Normal().samplers()["gibbs"], Settings(600, 50, 3, 0, 1)
+    sampler, settings = Normal()._samplers()["gibbs"], Settings(600, 50, 3, 0, 1)
     np.testing.assert_allclose(run(sampler, Y, settings, vectorize=True).draws["mean"], draws(), atol=1e-10)
 
 

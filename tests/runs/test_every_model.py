@@ -35,7 +35,7 @@ def assert_lowers_for_cuda(program, *arguments):
 
 def assert_sweeps_lower(model, method):
     """As a GPU would run it: two chains in one vmapped program."""
-    sampler = model.samplers()[method]
+    sampler = model._samplers()[method]
     (group,) = groups.divide(sampler, model.data, 2, 0, jax.devices()[:1], vectorize=True)
     if sampler.independent:
         assert_lowers_for_cuda(groups._call, *group._arguments(chunks.draw_batch, (0,), None))
@@ -54,7 +54,7 @@ def test_no_model_is_left_out():
 @pytest.mark.parametrize("name", SPECS)
 def test_the_sweep_lowers_for_cuda(folder, name, x64):
     model = prepare(folder / f"{name}.toml").model
-    assert_sweeps_lower(model, next(iter(model.samplers())))
+    assert_sweeps_lower(model, next(iter(model._samplers())))
 
 
 @pytest.mark.slow

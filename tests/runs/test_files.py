@@ -107,7 +107,7 @@ def test_a_named_form_from_a_script_is_stored_as_arrays_too(tmp_path):
     model = ms.SVAR(simulated_var(), 1, prior=ms.Flat())
     model.structure = replace(model.structure, form=Named(1))
     (fit := model.sample(50, chains=2, progress=False)).save(tmp_path / "fit.nc")
-    del ms.Form.registry["from_a_script"]
+    del ms.Form._registry["from_a_script"]
     np.testing.assert_allclose(ms.load(tmp_path / "fit.nc").forecast(2).draws, fit.forecast(2).draws, atol=1e-12)
 
 

@@ -118,7 +118,7 @@ short = model.sample(**SETTINGS | {"chains": 4, "draws": 20})
 assert short.attrs["devices"] == ["cpu:0", "cpu:1", "cpu:2"]
 short.save(sys.argv[1])
 for vectorize, places in ((False, [0, 0, 1, 2]), (True, [0, 1, 2])):
-    run = Run(model.samplers()["gibbs"], model.data, Settings(20, 40, 4, 3, 2), vectorize=vectorize)
+    run = Run(model._samplers()["gibbs"], model.data, Settings(20, 40, 4, 3, 2), vectorize=vectorize)
     run.complete()
     assert [state.position["mean"].device.id for state in run._reached.states] == places
     np.testing.assert_allclose(run.output.draws["mean"], short.posterior["mean"], atol=1e-9)

@@ -118,7 +118,7 @@ class FactorGVAR(GlobalModel):
         count = sum(map(len, self.banks.values()))
         layout = layout.restricted(np.arange(len(layout.variables))[:, None] >= count)
         self._standard = standard = standardized(layout, count)
-        self.factors, self.roots_drift = check_count("factors", factors), layout.yearly
+        self.factors, self._roots_drift = check_count("factors", factors), layout.yearly
         if self.factors >= (most := min(len(layout.variables), len(layout.dates))):
             raise SpecificationError(f"factors must be under {most}, the number of series or of dates, not {factors}.")
         free = free_loadings(len(layout.variables), self.factors, self.banks, exact_zeros)

@@ -8,17 +8,11 @@ from macrosvar.results.stability import GlobalFit
 
 
 class GlobalModel(Model):
-    """A model whose fit reports the share of unstable draws. ``fit_class`` is `GlobalFit` or a subclass of it.
-
-    Attributes
-    ----------
-    roots_drift
-        Whether the roots depend on the date: true with drifting coefficients or yearly weights.
-    """
+    """A model whose fit reports the share of unstable draws. ``fit_class`` is `GlobalFit` or a subclass of it."""
 
     fit_class: ClassVar[type[Fit]] = GlobalFit
-    roots_drift: bool = False
+    _roots_drift: bool = False  # true with drifting coefficients or yearly weights
 
     def _fit(self, *arguments: Any, **options: Any) -> Fit:
         fit = super()._fit(*arguments, **options)
-        return fit._with_stability(self.roots_drift) if isinstance(fit, GlobalFit) else fit
+        return fit._with_stability(self._roots_drift) if isinstance(fit, GlobalFit) else fit

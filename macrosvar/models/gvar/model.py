@@ -127,7 +127,7 @@ class GVAR(GlobalModel):
             "error_links",
             *(("phi", "sigma") if stochastic_volatility else ("variance",)),
         )
-        self.roots_drift = layout.yearly
+        self._roots_drift = layout.yearly
         constants = layout.constants() | {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)}
         constants |= {} if downweight is None else {"date_weights": dated}
         self.structure = Structure(self._form, layout.observations, layout.terms, constants)

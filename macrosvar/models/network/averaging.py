@@ -215,7 +215,7 @@ def average_networks(
 def _sample_subset(model: NetworkSAR, members: Sequence[int], settings: Settings, adapt: bool, error: float) -> _Subset:
     generator = np.random.default_rng([settings.seed, sum(2**member for member in members)])
     settings = replace(settings, seed=int(generator.integers(2**63)))
-    data, sampler = model._data_for(members), model.samplers()["gibbs"]
+    data, sampler = model._data_for(members), model._samplers()["gibbs"]
     wanted = settings.draws * settings.chains / 3
     while True:  # thinning doubles each time, up to its limit
         output = run(sampler, data, settings)

@@ -120,7 +120,7 @@ class NetworkSAR(Model):
         """The correlations of the networks' links, over the sample or in one year."""
         return correlations(self._sample, year)
 
-    def samplers(self) -> Mapping[str, Sampler]:
+    def _samplers(self) -> Mapping[str, Sampler]:
         """``"gibbs"`` moves ρ and Γ alone and then draws the rest; ``"nuts"`` moves everything together."""
         return {
             "gibbs": Sampler(posterior.initial, posterior.sweep, posterior.record),

@@ -113,7 +113,7 @@ class _StructuralVAR(Model):
             shocks=shocks | {(Panel.GLOBAL, name): None for name in shared},
         )
 
-    def samplers(self) -> Mapping[str, Sampler]:
+    def _samplers(self) -> Mapping[str, Sampler]:
         return {
             "nuts": Sampler(self.initial, self.sweep, self.record),
             "metropolis": Sampler(self.initial, metropolis.sweep, self.record),

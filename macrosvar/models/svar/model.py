@@ -181,8 +181,8 @@ class SVAR(Model):
 
     record = staticmethod(layout.record)
 
-    def samplers(self) -> Mapping[str, Sampler]:
-        samplers = dict(super().samplers())
+    def _samplers(self) -> Mapping[str, Sampler]:
+        samplers = dict(super()._samplers())
         return samplers | {"gibbs": replace(samplers["gibbs"], independent=_family(self.data) is conjugate)}
 
     def __repr__(self) -> str:

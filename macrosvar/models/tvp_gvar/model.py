@@ -67,7 +67,7 @@ class TVPGVAR(GlobalModel):
     monitored = ("initial", "drift_sd", "mu", "phi", "sigma")
     fit_class: ClassVar[type[Fit]] = TVPFit
     default_warmup: ClassVar[int] = 1000
-    roots_drift = True
+    _roots_drift = True
 
     def __init__(
         self,
