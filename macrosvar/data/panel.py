@@ -254,7 +254,7 @@ class Panel:
         """Write the long table as an xlsx workbook."""
         write_excel(self._for_export(), path)
 
-    def plot(self, series: Labels | None = None, countries: Labels | None = None) -> "Figure":
+    def plot(self, series: Labels | None = None, *, countries: Labels | None = None) -> "Figure":
         """Draw a chart for each series, with a line for each country, and return the figure."""
         from macrosvar.data.plots import plot_panel
 

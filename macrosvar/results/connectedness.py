@@ -64,7 +64,7 @@ class Connectedness:
 
     def plot(self, date: Any = None) -> "Figure":
         """The shares between different members as a heat map, beside each one's net connectedness."""
-        from macrosvar.results.figures import COLORS, grid
+        from macrosvar.data.figures import COLORS, grid
 
         means = 100 * self._means(date)
         names, count = list(means.get_index("response")), len(means)

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from macrosvar.data.figures import COLORS, LINE_STYLES, grid, legend, time_axis
 from macrosvar.errors import SpecificationError, check_choice, check_count
-from macrosvar.results.figures import COLORS, LINE_STYLES, grid, legend, time_axis
 
 if TYPE_CHECKING:
     from macrosvar.results.estimate import Estimate

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
+from macrosvar.data import figures
 from macrosvar.errors import MacroSVARError, SpecificationError, check_count, check_number, warn
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.stability import companion, largest_root
-from macrosvar.results import figures
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
 from macrosvar.results.selection import date_positions

@@ -1,5 +1,6 @@
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -200,3 +201,13 @@ def test_plot(wide, oil):
     assert [text.get_text() for text in figure.legends[0].texts] == ["US", "NA", "DEU"]
     many = ms.simulate.global_var(12, 1, 20).data.plot()
     assert len(many.axes[0].lines) == 13 and many.get_suptitle() == "Simulated data"
+
+
+def test_a_notebook_shows_each_figure_of_the_data_once(monkeypatch):
+    shown, world = [], ms.simulate.global_var(["$a_$", "b"], ["$y_$"], 12)
+    figures = world.data.plot(), world.weights.plot()
+    monkeypatch.setattr("matplotlib.get_backend", lambda: "inline")
+    monkeypatch.setattr("IPython.display.display", shown.append)
+    for figure in figures:
+        figure._ipython_display_()
+    assert len(shown) == 2 and not plt.get_fignums()  # the backend would show any open figure again

@@ -81,7 +81,7 @@ class ModelAverage:
         from matplotlib.colors import ListedColormap
         from matplotlib.patches import Patch
 
-        from macrosvar.results import figures
+        from macrosvar.data import figures
 
         included, _, probability = (part[: check_count("models", models)] for part in self._best)
         gram, signs = self._space.gram, np.zeros(included.shape)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Patch
 
-from macrosvar.results.figures import COLORS, grid, legend
+from macrosvar.data.figures import COLORS, grid, legend
 
 _MOST_NAMED = 60
 

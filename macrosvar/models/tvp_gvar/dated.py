@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from macrosvar.data import figures
 from macrosvar.errors import SpecificationError, check_choice, listing
-from macrosvar.results import figures
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.selection import labels_of
 from macrosvar.results.shocks import Shocks

@@ -1,4 +1,4 @@
-"""The house style: figures, grids of panels and legends."""
+"""The house style: figures, grids of panels and legends. It lies in the lowest layer that draws."""
 
 import io
 import math
@@ -59,6 +59,12 @@ def grid(
         if title:
             figure.suptitle(textwrap.fill(title, int(12 * width * columns)), fontsize=11)
         yield figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """The colours in turn, and another dash for each round of them."""
+    turn, color = divmod(number, len(COLORS))
+    return {"color": COLORS[color], "linestyle": LINE_STYLES[turn % len(LINE_STYLES)]}
 
 
 def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> None:
