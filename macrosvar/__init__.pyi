@@ -55,8 +55,6 @@ from .models.svar.priors import Minnesota as Minnesota
 from .models.tvp_gvar import TVPGVAR as TVPGVAR
 from .models.tvp_gvar import FixedDrift as FixedDrift
 from .models.tvp_gvar import LearnedDrift as LearnedDrift
-from .models.tvp_gvar import plot_over_time as plot_over_time
-from .models.tvp_gvar import spillover_panel as spillover_panel
 from .models.var import VARModel as VARModel
 from .models.volatility import StochasticVolatility as StochasticVolatility
 from .report.page import write_report as write_report

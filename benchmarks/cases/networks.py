@@ -93,7 +93,7 @@ def _subsets() -> Iterator[Row]:
     ours = harness.timed(work, repeats=2, first=first)
     one, other = ours.results
     gap = (one["log_evidence"] - other["log_evidence"]).abs().max()
-    least, error = pd.concat(ours.results)["ess"].min(), pd.concat(ours.results)["error"].max()
+    least, error = pd.concat(ours.results)["ess_bulk"].min(), pd.concat(ours.results)["error"].max()
     yield Row(
         "All 31 subsets of five yearly networks, 24 units, 168 months (simulated)",
         "seconds",

@@ -53,7 +53,7 @@ def growth(
     data: Data,
     series: Names = None,
     *,
-    kind: Literal["plain", "annualised", "year_on_year"] = "plain",
+    kind: Literal["plain", "annualized", "year_on_year"] = "plain",
     method: Literal["log", "percent", "difference"] = "log",
 ) -> Data:
     """Growth rates.
@@ -64,14 +64,14 @@ def growth(
         Over one period; over one period at an annual rate; or over a year.
     method
         ``"log"`` is ``100 log(x[t] / x[t-k])``. ``"percent"`` is ``100 (x[t] / x[t-k] - 1)``, compounded when
-        annualised. ``"difference"`` is ``x[t] - x[t-k]``, for series that are in logs already.
+        annualized. ``"difference"`` is ``x[t] - x[t-k]``, for series that are in logs already.
     """
-    check_choice("kind", kind, ("plain", "annualised", "year_on_year"))
+    check_choice("kind", kind, ("plain", "annualized", "year_on_year"))
     check_choice("method", method, ("log", "percent", "difference"))
 
     def rates(frame: pd.DataFrame) -> pd.DataFrame:
         lag = _per_year(frame, "kind='plain'") if kind == "year_on_year" else 1
-        scale = _per_year(frame, "kind='plain'") if kind == "annualised" else 1
+        scale = _per_year(frame, "kind='plain'") if kind == "annualized" else 1
         if len(frame) <= lag:
             raise DataError(f"Growth over {lag} periods needs more than the {len(frame)} dates there are.")
         if method == "difference":

@@ -53,7 +53,11 @@ def dic(systems: Systems, pointwise: xr.DataArray) -> pd.Series:
         means = [mean + part.sum(axis=0) / len(source) for mean, part in zip(means, parts, strict=True)]
     with float64():
         plug_in = -2 * float(_total(means[0], means[1], weights[dates], None if observed is None else observed[dates]))
-    deviance = -2 * pointwise.sum("date").to_numpy()
+    return dic_table(-2 * pointwise.sum("date").to_numpy(), plug_in)
+
+
+def dic_table(deviance: Float[np.ndarray, "chain draw"], plug_in: float) -> pd.Series:
+    """The criterion of Spiegelhalter, Best, Carlin and van der Linde (2002), its parts and its Monte Carlo error."""
     effective = deviance.mean() - plug_in
     error = 2 * deviance.std() / np.sqrt(r_hat_and_ess(deviance[..., None])[1][0])
     values = deviance.mean() + effective, deviance.mean(), effective, error

@@ -2,9 +2,9 @@
 
 import html
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -161,6 +161,48 @@ class Estimate:
             prob = DEFAULT_PROB if self._observed is None or others else _FAN
         probs = sorted(prob, reverse=True) if isinstance(prob, Sequence) else [prob]
         return plot(layers, probs, kind, columns, title)
+
+    def plot_over_time(
+        self,
+        series: str,
+        regions: Mapping[str, Any] | None = None,
+        *,
+        horizons: int | Iterable[int] | None = None,
+        countries: Iterable[str] | None = None,
+        weights: Mapping[str, float] | pd.Series | None = None,
+        prob: float = DEFAULT_PROB,
+        statistic: Literal["median", "mean"] = "median",
+    ) -> "Figure":
+        """Draw one series' responses to one shock over its dates: a row for each horizon, a column for each region.
+
+        Each country has a line, and the band is the posterior of its region's average. With ``prob=0.5`` these are
+        Figures 1 to 4 of Crespo Cuaresma, Doppelhofer, Feldkircher and Huber.
+
+        Parameters
+        ----------
+        regions, weights
+            As in `average`. By default all countries are one region, with equal weights.
+        horizons
+            By default all, if there are at most four.
+        countries
+            Those that get a line; by default all. The others still count in the band.
+        statistic
+            The lines' ``"median"``, or the paper's ``"mean"``, which a few explosive draws can swamp.
+        """
+        from macrosvar.results.dated import plot_over_time
+
+        return plot_over_time(self, series, regions, horizons, countries, weights, prob, statistic)
+
+    def spillover_panel(self, horizon: int = 8, *, statistic: Literal["median", "mean"] = "median") -> pd.DataFrame:
+        """The absolute responses to one shock at ``horizon``, averaged by year: a left side for `BMA`.
+
+        Rows are ``(country, year)`` and columns are series, with NaN where a country lacks one. The absolute value
+        is that of the posterior ``statistic`` at each date. Responses are taken as they are, whereas
+        `Shocks.spillover_panel` cumulates them all.
+        """
+        from macrosvar.results.dated import spillover_panel
+
+        return spillover_panel(self, horizon, statistic)
 
     def to_csv(self, path: str | PathLike[str], *, prob: float = DEFAULT_PROB, draws: bool = False) -> None:
         """Write the summary or, with ``draws=True``, a column for each draw."""

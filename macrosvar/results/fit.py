@@ -84,7 +84,7 @@ class Fit(SystemOutputs):
             tables.append(pd.DataFrame(np.stack(columns, axis=1), index, [*STATISTICS, "r_hat", "ess_bulk"]))
         return pd.concat(tables)
 
-    def to_arviz(self, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
         """The draws as the installed ArviZ takes them; with ``log_likelihood``, that of each date for ``arviz.loo``."""
         groups = {name: getattr(self, name) for name in ("posterior", "sample_stats", "constant_data")}
         if log_likelihood:

@@ -292,6 +292,18 @@ class Shocks(Directions):
         paths = self._traced(check_count("horizon", horizon, 0) + 1, names, options)
         return exchange.excess_returns(paths, inflation_units, periods, currency)
 
+    def spillover_panel(
+        self, horizon: int = 8, *, size: float = 1.0, statistic: Literal["median", "mean"] = "median"
+    ) -> pd.DataFrame:
+        """`Estimate.spillover_panel` of the responses summed through ``horizon``, for one shock at several dates.
+
+        It is the left side of the second stage of Crespo Cuaresma, Doppelhofer, Feldkircher and Huber. ``size`` is as
+        in `irf`.
+        """
+        if len(self.names) > 1:
+            raise SpecificationError("Identify one shock only, as with Cholesky(block=..., shocks=[...]).")
+        return self.irf(horizons=horizon, size=size, cumulative=True).spillover_panel(horizon, statistic=statistic)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shocks and their fit as a NetCDF file that `load` opens."""
         from macrosvar.results.storage import save

@@ -160,6 +160,6 @@ def analyse(options: Options) -> Analysis:
                 emitted.plot(title="The effect on all other countries that passes through each one"),
                 whole.effects("year").sel(regressor="shock").summary()["median"].unstack("effect"),
             ],
-            "Chains of the most probable subset": [whole.diagnostics()],
+            "Chains of the most probable subset": [whole.mixing()],
         },
     )

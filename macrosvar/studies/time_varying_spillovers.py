@@ -101,10 +101,12 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Anal
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     responses = fit.policy_responses(RATE, [0, 1, 4, 8], cumulative={"series": ["dy", "dp", "de", "doil"]})
     abroad = responses.average({"abroad": [country for country in countries if country != "US"]})
-    figures = [ms.plot_over_time(responses, series, regions, horizons=[1, 8]) for series in ("dy", "dp", "i", "de")]
+    figures = [
+        responses.plot_over_time(series, regions, horizons=[1, 8], prob=0.5) for series in ("dy", "dp", "i", "de")
+    ]
 
     shocks = fit.identify(ms.Cholesky(block="US", shocks=[RATE]), min(draws, 200), date=slice("1995Q1", "2011Q4"))
-    rows = ms.spillover_panel(shocks, horizon=8).drop("US").join(determinants, how="inner")
+    rows = shocks.spillover_panel(horizon=8).drop("US").join(determinants, how="inner")
     averaged = {}
     for series, name in SERIES.items():
         own = rows[[series, *determinants]].dropna()

@@ -18,10 +18,10 @@ WALK = series(np.random.default_rng(0).normal(size=60).cumsum() + 400)
     ("kind", "method", "lost", "expected"),
     [
         ("plain", "log", 1, 100 * np.log(1.02)),
-        ("annualised", "log", 1, 400 * np.log(1.02)),
+        ("annualized", "log", 1, 400 * np.log(1.02)),
         ("year_on_year", "log", 4, 400 * np.log(1.02)),
         ("plain", "percent", 1, 2),
-        ("annualised", "percent", 1, 100 * (1.02**4 - 1)),
+        ("annualized", "percent", 1, 100 * (1.02**4 - 1)),
     ],
 )
 def test_growth(kind, method, lost, expected):

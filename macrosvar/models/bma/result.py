@@ -53,12 +53,12 @@ class ModelAverage:
             }
         return pd.DataFrame(columns, pd.Index([*data.candidates, *data.always], name="regressor"))
 
-    def best_models(self, count: int = 10) -> pd.DataFrame:
+    def best_models(self, top: int = 10) -> pd.DataFrame:
         """The most probable models, by ``rank``; of a sampled result, the best visited, with their shares of steps.
 
         ``log_bayes_factor`` is against the model that holds only what is always in.
         """
-        included, score, probability = (part[: check_count("count", count)] for part in self._best)
+        included, score, probability = (part[: check_count("top", top)] for part in self._best)
         size, names = included.sum(axis=1), np.array(self._data.candidates, object)
         columns = {
             "probability": probability,

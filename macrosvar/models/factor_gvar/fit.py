@@ -14,7 +14,8 @@ from scipy.linalg import solve_triangular
 from macrosvar.errors import SpecificationError
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.system import LinearSystem, residuals
-from macrosvar.results.convergence import r_hat_and_ess
+from macrosvar.models.gvar.base import volatility_paths
+from macrosvar.results.adequacy import dic_table
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.selection import date_positions
 from macrosvar.results.stability import GlobalFit
@@ -35,16 +36,15 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         coords = labels.take(rows).coords("equation") | labels.take(rows).coords("other_equation")
         return Estimate(xr.DataArray(values, coords, ("draw", "equation", "other_equation"), "covariance"))
 
-    def volatility(self, variables: Selection | None = None) -> Estimate:
-        """The sd of each variable's error at every date, common part included, in its own units."""
+    def volatility(self, variables: Selection | None = None, *, relative: bool = False) -> Estimate:
+        """The sd of each error, common part included, by ``date`` and ``response``; if ``relative``, over its mean."""
         structure, draws = self._systems.structure, self._systems.draws
         rows = structure.variables.positions(variables)
         values = np.exp(draws["factor_log_variance"]) @ (draws["loadings"][:, rows] ** 2).swapaxes(1, 2)
         for place, row in enumerate(rows):
             own = np.exp(draws["log_variance"][:, :, row].astype(float))
             values[..., place] = structure.constants["scales"][row] * np.sqrt(values[..., place] + own)
-        coords = {"date": structure.dates.rename("date"), **structure.variables.take(rows).coords("response")}
-        return Estimate(xr.DataArray(values, coords, ("draw", "date", "response"), "volatility"))
+        return volatility_paths(structure, rows, values, relative)
 
     def leakage(self, date: Any = "average") -> Estimate:
         """The share of each later bank's surprise variance that the shocks of the banks before it explain.
@@ -62,22 +62,11 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         return Estimate(xr.DataArray(shares, {"response": names[sizes[0] :]}, ("draw", "response"), "leakage"))
 
     def dic(self) -> pd.Series:
-        """The deviance information criterion (Spiegelhalter, Best, Carlin and van der Linde 2002); lower is better.
+        """`Fit.dic`, from the deviance that sampling recorded, which spares each draw's covariance at every date.
 
-        The likelihood has the factors integrated out and is in the series' own units. The plug-in deviance is at
-        the posterior means of each date's one-step forecast and covariance, since loadings have no meaningful mean.
-
-        Returns
-        -------
-        pandas.Series
-            ``dic``, ``mean_deviance``, ``effective_parameters``, and ``error``: the Monte Carlo error that the
-            mean deviance brings to ``dic``.
+        The likelihood has the factors integrated out and is in the series' own units.
         """
-        deviance = self.posterior["deviance"].to_numpy()
-        effective = deviance.mean() - self._plug_in_deviance()
-        error = 2 * deviance.std() / np.sqrt(r_hat_and_ess(deviance[..., None])[1][0])
-        values = deviance.mean() + effective, deviance.mean(), effective, error
-        return pd.Series(values, ["dic", "mean_deviance", "effective_parameters", "error"], name="DIC")
+        return dic_table(self.posterior["deviance"].to_numpy(), self._plug_in_deviance())
 
     def _plug_in_deviance(self) -> float:
         structure, draws = self._systems.structure, self._systems.draws

@@ -1,10 +1,16 @@
-"""What the global VARs share as models."""
+"""What the global VARs share."""
 
 from typing import Any, ClassVar
 
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
 from macrosvar.models.base import Model
+from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
 from macrosvar.results.stability import GlobalFit
+from macrosvar.structure.form import Structure
 
 
 class GlobalModel(Model):
@@ -16,3 +22,12 @@ class GlobalModel(Model):
     def _fit(self, *arguments: Any, **options: Any) -> Fit:
         fit = super()._fit(*arguments, **options)
         return fit._with_stability(self._roots_drift) if isinstance(fit, GlobalFit) else fit
+
+
+def volatility_paths(
+    structure: Structure, rows: list[int], sds: Float[np.ndarray, "draw date row"], relative: bool
+) -> Estimate:
+    """The labelled sds of some variables' errors; if ``relative``, over their means."""
+    values = sds / sds.mean(axis=1, keepdims=True) if relative else sds
+    coords = {"date": structure.dates.rename("date"), **structure.variables.take(rows).coords("response")}
+    return Estimate(xr.DataArray(values, coords, ("draw", "date", "response"), "relative " * relative + "volatility"))

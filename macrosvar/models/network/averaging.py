@@ -45,8 +45,8 @@ class NetworkAverage(NetworkFit, name="network_average"):
         """The subsets by posterior probability, all or the ``top`` few, and a last row for their average.
 
         The columns are ``probability`` and ``log_evidence``, each with its Monte Carlo error; the posterior
-        means of ``rho`` and of each weight (NaN if left out); the least ``ess`` and largest ``r_hat`` among ρ and
-        the weights; and, for comparison, the slides' "log marginal" with the probabilities that it would give.
+        means of ``rho`` and of each weight (NaN if left out); the least ``ess_bulk`` and largest ``r_hat`` among
+        them; and, for comparison, the slides' "log marginal" with the probabilities that it would give.
         """
         held, included = self._held, self._held["included"].to_numpy()
         slides = held["slides_log_marginal"].to_numpy()
@@ -59,7 +59,7 @@ class NetworkAverage(NetworkFit, name="network_average"):
                 "error": held["error"],
                 "rho": held["rho"].to_numpy().reshape(len(included), -1).mean(axis=1),
                 **{f"gamma[{name}]": own for name, own in zip(self._names, means.T, strict=True)},
-                "ess": held["ess"],
+                "ess_bulk": held["ess"],
                 "r_hat": held["r_hat"],
                 "slides_log_marginal": slides,
                 "slides_probability": _probabilities(slides, held["prior"].to_numpy()),
@@ -121,9 +121,9 @@ class NetworkAverage(NetworkFit, name="network_average"):
         error = np.linalg.norm(self._probabilities * self._held["error"].to_numpy())
         return pd.Series({"log_evidence": log_evidence, "error": error})
 
-    def diagnostics(self) -> pd.DataFrame:
-        """The chain diagnostics of the most probable subset. For another, use ``subset(...).diagnostics()``."""
-        return self.subset().diagnostics()
+    def mixing(self) -> pd.DataFrame:
+        """`NetworkFit.mixing` of the most probable subset. For another, use ``subset(...).mixing()``."""
+        return self.subset().mixing()
 
     @property
     def _held(self) -> xr.Dataset:

@@ -108,12 +108,13 @@ class NetworkFit(Fit, name="network_sar"):
             arrays += [mean.sel(effect=name, drop=True).rename(name) for name in effects.EFFECTS]
         return tables.quantile_table(arrays, probs)
 
-    def diagnostics(self) -> pd.DataFrame:
-        """For each parameter: ``mode``, ``mean``, ``mc_error``, ``iact``, ``ess``, ``geweke`` and ``r_hat``.
+    def mixing(self) -> pd.DataFrame:
+        """How well the chains mix, with a row for each parameter.
 
-        ``mode`` is the draw of ρ and Γ with the highest density, with least squares for the rest. ``iact`` is
-        the draws for each effective draw. ``geweke`` is the p-value for equal means in the chains' first tenth
-        and last half.
+        ``mode`` is the draw of ρ and Γ with the highest density, with least squares for the rest. The ``mean`` has
+        the Monte Carlo error ``mcse_mean``. ``inefficiency`` is the number of draws that are worth one independent
+        draw, and ``geweke_p`` the p-value for equal means in the chains' first tenth and last half. ``ess_bulk`` and
+        ``r_hat`` are as in `Fit.summary`.
         """
         statistics, face = self._statistics, self._statistics.face()
         best = posterior.log_likelihoods(statistics, face, integrals.free_points(self._chains, face)).argmax()
@@ -121,7 +122,7 @@ class NetworkFit(Fit, name="network_sar"):
         noise = np.full(len(rho), statistics.degrees), np.zeros(posterior.noise_size(statistics))
         with float64():
             mode = {name: np.asarray(value) for name, value in _parameters(statistics, rho, gamma, *noise).items()}
-        return tables.diagnostic_table(self._monitored(), mode)
+        return tables.mixing_table(self._monitored(), mode)
 
     def similarity(self, year: int | None = None) -> pd.DataFrame:
         """The correlations of the networks' links, over the sample or in one year."""

@@ -26,24 +26,22 @@ def quantile_table(arrays: Sequence[xr.DataArray], probs: Sequence[float]) -> pd
     return pd.concat([pd.DataFrame(np.quantile(values, levels, (0, 1)).T, names, levels) for names, values in parts])
 
 
-def diagnostic_table(arrays: Sequence[xr.DataArray], mode: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """See `NetworkFit.diagnostics`."""
+def mixing_table(arrays: Sequence[xr.DataArray], mode: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """See `NetworkFit.mixing`."""
     names, values = side_by_side(arrays)
     chains, count, _ = values.shape
     if count < 80:
-        raise SpecificationError(f"The diagnostics need at least 80 draws in each chain, and there are {count}.")
+        raise SpecificationError(f"Geweke's test needs at least 80 draws in each chain, and there are {count}.")
     mean, error, r_hat, ess = _moments(values)
-    (early, early_error, *_), (late, late_error, *_) = (
-        _moments(values[:, : count // 10]),
-        _moments(values[:, count // 2 :]),
-    )
+    early, early_error, *_ = _moments(values[:, : count // 10])
+    late, late_error, *_ = _moments(values[:, count // 2 :])
     columns = {
         "mode": np.concatenate([np.ravel(mode[str(array.name)]) for array in arrays]),
         "mean": mean,
-        "mc_error": error,
-        "iact": chains * count / ess,
-        "ess": ess,
-        "geweke": 2 * stats.norm.sf(np.abs(early - late) / np.hypot(early_error, late_error)),
+        "mcse_mean": error,
+        "inefficiency": chains * count / ess,
+        "ess_bulk": ess,
+        "geweke_p": 2 * stats.norm.sf(np.abs(early - late) / np.hypot(early_error, late_error)),
         "r_hat": r_hat,
     }
     return pd.DataFrame(columns, names)

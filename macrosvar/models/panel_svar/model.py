@@ -147,7 +147,14 @@ class _StructuralVAR(Model):
         return cast(StructuralFit, fit)
 
     def sample_prior(
-        self, draws: int | None = None, warmup: int | None = None, chains: int = 4, seed: int = 0, progress: bool = True
+        self,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int = 0,
+        thin: int = 1,
+        *,
+        progress: bool = True,
     ) -> StructuralFit:
         """Draw from the whole prior, those on functions of A and on lags included, by NUTS without the likelihood.
 
@@ -156,7 +163,7 @@ class _StructuralVAR(Model):
         model, data, whole = copy.copy(self), self.data, self.data.regressions
         empty = regressions(whole.current, whole.regressors, data.prior, data.layout, 0 * whole.observed)
         model.data, model._arguments = data._replace(regressions=empty), None  # they would rebuild the posterior
-        return model.sample(draws, warmup, chains, seed, progress=progress)
+        return model.sample(draws, warmup, chains, seed, thin, progress=progress)
 
     def __repr__(self) -> str:
         layout, dates = self.data.layout, self.structure.dates

@@ -1,7 +1,6 @@
 """The global VAR with drifting coefficients and stochastic volatility."""
 
-from macrosvar.models.tvp_gvar.dated import plot_over_time, spillover_panel
 from macrosvar.models.tvp_gvar.model import TVPGVAR
 from macrosvar.models.tvp_gvar.priors import FixedDrift, LearnedDrift
 
-__all__ = ["TVPGVAR", "FixedDrift", "LearnedDrift", "plot_over_time", "spillover_panel"]
+__all__ = ["TVPGVAR", "FixedDrift", "LearnedDrift"]

@@ -1,6 +1,5 @@
 """The outputs of a `TVPGVAR` beyond those of every VAR."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import xarray as xr
 
 from macrosvar.errors import SpecificationError, check_number, unknown
 from macrosvar.identification.recursive import Cholesky, Generalized
+from macrosvar.models.gvar.base import volatility_paths
 from macrosvar.models.tvp_gvar.mixing import mixing_table
 from macrosvar.results import averages
 from macrosvar.results.estimate import Estimate
@@ -57,7 +57,7 @@ class TVPFit(GlobalFit, name="tvp_gvar"):
     def regional_responses(
         self,
         regions: Mapping[str, Any],
-        sizes: Mapping[str, float],
+        impacts: Mapping[str, float],
         periods: Mapping[str, Any],
         horizons: int | Iterable[int] = (0, 1, 4, 8),
         *,
@@ -76,22 +76,22 @@ class TVPFit(GlobalFit, name="tvp_gvar"):
         regions, weights, periods
             As in `Estimate.average`: ``{"euro": ["DE", "FR"]}``, each country's size, and
             ``{"Greenspan": ("1987Q3", "2005Q4")}``.
-        sizes
+        impacts
             The series to shock, with the impact on each one's regional average, as in ``{"i": 1, "dy": -1}``.
         """
         variables, dates = self._systems.structure.variables, self._systems.structure.dates
-        if not isinstance(sizes, Mapping) or not sizes:
-            raise SpecificationError(f'sizes maps series to impacts, as in {{"i": 1, "dy": -1}}, not {sizes!r}.')
+        if not isinstance(impacts, Mapping) or not impacts:
+            raise SpecificationError(f'impacts maps series to numbers, as in {{"i": 1, "dy": -1}}, not {impacts!r}.')
         pairs, shares = averages.regional(variables, regions, weights)
-        for series in sizes:
+        for series in impacts:
             if series not in pairs.part("series"):
                 raise unknown("series of these regions", series, dict.fromkeys(pairs.part("series")))
         members = {
             pair: {variables.labels[i]: float(column[i]) for i in np.flatnonzero(column)}
             for pair, column in zip(pairs, shares.T, strict=True)
-            if pair[1] in sizes
+            if pair[1] in impacts
         }
-        impacts = np.array([check_number(f"The size of {pair[1]!r}", sizes[pair[1]]) for pair in members])
+        sizes = np.array([check_number(f"The impact on {pair[1]!r}", impacts[pair[1]]) for pair in members])
         names, spans = averages.periodic(dates, periods)
         horizons = list(horizons) if isinstance(horizons, Iterable) else horizons
 
@@ -102,18 +102,17 @@ class TVPFit(GlobalFit, name="tvp_gvar"):
         total: Any = 0.0
         for date in np.flatnonzero(spans.any(axis=1)):
             paths = at(date)
-            total += (paths.to_numpy() * impacts)[..., None] * spans[date]
+            total += (paths.to_numpy() * sizes)[..., None] * spans[date]
         return Estimate(
             xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name)
         )
 
-    def volatility(self, equations: Selection | None = None, *, relative: bool = False) -> Estimate:
-        """The sd of each equation's own error, by ``date`` and ``equation``; if ``relative``, over its mean."""
+    def volatility(self, variables: Selection | None = None, *, relative: bool = False) -> Estimate:
+        """The sd of each equation's own error, by ``date`` and ``response``; if ``relative``, over its mean."""
         structure = self._systems.structure
-        chosen = structure.variables.positions(equations)
-        log_variance = self["log_variance"].draws.isel(equation=chosen).astype(float)
-        sd = (math.e**log_variance + structure.constants["floor"][chosen]) ** 0.5
-        return Estimate((sd / sd.mean("date") if relative else sd).rename("error sd"))
+        rows = structure.variables.positions(variables)
+        variance = np.exp(self._pooled("log_variance")[..., rows].astype(float)) + structure.constants["floor"][rows]
+        return volatility_paths(structure, rows, np.sqrt(variance), relative)
 
     def coefficient_paths(self, equation: Label) -> Estimate:
         """One equation's coefficients, by ``date`` and ``regressor``, without the regressors that it lacks."""

@@ -107,7 +107,7 @@ def test_the_right_subset_is_chosen_at_the_size_of_the_slides():
     average = ms.average_networks(*case[:3], progress=False)
     table = average.models().iloc[:-1]
     assert (len(table), table.index[0]) == (31, "w0 + w4")
-    assert table["ess"].min() >= 1000
+    assert table["ess_bulk"].min() >= 1000
     assert table["error"].max() <= 0.0125
     assert list(average.inclusion()["probability"] > 0.5) == [True, False, False, False, True]
     for name, truth in {"gamma": [0.3, 0, 0, 0, 0.7], "rho": 0.8, "beta": -1}.items():

@@ -66,15 +66,15 @@ def test_quantiles_cover_parameters_and_effects(fit):
     )
 
 
-def test_diagnostics(fit, average):
-    table, summary = fit.diagnostics(), fit.summary()
-    np.testing.assert_allclose(table["ess"], summary["ess_bulk"])
-    np.testing.assert_allclose(table["iact"] * table["ess"], 4000)
+def test_mixing(fit, average):
+    table, summary = fit.mixing(), fit.summary()
+    np.testing.assert_allclose(table["ess_bulk"], summary["ess_bulk"])
+    np.testing.assert_allclose(table["inefficiency"] * table["ess_bulk"], 4000)
     assert (abs(table["mode"] - table["mean"]) < 2 * summary["sd"]).all()
-    assert table["geweke"].min() > 1e-3 / len(table)
+    assert table["geweke_p"].min() > 1e-3 / len(table)
     drifting = fit.posterior.assign(alpha=fit.posterior["alpha"] + (fit.posterior["draw"] < 100))
-    assert dataclasses.replace(fit, posterior=drifting).diagnostics().loc["alpha", "geweke"] < 1e-6
-    np.testing.assert_allclose(average.diagnostics()["mean"], average.subset().summary()["mean"])
+    assert dataclasses.replace(fit, posterior=drifting).mixing().loc["alpha", "geweke_p"] < 1e-6
+    np.testing.assert_allclose(average.mixing()["mean"], average.subset().summary()["mean"])
 
 
 def test_similarity_is_the_correlation_of_the_links(case, fit):

@@ -164,23 +164,23 @@ def test_paths_and_files(fit, tmp_path):
 
 
 def test_the_plot_shows_country_medians_and_the_regional_band(responses):
-    figure = ms.plot_over_time(responses, "dy", REGIONS, horizons=[1, 4], countries=["FR", "JP"])
+    figure = responses.plot_over_time("dy", REGIONS, horizons=[1, 4], countries=["FR", "JP"], prob=0.5)
     assert [axes.get_title() for axes in figure.axes][1:3] == ["Asia, horizon 1", "Europe, horizon 4"]
     europe = responses.sel(series="dy", horizon=4, country=["DE", "FR"]).draws.squeeze()
     (line,) = (line for line in figure.axes[2].lines if line.get_label() in COUNTRIES)
     np.testing.assert_allclose(line.get_ydata(), europe[:, 1].median("draw"))
     top = figure.axes[2].collections[0].get_paths()[0].vertices[:, 1].max()
     assert top == pytest.approx(float(europe.mean("response").quantile(0.75, "draw").max()))
-    assert len(ms.plot_over_time(responses, "s", REGIONS).axes) == 3  # Asia has no such series
+    assert len(responses.plot_over_time("s", REGIONS).axes) == 3  # Asia has no such series
 
 
 def test_the_spillover_panel_is_yearly_absolute_and_cumulative(fit, responses):
     shocks = fit.identify(ms.Cholesky(block="US", shocks=[RATE]), date="all")
-    panel, year = ms.spillover_panel(shocks, 4), fit.structure.dates[10].year
+    panel, year = shocks.spillover_panel(4), fit.structure.dates[10].year
     summed = shocks.irf(4, size=1.0).sel(response=("FR", "i")).draws.sum("horizon").median("draw").squeeze().to_series()
     assert panel.loc[("FR", year), "i"] == pytest.approx(summed.abs()[summed.index.year == year].mean())
     assert panel.index.names == ["country", "year"] and panel.loc["JP", "s"].isna().all()
-    pd.testing.assert_series_equal(ms.spillover_panel(responses, 4)["dy"], panel["dy"])
+    pd.testing.assert_series_equal(responses.spillover_panel(4)["dy"], panel["dy"])
 
 
 def test_inefficiency_and_geweke_on_autoregressions():
@@ -218,7 +218,7 @@ def test_one_country_is_a_time_varying_var():
     np.testing.assert_allclose(responses.sel(horizon=0, response="a").draws, 0, atol=1e-12)
     slope = fit.coefficient_paths("c").sel(regressor="b").draws
     np.testing.assert_allclose(responses.sel(horizon=0, response="c", shock="b").draws, slope, atol=1e-12)
-    assert len(ms.plot_over_time(responses, "c").axes) == 2
+    assert len(responses.plot_over_time("c").axes) == 2
 
 
 def test_a_rate_that_stands_still_keeps_a_variance(world):
@@ -251,9 +251,9 @@ def test_bad_input_is_named(world, fit, responses):
         (lambda: ms.LearnedDrift(volatility_floor=-1), "volatility_floor must be"),
         (lambda: fit.policy_responses(("US", "r")), "Unknown variable"),
         (lambda: fit.regional_responses(REGIONS, {"oil": 1}, {}), "Unknown series of these regions"),
-        (lambda: ms.plot_over_time(fit.volatility(), "dy"), "needs responses"),
-        (lambda: ms.plot_over_time(responses, "dy", countries=["UK"]), "Unknown country"),
-        (lambda: ms.spillover_panel(responses, 8), "no horizon 8"),
+        (lambda: fit.volatility().plot_over_time("dy"), "needs responses"),
+        (lambda: responses.plot_over_time("dy", countries=["UK"]), "Unknown country"),
+        (lambda: responses.spillover_panel(8), "no horizon 8"),
     ):
         with pytest.raises(SpecificationError, match=message):
             call()

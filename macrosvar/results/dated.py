@@ -5,11 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from macrosvar.data import figures
 from macrosvar.errors import SpecificationError, check_choice, listing
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.selection import labels_of
-from macrosvar.results.shocks import Shocks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +15,7 @@ if TYPE_CHECKING:
 
 def _one_shock_by_date(responses: Estimate) -> Estimate:
     """Responses by horizon, response and date, or an error that says how to get them."""
-    dims = responses.draws.dims if isinstance(responses, Estimate) else ()
+    dims = responses.draws.dims
     if not {"horizon", "response", "date"} <= set(dims) or responses.draws.get_index("date").inferred_type == "string":
         raise SpecificationError(
             'This needs responses by horizon, response and date, as from fit.identify(scheme, date="all").irf().'
@@ -32,32 +30,16 @@ def _one_shock_by_date(responses: Estimate) -> Estimate:
 def plot_over_time(
     responses: Estimate,
     series: str,
-    regions: Mapping[str, Any] | None = None,
-    *,
-    horizons: int | Iterable[int] | None = None,
-    countries: Iterable[str] | None = None,
-    weights: Mapping[str, float] | pd.Series | None = None,
-    prob: float = 0.5,
-    statistic: str = "median",
+    regions: Mapping[str, Any] | None,
+    horizons: int | Iterable[int] | None,
+    countries: Iterable[str] | None,
+    weights: Mapping[str, float] | pd.Series | None,
+    prob: float,
+    statistic: str,
 ) -> "Figure":
-    """Draw one series' responses over the dates of the shock, with a row for each horizon and a column for each region.
+    """See `Estimate.plot_over_time`."""
+    from macrosvar.data import figures
 
-    Each country has a line, and the band is the posterior of its region's average, as in Figures 1 to 4 of Crespo
-    Cuaresma, Doppelhofer, Feldkircher and Huber.
-
-    Parameters
-    ----------
-    responses
-        To one shock, at several dates.
-    regions, weights
-        As in `Estimate.average`. By default all countries are one region, with equal weights.
-    horizons
-        By default all that ``responses`` has, if those are at most four.
-    countries
-        Those that get a line; by default all. The others still count in the band.
-    statistic
-        The lines' ``"median"``, or the paper's ``"mean"``, which a few explosive draws can swamp.
-    """
     check_choice("statistic", statistic, ("median", "mean"))
     paths = _one_shock_by_date(responses)
     if horizons is not None:
@@ -91,11 +73,7 @@ def plot_over_time(
                 axes.fill_between(x, *band.sel(horizon=horizon, statistic=["lower", "upper"]), color="0.85")
                 axes.axhline(0, color="0.3", linewidth=0.6)
                 for j, (i, country) in enumerate(members):
-                    turn, colour = divmod(j, len(figures.COLORS))
-                    style: dict[str, Any] = {
-                        "color": figures.COLORS[colour],
-                        "linestyle": figures.LINE_STYLES[turn % 4],
-                    }
+                    style = figures.line_style(j)
                     axes.plot(x, centres.isel(response=i).sel(horizon=horizon), label=country, linewidth=1.1, **style)
                 axes.set_title(f"{name}, horizon {horizon}")
             if members and any(known):
@@ -106,29 +84,9 @@ def plot_over_time(
     return figure
 
 
-def spillover_panel(
-    responses: Shocks | Estimate, horizon: int = 8, *, size: float = 1.0, statistic: str = "median"
-) -> pd.DataFrame:
-    """Absolute cumulative responses, averaged by year: the left side of the paper's second stage, for `BMA`.
-
-    Rows are ``(country, year)`` and columns are series, with NaN where a country lacks one. A year that is only
-    partly covered is the average of its dates.
-
-    Parameters
-    ----------
-    responses
-        One shock identified at several dates, whose responses are then summed over horizons 0 to ``horizon``; or
-        responses from ``irf(cumulative=...)``, which are taken at ``horizon`` as they are.
-    size
-        For a `Shocks`: the impact on the shock's own variable.
-    statistic
-        The posterior ``"median"`` or ``"mean"``, of which the absolute value is taken at each date.
-    """
+def spillover_panel(responses: Estimate, horizon: int, statistic: str) -> pd.DataFrame:
+    """See `Estimate.spillover_panel`."""
     check_choice("statistic", statistic, ("median", "mean"))
-    if isinstance(responses, Shocks):
-        if len(responses.names) > 1:
-            raise SpecificationError("Identify one shock only, as with Cholesky(block=..., shocks=[...]).")
-        responses = responses.irf(horizons=horizon, size=size, cumulative=True)
     draws = _one_shock_by_date(responses).sel(horizon=horizon).draws
     labels, dates = labels_of(draws, "response"), draws.get_index("date")
     if not isinstance(dates, pd.PeriodIndex) or not any(labels.part("country")):
