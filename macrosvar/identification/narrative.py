@@ -91,8 +91,15 @@ def narrative_log_weights(
     directions: Float[np.ndarray, "candidate innovation shock"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, " candidate"]:
-    """Minus the log probability that standard normal shocks meet the narrative restrictions, up to a constant."""
-    effects = {episode: np.asarray(values)[source] for episode, values in story.effects.items()}
+    """Minus the log probability that normal shocks meet the narrative restrictions, up to a constant.
+
+    A date of weight w has shocks of variance 1/w, which is the same as standard ones with larger effects.
+    """
+    roots = np.sqrt(systems.structure.date_weights)[:, None]
+    effects = {
+        (variable, first, last): np.asarray(values)[source] / roots[first : last + 1]
+        for (variable, first, last), values in story.effects.items()
+    }
     seeds = rng.integers(2**32, size=(len(source), 2), dtype=np.uint32)
     floats = 3 * _SIMULATIONS * directions.shape[1] * len(plan.dates)
     return np.asarray(systems.map(_log_weight, source, (directions, effects, seeds), (plan,), floats=floats))

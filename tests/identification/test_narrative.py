@@ -5,6 +5,8 @@ import pytest
 
 import macrosvar as ms
 from macrosvar import Narrative, Response, Shock, SignRestrictions
+from macrosvar.identification.narrative import narrative_log_weights
+from macrosvar.identification.plan import prepare
 from tests.helpers import assert_within_error, simulated_var
 
 
@@ -31,6 +33,23 @@ def test_a_contribution_in_two_variables_matches_quadrature(method):
     error = ours.std(axis=0) * np.sqrt(2 / 8000)  # importance sampling and resampling each add at most 1/8000
     assert_within_error(ours.mean(axis=0), exact, error)
     assert abs((unweighted - exact) / error).max() > 8
+
+
+def test_the_weight_of_an_episode_counts_each_date_at_its_own_variance():
+    """Each shock's contribution is normal, so the first is larger with probability (2/π) arctan(sd₁/sd₂)."""
+    data = simulated_var(16)[["a", "b"]]
+    first, last = data.index[7:9]
+    fit = ms.SVAR(data, 1, prior=ms.Flat(), downweight={first: 0.01}).sample(50, progress=False)
+    plan, _, story = prepare([Shock("s", Narrative((first, last), variable="b"))], fit._systems)
+    draws, rotation = np.zeros(200, int), np.array([[0.8, -0.6], [0.6, 0.8]])
+    directions, rng = np.tile(rotation, (len(draws), 1, 1)), np.random.default_rng(0)
+    weights = np.exp(narrative_log_weights(plan, fit._systems, story, draws, directions, rng))
+    impact = np.linalg.cholesky(fit["covariance"].draws[0].to_numpy()) @ rotation
+    effects = np.stack([fit["coefficients"].draws[0, 1, :2].to_numpy() @ impact, impact[1]])
+    exact, unweighted = (np.pi / 2 / np.arctan2(*np.sqrt(variances @ effects**2)) for variances in ([100, 1], [1, 1]))
+    error = weights.std() / np.sqrt(len(weights))
+    assert_within_error(weights.mean(), exact, error)
+    assert abs(unweighted - exact) > 8 * error
 
 
 @pytest.mark.slow
