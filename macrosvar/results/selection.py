@@ -55,13 +55,20 @@ def select(array: xr.DataArray, wanted: dict[str, Any]) -> xr.DataArray:
 
 
 def _owner(array: xr.DataArray, name: str) -> tuple[str, str]:
-    """The dimension and part that ``name`` means: its own coordinate, or else the only one with that part."""
-    parts = {part_name(str(d), part): (str(d), part) for d in array.dims for part in _PARTS}
+    """The dimension and part that ``name`` means: its own coordinate, or else the only one with that part.
+
+    ``country`` and ``series`` are the responses' if there are any, so narrowing those never turns them on the shocks.
+    """
+    parts = {part_name(str(d), part): (str(d), part) for d in array.coords for part in _PARTS}
     parts = {coordinate: owner for coordinate, owner in parts.items() if coordinate in array.coords}
-    owners = [parts[name]] if name in parts else [owner for owner in parts.values() if owner[1] == name]
-    if len(owners) != 1:
-        raise unknown("dimension", name, [*array.dims, *parts])
-    return owners[0]
+    borrowed = [] if "response" in array.coords else [key for key, owner in parts.items() if owner[1] == name]
+    meant = borrowed[0] if name not in array.coords and len(borrowed) == 1 else name
+    if meant in array.coords and array[meant].ndim == 0:
+        chosen = listing([array[meant].item()])
+        raise SpecificationError(f"The {meant} is already {chosen}. Select from the estimate that this came from.")
+    if meant not in parts:
+        raise unknown("dimension", name, [*array.dims, *(key for key in parts if array[key].ndim)])
+    return parts[meant]
 
 
 def _positions(array: xr.DataArray, dimension: str, value: Any) -> int | list[int]:

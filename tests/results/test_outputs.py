@@ -80,6 +80,21 @@ def test_panel_labels_are_matched_and_not_parsed():
     assert list(estimate.summary().index) == pairs
 
 
+def test_a_country_means_the_shocks_only_where_there_is_no_response():
+    pairs = Labels([("US", "y"), ("DE", "y")])
+    coords = pairs.coords("response") | pairs.coords("shock")
+    paths = ms.Estimate(xr.DataArray(np.arange(8.0).reshape(2, 2, 2), coords, ("draw", "response", "shock")))
+    german = paths.sel(response=("DE", "y"))
+    xr.testing.assert_identical(german.sel(country="DE").draws, german.draws)
+    np.testing.assert_array_equal(german.sel(shock_country="US").draws, [[2], [6]])
+    with pytest.raises(ms.SpecificationError, match="country is already 'DE'"):
+        german.sel(country="US")
+    with pytest.raises(ms.SpecificationError, match="shock_country"):
+        paths.combine({("US", "y"): 1}).sel(country="US")
+    series = ms.Estimate(paths.draws.isel(response=0, drop=True))
+    np.testing.assert_array_equal(series.sel(country="DE").draws, [[1], [5]])
+
+
 def test_exports_hold_the_numbers_in_memory(shocks, tmp_path):
     paths = shocks.irf(6)
     paths.to_csv(tmp_path / "a.csv"), paths.to_excel(tmp_path / "a.xlsx")
