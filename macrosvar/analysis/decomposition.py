@@ -1,8 +1,9 @@
-"""The historical decomposition of one draw."""
+"""Decompositions of one draw: of the data, and of the variance among correlated shocks."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from macrosvar.analysis.responses import variance_shares
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History
@@ -30,3 +31,16 @@ def contributions(
     before = groups.shape[1] + remainder
     past = jnp.pad(start[:, None], ((0, 0), (before, history.exogenous.shape[1])))
     return trace(history.systems, added, past, jnp.arange(len(innovations)))[dates[:, None], responses]
+
+
+def normalized_shares(
+    system: LinearSystem,
+    directions: Float[Array, "innovation shock"],
+    horizon: int,
+    horizons: Int[Array, " kept"],
+    responses: Int[Array, " response"],
+    shown: Int[Array, " shown"],
+) -> Float[Array, "kept response shown"]:
+    """Some shocks' `variance_shares`, over the sum of all the shocks'."""
+    shares = variance_shares(system, directions, horizon, horizons, responses)
+    return shares[..., shown] / shares.sum(axis=-1, keepdims=True)

@@ -89,7 +89,7 @@ class Directions:
 
     @property
     def _spans_sample(self) -> bool:
-        """Whether each draw has directions for every date, on one reduced-form draw."""
+        """Whether each draw has directions for every date, on one reduced-form draw. A lone rotation serves all."""
         whole = not self._by_date or len(self._whens) == len(self.fit._systems.structure.dates)
         return whole and bool((self._source == self._source[0]).all())
 

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from macrosvar.analysis import responses as analysis
+from macrosvar.analysis.decomposition import normalized_shares
 from macrosvar.errors import SpecificationError, check_count, listing
 from macrosvar.results import decomposition, exchange, forecasting
 from macrosvar.results.directions import Directions
@@ -119,25 +120,17 @@ class Shocks(Directions):
 
         Shares are of the system's whole variance. What orthogonal shocks leave over is the shock
         ``"unidentified"``, or ``"other"`` if ``shocks`` leaves some out. Generalised shares need not sum to one;
-        ``normalize`` rescales them so that they do.
+        ``normalize`` divides them by their sum over all the identified shocks, whichever of them ``shocks`` keeps.
         """
-        kept, rows, columns = (
-            kept_horizons(horizon, horizons),
-            self._variables.positions(responses),
-            self._columns(shocks),
-        )
-        innovations = self._directions.shape[2]
+        variables, kept, columns = self._variables, kept_horizons(horizon, horizons), self._columns(shocks)
+        rows, innovations = variables.positions(responses), self._directions.shape[2]
         rest = self._orthogonal and len(columns) < innovations
-        shared, floats = (
-            (int(kept[-1]), kept, np.array(rows), rest),
-            3 * (kept[-1] + 1) * len(self._variables) * innovations,
-        )
+        shared, floats = (int(kept[-1]), kept, np.array(rows)), 3 * (kept[-1] + 1) * len(variables) * innovations
 
         def piece(date: int, part: slice) -> np.ndarray:
-            shares = np.asarray(self._map(analysis.variance_shares, date, columns, shared, floats))
-            return (
-                np.asarray(np.divide(shares, shares.sum(axis=-1, keepdims=True), out=shares)) if normalize else shares
-            )
+            if normalize and not self._orthogonal:
+                return self._map(normalized_shares, date, self._columns(None), (*shared, np.array(columns)), floats)
+            return self._map(analysis.variance_shares, date, columns, (*shared, rest), floats)
 
         labels = Labels([*self._shocks.take(columns), *[self._rest(columns)] * rest], "shock")
         return self._paths("variance share", dates, kept, rows, labels, piece, divisible=False)
@@ -190,22 +183,20 @@ class Shocks(Directions):
     def series(self, shocks: Selection | None = None) -> Estimate:
         """The shocks' values over the sample, in sds, with dimensions ``draw, date, shock``.
 
-        Shocks identified at several dates have values at those dates.
+        Shocks identified at a list or a span of dates have values at those dates. Those identified at a lone date, or
+        on average, keep that rotation over the whole sample. A date with ``downweight`` shows its shocks at full
+        size, in the sds of an ordinary date, so that they add up to the data as in `historical_decomposition`.
         """
         columns, systems = self._columns(shocks), self.fit._systems.at("history")
         if self._spans_sample:
             directions = self._taken(slice(None), columns).swapaxes(0, 1)
             values = systems.map(analysis.shock_series, self._source[0], (directions,))
         else:
-            values = np.stack(
-                [
-                    systems.map(
-                        analysis.shock_series, source, (directions[:, None][..., columns],), (np.array([when]),)
-                    )[:, 0]
-                    for when, source, directions in zip(self._whens, self._source, self._directions, strict=True)
-                ],
-                axis=1,
-            )
+            dated = [
+                systems.map(analysis.shock_series, source, (self._taken(i, columns)[:, None],), (np.array([when]),))
+                for i, (when, source) in enumerate(zip(self._whens, self._source, strict=True))
+            ]
+            values = np.concatenate(dated, axis=1)
         coords = {
             "date": self._dates if self._by_date else systems.structure.dates,
             **self._shocks.take(columns).coords("shock"),
@@ -231,10 +222,8 @@ class Shocks(Directions):
                 )
             return np.asarray(0.0 - coefficients[:, others, 0] / coefficients[:, [left], 0])
 
-        name, coords = (
-            f"coefficients of the {self._variables.names[left]} equation",
-            self._variables.take(others).coords("regressor"),
-        )
+        name = f"coefficients of the {self._variables.names[left]} equation"
+        coords = self._variables.take(others).coords("regressor")
         return self._estimate(name, dates, {"regressor": len(others)}, coords, piece)
 
     def nominal_exchange_rate(

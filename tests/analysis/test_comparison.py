@@ -109,6 +109,8 @@ def test_downweighting_is_weighted_least_squares(data):
     errors, sigma = plain.y[59] - draws[0] @ plain.x[59], fit["covariance"].draws[0].to_numpy()
     exact = stats.multivariate_normal(cov=sigma * 1e4).logpdf(errors)
     assert fit.log_likelihood().sel(date="2005Q2")[0, 0] == pytest.approx(exact)
+    at_full_size = fit.identify(ms.Cholesky()).series().sel(date="2005Q2").draws[0]
+    np.testing.assert_allclose(at_full_size, np.linalg.solve(np.linalg.cholesky(sigma), errors))
     for wrong, message in (({"2005": 2}, "from 0 to 1"), ({"2020": 0.1}, "data run from"), (["2005"], "as in")):
         with pytest.raises(ms.SpecificationError, match=message):
             ms.SVAR(data, 2, downweight=wrong)

@@ -38,6 +38,7 @@ def test_connectedness_is_diebold_and_yilmaz(known, least_squares):
     np.testing.assert_allclose(generalized.fevd(5).draws[0, -1], theta)
     theta /= theta.sum(axis=1, keepdims=True)
     np.testing.assert_allclose(generalized.fevd(5, normalize=True).draws[0, -1], theta)
+    np.testing.assert_allclose(generalized.fevd(5, normalize=True, shocks="b").draws[0, -1], theta[:, [1]])
     found = known.connectedness(5)
     np.testing.assert_allclose(found.shares.draws[0], theta)
     np.testing.assert_allclose(found.net.draws[0], theta.sum(axis=0) - 1)

@@ -203,6 +203,26 @@ def test_nearly_identical_errors_do_not_stall_the_chain(truth):
     assert r_hat_and_ess(draws)[1].min() > 100
 
 
+@pytest.mark.slow
+def test_a_lone_date_keeps_its_rotation_over_the_sample_and_a_span_of_one_does_not(rich):
+    fit = rich[1]
+    date, scheme = fit.structure.dates[5], ms.Cholesky()
+    lone, span = (fit.identify(scheme, date=when) for when in (date, slice(date, date)))
+    assert lone.series().draws.get_index("date").equals(fit.structure.dates)
+    np.testing.assert_allclose(span.series().draws, lone.series().sel(date=[date]).draws, atol=1e-9)
+    with pytest.raises(SpecificationError, match="at some dates only"):
+        span.historical_decomposition()
+
+
+def test_residuals_correlation_across_countries(fit, truth):
+    table = fit.residual_checks()
+    errors = fit.residuals().summary()["mean"].unstack(["country", "series"])
+    for column, values in (("cross_country", errors), ("cross_country_data", truth.data.frame.diff().iloc[1:])):
+        for country, series in table.index:
+            others = [np.corrcoef(values[country, series], values[c, series])[0, 1] for c in COUNTRIES if c != country]
+            assert table.loc[(country, series), column] == pytest.approx(np.mean(others))
+
+
 def test_persistence_by_series_and_variable(truth):
     prior = GVARPrior(persistence={("DE", "y"): 0.5, "y": 0}, standardize=False)
     data = ms.GVAR(truth.data, truth.weights, 1, prior=prior).data
