@@ -68,6 +68,11 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 lag" and "4 lags"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def unknown(what: str, label: object, known: Iterable[object]) -> SpecificationError:
     """The error for a label that is not among ``known``, with the nearest match as a suggestion."""
     choices = list(known)

@@ -13,10 +13,11 @@ from macrosvar.analysis.forecasts import predictive
 from macrosvar.data.checks import as_table
 from macrosvar.data.dates import between
 from macrosvar.data.panel import Panel
-from macrosvar.errors import SpecificationError, check_count
+from macrosvar.errors import SpecificationError, check_count, counted
 from macrosvar.inference.progress import progress_bar
 from macrosvar.models.base import Model
 from macrosvar.results import forecasting
+from macrosvar.results.display import ShownAsTable
 from macrosvar.results.fit import Fit
 from macrosvar.results.summary import row_index
 from macrosvar.structure.form import Structure
@@ -24,7 +25,7 @@ from macrosvar.structure.labels import Selection
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ForecastScores:
+class ForecastScores(ShownAsTable):
     """The record of a model's forecasts, from `evaluate_forecasts`. Higher log scores are better.
 
     Attributes
@@ -47,9 +48,11 @@ class ForecastScores:
             {"rmse": squared.mean() ** 0.5, "log_score": groups["log_score"].mean(), "forecasts": squared.count()}
         )
 
-    def __repr__(self) -> str:
-        table = self.summary().to_string(max_rows=16, float_format="{:.4g}".format)
-        return f"Forecasts from {len(self.joint)} origins\n{table}"
+    def _heading(self) -> str:
+        return f"Forecasts from {counted(len(self.joint), 'origin')}"
+
+    def _preview(self) -> pd.DataFrame:
+        return self.summary()
 
 
 def evaluate_forecasts(

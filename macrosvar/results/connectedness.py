@@ -10,6 +10,7 @@ import xarray as xr
 
 from macrosvar.data.export import write_csv, write_excel
 from macrosvar.errors import SpecificationError
+from macrosvar.results.display import ShownAsTable
 from macrosvar.results.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ _MOST_WRITTEN, _MOST_NAMED = 12, 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Connectedness:
+class Connectedness(ShownAsTable):
     """Who explains whose forecast errors, from `Fit.connectedness`.
 
     Attributes
@@ -29,6 +30,8 @@ class Connectedness:
     """
 
     shares: Estimate
+
+    _shown_rows, _shown_format = 14, "{:.1f}"
 
     @property
     def from_others(self) -> Estimate:
@@ -77,9 +80,7 @@ class Connectedness:
             heat.get_gridspec().set_width_ratios([2, 1])  # type: ignore[union-attr]
             image = heat.imshow(between, cmap="Blues", vmin=0, aspect="auto")
             figure.colorbar(image, ax=heat, shrink=0.7)
-            for (row, column), value in np.ndenumerate(
-                means.to_numpy() if count <= _MOST_WRITTEN else np.empty((0, 0))
-            ):
+            for (row, column), value in np.ndenumerate(means.to_numpy()) if count <= _MOST_WRITTEN else ():
                 dark = between[row, column] > 0.6 * np.nanmax(between)
                 heat.text(column, row, f"{value:.0f}", ha="center", va="center", color="white" if dark else "0.2")
             ticks = range(0, count, -(-count // _MOST_NAMED))
@@ -116,6 +117,8 @@ class Connectedness:
     def _margin(self, values: np.ndarray, name: str) -> Estimate:
         return Estimate(self.shares.draws.isel(shock=0, drop=True).copy(data=values).rename(name))
 
-    def __repr__(self) -> str:
-        table = self.table().to_string(max_rows=14, max_cols=13, float_format="{:.1f}".format, na_rep="")
-        return f"Connectedness, in percent\n{table}"
+    def _heading(self) -> str:
+        return "Connectedness, in percent"
+
+    def _preview(self) -> pd.DataFrame:
+        return self.table()

@@ -1,6 +1,5 @@
 """The one result type: the draws of a posterior quantity."""
 
-import html
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
@@ -13,6 +12,7 @@ import xarray as xr
 from macrosvar.data.export import write_csv, write_excel
 from macrosvar.errors import SpecificationError, check_number
 from macrosvar.results import averages
+from macrosvar.results.display import ShownAsTable
 from macrosvar.results.selection import labels_of, select
 from macrosvar.results.summary import DEFAULT_PROB, as_frame, summarize
 from macrosvar.structure.labels import Label, Labels
@@ -24,7 +24,7 @@ _FAN = (0.5, 0.68, 0.9)
 _PREVIEW_NUMBERS = 5_000_000  # beyond this, printing does not wait for a summary
 
 
-class Estimate:
+class Estimate(ShownAsTable):
     """Draws of a posterior quantity, with labelled dimensions.
 
     Estimates add, subtract, multiply and divide draw by draw, with each other and with numbers. That has a
@@ -263,12 +263,5 @@ class Estimate:
     def _numbers(self) -> int:
         return self._draws.size
 
-    def __repr__(self) -> str:
-        if self._numbers() > _PREVIEW_NUMBERS:
-            return self._heading()
-        return f"{self._heading()}\n{self.summary().to_string(max_rows=12, float_format='{:.4g}'.format)}"
-
-    def _repr_html_(self) -> str:
-        small = self._numbers() <= _PREVIEW_NUMBERS
-        table = self.summary().to_html(max_rows=12, float_format="{:.4g}".format) if small else ""
-        return f"<p>{html.escape(self._heading())}</p>{table}"
+    def _preview(self) -> pd.DataFrame | None:
+        return self.summary() if self._numbers() <= _PREVIEW_NUMBERS else None

@@ -1,6 +1,5 @@
 """A sampled model."""
 
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from macrosvar.errors import SpecificationError, unknown
+from macrosvar.errors import SpecificationError, counted, unknown
 from macrosvar.identification.scheme import Scheme
 from macrosvar.results.continuation import Continuation
 from macrosvar.results.convergence import element_name, r_hat_and_ess, to_arviz
+from macrosvar.results.display import ShownAsText
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.identifying import identify
 from macrosvar.results.outputs import SystemOutputs
@@ -25,7 +25,7 @@ from macrosvar.structure.systems import Systems
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(SystemOutputs):
+class Fit(SystemOutputs, ShownAsText):
     """The posterior draws of a model.
 
     A model with outputs of its own subclasses this, with ``name=`` in the class statement so that files can
@@ -154,11 +154,8 @@ class Fit(SystemOutputs):
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
-        lines = [f"Fit of {self._title}", f"{sizes['chain']} chains of {sizes['draw']:,} draws"]
+        lines = [f"Fit of {self._title}", f"{counted(sizes['chain'], 'chain')} of {counted(sizes['draw'], 'draw')}"]
         for name, array in self.posterior.items():
             shape = ", ".join(f"{dimension}: {sizes[dimension]}" for dimension in array.dims[2:])
             lines.append(f"  {name} ({shape})" if shape else f"  {name}")
         return "\n".join(lines)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"

@@ -1,12 +1,12 @@
 """The fits of many models, side by side."""
 
-import html
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from macrosvar.errors import MacroSVARError, SpecificationError, unknown
+from macrosvar.results.display import ShownAsText
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
 from macrosvar.results.summary import DEFAULT_PROB
@@ -21,7 +21,7 @@ class _NoFit(SpecificationError, KeyError):
     __str__ = Exception.__str__  # a KeyError would quote the message
 
 
-class Fits(Mapping[Any, Fit]):
+class Fits(Mapping[Any, Fit], ShownAsText):
     """The fits from `sample_many`, by name, in the order of the models.
 
     Attributes
@@ -93,9 +93,6 @@ class Fits(Mapping[Any, Fit]):
         lines = [f"  {name}: {fit._title}" for name, fit in self._fits.items()]
         lines += [f"  {name}: no fit. {type(error).__name__}: {error}" for name, error in self.errors.items()]
         return "\n".join([f"Fits of {len(self)} of {len(lines)} models", *lines])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def _flat(name: Any) -> Any:

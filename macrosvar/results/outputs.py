@@ -162,10 +162,8 @@ class SystemOutputs:
         variables, (systems, dates) = self._systems.structure.variables, self._at_dates(date)
         if dates is not None:
             raise SpecificationError('Robust bounds are for one date, or for date="average".')
-        rows, source = (
-            variables.positions(responses),
-            self._spread(min(check_count("draws", draws), len(self._systems))),
-        )
+        rows = variables.positions(responses)
+        source = self._spread(min(check_count("draws", draws), len(self._systems)))
         wanted = kept_horizons(horizon, horizons), rows, cumulated(variables, rows, cumulative), shocks
         return robust_bounds(systems[0], source, scheme, *wanted, check_count("sweeps", sweeps), seed)
 
@@ -217,6 +215,5 @@ class SystemOutputs:
     def _at_dates(self, date: Any) -> tuple[list[Systems], pd.Index | None]:
         """The systems at each date asked for, and the dates if results get a dimension for them."""
         chosen, by_date = whens(self._systems.structure, date)
-        return [self._systems.at(when) for when in chosen], self._systems.structure.dates[
-            list(chosen)
-        ] if by_date else None
+        dates = self._systems.structure.dates[list(chosen)] if by_date else None
+        return [self._systems.at(when) for when in chosen], dates

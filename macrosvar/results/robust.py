@@ -15,6 +15,7 @@ from macrosvar.errors import IdentificationError, SpecificationError, check_numb
 from macrosvar.identification.plan import prepare
 from macrosvar.identification.robust import extremes
 from macrosvar.identification.signs import SignRestrictions
+from macrosvar.results.display import ShownAsTable
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.forecasting import draw_seeds
 from macrosvar.results.summary import DEFAULT_PROB, as_frame
@@ -30,7 +31,7 @@ _CACHED_FLOATS = 2**18  # keeps a batch to a few draws, whose chains stay in the
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustBounds:
+class RobustBounds(ShownAsTable):
     """What the data and the restrictions say of responses whatever the prior on rotations, from `Fit.robust_bounds`.
 
     Attributes
@@ -81,9 +82,11 @@ class RobustBounds:
         coords = {"statistic": ["least_mean", "greatest_mean", "lower", "upper"], **element.coords}
         return xr.DataArray(values, coords, ("statistic", *element.dims), "robust bounds")
 
-    def __repr__(self) -> str:
-        table = self.summary().to_string(max_rows=12, float_format="{:.4g}".format)
-        return f"Robust bounds; the restrictions can hold on {self.plausibility:.1%} of the draws\n{table}"
+    def _heading(self) -> str:
+        return f"Robust bounds; the restrictions can hold on {self.plausibility:.1%} of the draws"
+
+    def _preview(self) -> pd.DataFrame:
+        return self.summary()
 
 
 def _shortest(

@@ -1,6 +1,5 @@
 """Identified shocks and what follows from them."""
 
-import html
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
@@ -12,9 +11,10 @@ import xarray as xr
 
 from macrosvar.analysis import responses as analysis
 from macrosvar.analysis.decomposition import normalized_shares
-from macrosvar.errors import SpecificationError, check_count, listing
+from macrosvar.errors import SpecificationError, check_count, counted, listing
 from macrosvar.results import decomposition, exchange, forecasting
 from macrosvar.results.directions import Directions
+from macrosvar.results.display import ShownAsText
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.forecasting import Paths, Softness
 from macrosvar.results.reduction import tabulate
@@ -26,7 +26,7 @@ Piece = Callable[[int, slice], np.ndarray]
 _NO_IMPACT = 1e-9  # an impact this small beside the sd of the variable's error is a restricted zero
 
 
-class Shocks(Directions):
+class Shocks(Directions, ShownAsText):
     """Structural shocks, from `Fit.identify`.
 
     Attributes
@@ -337,15 +337,16 @@ class Shocks(Directions):
     def __repr__(self) -> str:
         lines = [f"Shocks {listing(self._shocks.names)} of {self.fit._title}", f"{self._source.shape[1]:,} draws"]
         if self._by_date:
-            lines[-1] += f" at each of {len(self._whens)} dates"
+            lines[-1] += f" at {counted(len(self._whens), 'date')}"
         else:
-            lines += [
-                f"  {name}: {value:,.{0 if float(value) >= 100 else 4}f}".removesuffix(".0000")
-                if isinstance(value, numbers.Real) and not 0 < float(value) < 1e-3
-                else f"  {name}: {value:{'.3g' if isinstance(value, float) else ''}}"
-                for name, value in self._reports[0].items()
-            ]
+            if self.fit._systems.structure.form.drifts():
+                lines[-1] += " on the average system" if self._whens == ("average",) else f" at {self._dates[0]}"
+            lines += [f"  {name}: {_figure(value)}" for name, value in self._reports[0].items()]
         return "\n".join(lines)
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+
+def _figure(value: Any) -> str:
+    """Four significant digits, and large numbers in full."""
+    if not isinstance(value, numbers.Real):
+        return str(value)
+    return f"{value:,.0f}" if float(value) >= 1000 else f"{value:.4g}"

@@ -45,6 +45,9 @@ class Labels:
     def __contains__(self, label: object) -> bool:
         return as_label(label) in self._positions
 
+    def __repr__(self) -> str:
+        return f"Labels({listing(self.names)})"
+
     def take(self, positions: Iterable[int]) -> "Labels":
         return Labels([self.labels[position] for position in positions], self.what)
 

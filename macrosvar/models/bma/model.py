@@ -15,6 +15,7 @@ from macrosvar.errors import (
     check_choice,
     check_count,
     check_number,
+    counted,
     warn,
 )
 from macrosvar.inference.cores import over_cores
@@ -145,4 +146,5 @@ class BMA:
 
     def __repr__(self) -> str:
         data = self._regression
-        return f"BMA({data.rows} rows, {len(data.candidates)} regressors, g = {self.g:g}, {self.model_prior} prior)"
+        size = f"{data.rows} rows, {counted(len(data.candidates), 'regressor')}"
+        return f"BMA({size}, g = {self.g:g}, {self.model_prior} prior)"

@@ -1,6 +1,5 @@
 """The tables and plots of a model average."""
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ from scipy.special import gammaln
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.models.bma.inputs import Regression
 from macrosvar.models.bma.space import Averages, Best, Space
+from macrosvar.results.display import ShownAsTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ _PRECISE = 1.3  # Masanjala and Papageorgiou (2008)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModelAverage:
+class ModelAverage(ShownAsTable):
     """The result of `BMA.enumerate` or `BMA.sample`."""
 
     _data: Regression
@@ -29,6 +29,8 @@ class ModelAverage:
     _best: Best
     _errors: Averages | None
     _title: str
+
+    _shown_rows = None
 
     def summary(self) -> pd.DataFrame:
         """Each regressor's posterior inclusion probability ``pip``, and its coefficient's ``mean`` and ``sd``.
@@ -106,13 +108,7 @@ class ModelAverage:
     def _heading(self) -> str:
         return f"{self._title}; the mean size is {self._averages.pip.sum():.2f}"
 
-    def __repr__(self) -> str:
-        return f"{self._heading()}\n{self._ranked().to_string(float_format='{:.4g}'.format)}"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._heading())}</p>{self._ranked().to_html(float_format='{:.4g}'.format)}"
-
-    def _ranked(self) -> pd.DataFrame:
+    def _preview(self) -> pd.DataFrame:
         return self.summary().sort_values("pip", ascending=False, kind="stable")
 
 

@@ -46,6 +46,9 @@ class AsymmetricT(dist.Distribution):
         student = -(self.df + 1) / 2 * jnp.log1p(((value - self.loc) / self.scale) ** 2 / self.df)
         return student + log_ndtr(self.skew * value / self.scale)
 
+    def __repr__(self) -> str:
+        return f"AsymmetricT(loc={self.loc}, scale={self.scale}, df={self.df}, skew={self.skew})"
+
 
 def checked_prior(subject: object, prior: Any) -> dist.Distribution:
     """A copy that holds NumPy doubles, or an error unless ``prior`` is a distribution of one real number."""

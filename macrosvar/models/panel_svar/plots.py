@@ -23,10 +23,8 @@ def plot_priors(
     panels = list(itertools.product(countries, parameters))
     columns = len(parameters) if len(countries) > 1 and len(parameters) > 1 else None
     handles: dict[str, Artist] = {}
-    with grid(len(panels), columns, (1.7, 1.3) if len(parameters) > _MOST_COLUMNS else (2.4, 1.6)) as (
-        figure,
-        all_axes,
-    ):
+    size = (1.7, 1.3) if len(parameters) > _MOST_COLUMNS else (2.4, 1.6)
+    with grid(len(panels), columns, size) as (figure, all_axes):
         for (country, name), axes in zip(panels, all_axes, strict=True):
             curve = fit.constant_data.sel(parameter=name)
             x, density = curve["prior_values"].to_numpy(), curve["prior_density"].to_numpy()
