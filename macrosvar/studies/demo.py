@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import macrosvar as ms
+from macrosvar.studies.study import interval
 
 US = ["us_output", "us_inflation", "us_bill_rate"]
 SOURCES = (
@@ -49,6 +50,5 @@ def run(out: Path) -> pd.DataFrame:
     ms.write_report(shocks, out / "report.html", title="A US policy shock in Germany", notes=SOURCES)
 
     summary = shocks.irf(horizons=[0, 4, 8]).sel(shock="us_policy").summary()
-    cells = summary.apply(lambda row: "{median:.2f} [{lower:.2f}, {upper:.2f}]".format(**row), axis=1)
-    table = cells.unstack("horizon").reindex(summary.index.unique("response"))
+    table = summary.apply(interval, axis=1).unstack("horizon").reindex(summary.index.unique("response"))
     return table.set_axis(["on impact", "after 1 year", "after 2 years"], axis=1).rename_axis(None)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options
+from macrosvar.studies.study import Analysis, Finding, Options, interval
 
 QUICK_COUNTRIES = ["US", "CA", "GB", "DE", "FR", "IT", "ES", "NL", "SE", "JP", "KR", "AU"]
 LAST_CALM_YEAR = 2006
@@ -85,13 +85,12 @@ def findings(whole: Any, early: Any, effects: ms.Estimate, early_effects: ms.Est
     def band(estimate: ms.Estimate) -> pd.Series:
         return estimate.summary(prob=0.9).iloc[0]
 
-    def text(row: pd.Series) -> str:
-        return f"{row['median']:.2f} [{row['lower']:.2f}, {row['upper']:.2f}]"
-
     total, before = band(effects.sel(effect="total")), band(early_effects.sel(effect="total"))
     share = band(effects.sel(effect="indirect") / effects.sel(effect="total"))
-    yield Finding("A tightening lowers stock returns", total["upper"] < 0, f"total effect {text(total)}")
-    yield Finding("Most of the effect goes through the networks", share["lower"] > 0.5, f"indirect share {text(share)}")
+    yield Finding("A tightening lowers stock returns", total["upper"] < 0, f"total effect {interval(total)}")
+    yield Finding(
+        "Most of the effect goes through the networks", share["lower"] > 0.5, f"indirect share {interval(share)}"
+    )
 
     subsets = whole.models().iloc[:-1]
     alone = subsets.loc[subsets.index.isin(whole.inclusion().index), "probability"].sum()
@@ -107,7 +106,8 @@ def findings(whole: Any, early: Any, effects: ms.Estimate, early_effects: ms.Est
     )
 
     rho, early_rho = band(whole["rho"]), band(early["rho"])
-    evidence = f"ρ {text(early_rho)} against {text(rho)}; total effect {text(before)} against {text(total)}"
+    evidence = f"ρ {interval(early_rho)} against {interval(rho)}; "
+    evidence += f"total effect {interval(before)} against {interval(total)}"
     yield Finding("Spillovers are weaker in the early sample", early_rho["upper"] < rho["median"], evidence)
 
     change = (early["gamma"].summary()["mean"] - whole["gamma"].summary()["mean"]).sort_values(key=abs)

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options
+from macrosvar.studies.study import Analysis, Finding, Options, interval
 
 COUNTRIES = ["AU", "CA", "NZ", "NO", "SE", "GB"]
 US = ["us_gdp", "us_inflation", "us_baa_spread", "us_shadow_rate"]
@@ -133,8 +133,7 @@ def excess_returns(shocks: ByCountry) -> ms.Estimate:
 
 def rules(shocks: ByCountry, shock: str, regressors: list[str]) -> pd.DataFrame:
     summary = by_country(shocks, lambda one: one.equation(shock).sel(regressor=regressors)).summary()
-    cells = summary.apply(lambda row: "{median:.2f} [{lower:.2f}, {upper:.2f}]".format(**row), axis=1)
-    return cells.unstack("regressor").loc[list(shocks), regressors]
+    return summary.apply(interval, axis=1).unstack("regressor").loc[list(shocks), regressors]
 
 
 def findings(

@@ -57,6 +57,11 @@ class Analysis(NamedTuple):
     sections: Mapping[str, Sequence[Figure | pd.DataFrame | pd.Series | str]]
 
 
+def interval(row: Mapping[str, float] | pd.Series) -> str:
+    """A row of a summary as ``median [lower, upper]``."""
+    return f"{row['median']:.2f} [{row['lower']:.2f}, {row['upper']:.2f}]"
+
+
 def run(name: str, options: Options, out: Path) -> pd.DataFrame:
     """Write the study's ``report.html`` into the folder ``out``, and return its findings."""
     check_choice("study", name, STUDIES)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options
+from macrosvar.studies.study import Analysis, Finding, Options, interval
 
 REGIONS = {
     "Western Europe": ["AT", "BE", "DE", "ES", "FI", "FR", "IT", "NL", "GB", "CH", "NO", "SE"],
@@ -37,6 +37,7 @@ CLAIMS = {  # the series, the horizon and the sign
     "The dollar rises in real terms": ("de", 1, 1),
 }
 RATE = ("US", "i")
+QUARTILES = ["lower", "median", "upper"]
 
 
 def analyse(options: Options) -> Analysis:
@@ -113,9 +114,9 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Anal
         averaged[name] = ms.BMA(series, own, fixed_effects=["country", "year"]).enumerate()
 
     sources = {name: members for name, members in regions.items() if "US" not in members}
-    sizes = {"i": 1, "dp": 1, "dy": -1, "de": 1}
-    reaction = fit.regional_responses(sources, sizes, CHAIRS, [1, 8], responses=[RATE], draws=min(draws, 100))
-    table = (100 * reaction.sel(response=RATE)).summary(0.5)[["lower", "median", "upper"]]
+    impacts = {"i": 1, "dp": 1, "dy": -1, "de": 1}
+    reaction = fit.regional_responses(sources, impacts, CHAIRS, [1, 8], responses=[RATE], draws=min(draws, 100))
+    table = (100 * reaction.sel(response=RATE)).summary(0.5)[QUARTILES]
     stability, mixing = fit.stability(draws=40), fit.mixing().groupby("parameter")
     convergence = {
         "median inefficiency": mixing["inefficiency"].median(),
@@ -145,7 +146,7 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Anal
 
 
 def _finding(claim: str, abroad: ms.Estimate, series: str, horizon: int, sign: int) -> Finding:
-    values = abroad.sel(series=series, horizon=horizon).draws.to_numpy()
-    share, (lower, median, upper) = float((sign * values > 0).mean()), np.quantile(values, [0.25, 0.5, 0.75])
-    evidence = f"{median:.2f} [{lower:.2f}, {upper:.2f}] at horizon {horizon}; that sign in {share:.0%}"
+    values = abroad.sel(series=series, horizon=horizon).draws.to_numpy().ravel()
+    share, band = float((sign * values > 0).mean()), pd.Series(np.quantile(values, [0.25, 0.5, 0.75]), QUARTILES)
+    evidence = f"{interval(band)} at horizon {horizon}; that sign in {share:.0%}"
     return Finding(claim, share >= 0.75, evidence)

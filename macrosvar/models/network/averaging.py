@@ -276,10 +276,5 @@ def _warn_of_doubts(average: NetworkAverage, results: Sequence[_Subset], setting
     if results[0].taylor is not None:
         shifts, gaps = np.array([result.taylor for result in results]).T
         exact = _probabilities(held["log_evidence"].to_numpy() + gaps, held["prior"].to_numpy())
-        shift, moved = probabilities @ shifts, np.abs(exact - probabilities).max()
-        also = ", and it changes the subsets' probabilities" if moved > _MOST_PROBABILITY_SHIFT else ""
-        if shift > integrals.MOST_SHIFT or also:
-            warn(
-                f'The error of logdet="taylor4" matters here: to first order it moves a mean of ρ or Γ by '
-                f'{shift:.1f} posterior sd{also}. Use logdet="exact".'
-            )
+        moved = np.abs(exact - probabilities).max()
+        integrals.warn_if_taylor_matters(probabilities @ shifts, moved > _MOST_PROBABILITY_SHIFT)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from macrosvar.errors import SpecificationError
+from macrosvar.errors import SpecificationError, warn
+from macrosvar.identification.scheme import evenly
 from macrosvar.inference.evidence import importance_evidence
 from macrosvar.inference.mixtures import Points, fit_mixture
 from macrosvar.kernels.networks import Face, to_normal
@@ -16,7 +17,7 @@ from macrosvar.models.network.statistics import Statistics
 
 Chains = Mapping[str, np.ndarray]
 
-MOST_SHIFT = 0.1  # posterior sds by which an approximate determinant may move a mean unannounced
+_MOST_SHIFT = 0.1  # posterior sds by which an approximate determinant may move a mean unannounced
 _POINTS_PER_COORDINATE = 500
 
 
@@ -30,7 +31,7 @@ def free_points(draws: Chains, face: Face, most: int | None = None) -> Points:
 
 def evenly_spaced(count: int, most: int | None) -> np.ndarray:
     """The positions of at most ``most`` among ``count`` draws."""
-    return np.linspace(0, count, min(count, most or count), endpoint=False).astype(int)
+    return evenly(count, min(count, most or count))
 
 
 def evidence(
@@ -78,3 +79,12 @@ def taylor_error(statistics: Statistics, draws: Chains, face: Face | None = None
     values = values[:, np.ptp(values, axis=0) > 0]
     shifts = (gap - gap.mean()) @ (values - values.mean(axis=0)) / len(gap) / values.std(axis=0)
     return TaylorError(float(np.abs(shifts).max(initial=0)), float(gap.mean()))
+
+
+def warn_if_taylor_matters(shift: float, changes_probabilities: bool = False) -> None:
+    if shift > _MOST_SHIFT or changes_probabilities:
+        also = ", and it changes the subsets' probabilities" if changes_probabilities else ""
+        warn(
+            f'The error of logdet="taylor4" matters here: to first order it moves a mean of ρ or Γ by {shift:.1f} '
+            f'posterior sd{also}. Use logdet="exact".'
+        )

@@ -17,7 +17,7 @@ from macrosvar.models.base import Model
 from macrosvar.models.network import posterior
 from macrosvar.models.network.fit import NetworkFit
 from macrosvar.models.network.inputs import Networks, Outcome, Regressors, is_simulated, labelled_sample
-from macrosvar.models.network.integrals import MOST_SHIFT, taylor_error
+from macrosvar.models.network.integrals import taylor_error, warn_if_taylor_matters
 from macrosvar.models.network.similarity import correlations, warn_of_twins
 from macrosvar.models.network.statistics import Options, reduce_sample, spatial_lags
 from macrosvar.results.fit import Fit
@@ -147,12 +147,7 @@ class NetworkSAR(Model):
 
     def _fit(self, output: Output, settings: Mapping[str, Any]) -> Fit:
         if self._options.logdet == "taylor4":
-            shift = taylor_error(self._statistics, output.draws).shift
-            if shift > MOST_SHIFT:
-                warn(
-                    f'The error of logdet="taylor4" matters here: to first order it moves a mean of ρ or Γ by '
-                    f'{shift:.1f} posterior sd. Use logdet="exact".'
-                )
+            warn_if_taylor_matters(taylor_error(self._statistics, output.draws).shift)
         return self._labelled_fit(output, settings)
 
     def _labelled_fit(self, output: Output, settings: Mapping[str, Any]) -> Fit:
