@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import multivariate_normal, norm
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
+from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
@@ -80,7 +81,7 @@ def forecast(
     targets. That is a draw from their conditional distribution (Waggoner and Zha 1999), in which all other
     shocks keep their unconditional one (Antolín-Díaz, Petrella and Rubio-Ramírez 2021).
     """
-    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), 4)
+    keys = jax.random.split(typed(seed), 4)
     outcome, shape = _future(history, keys[0], exogenous)
     innovations = random.normal(keys[1], shape)
     if targets is None:
@@ -128,7 +129,7 @@ def predictive(
     actual: Float[Array, "horizon response"],
 ) -> tuple[Float[Array, "horizon response"], Float[Array, "horizon response"], Float[Array, " horizon"]]:
     """The mean, and the log density of ``actual`` one by one and jointly, with the future shocks integrated out."""
-    outcome, shape = _future(history, jax.random.wrap_key_data(seed, impl="threefry2x32"), exogenous)
+    outcome, shape = _future(history, typed(seed), exogenous)
     mean = outcome(jnp.zeros(shape))[:, responses]
     effects = jax.jacrev(lambda drawn: outcome(drawn)[:, responses])(jnp.zeros(shape)).reshape(*mean.shape, -1)
     covariance = effects @ effects.mT

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from macrosvar.identification.conditions import OnContribution, holds, shortfall
 from macrosvar.identification.plan import Plan, Rows
 from macrosvar.inference.cores import over_cores
+from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.rotations import restricted_directions
@@ -94,7 +95,7 @@ def _product(
 @compiled
 def try_tile(plan: Plan, rows: tuple[Rows, ...], seed: UInt32[np.ndarray, "2"]) -> Tile:
     """`TILE_TRIES` rotations on each of a batch of draws, whose ``rows`` have the draws on the last axis."""
-    key, draws = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"), rows[0].signs.shape[-1]
+    key, draws = typed(seed), rows[0].signs.shape[-1]
     noise: list[Array] = []
     for (start, stop), block in groupby(plan.columns, lambda column: (column.start, column.stop)):
         noise.extend(random.normal(jax.random.fold_in(key, start), (len(list(block)), stop - start, TILE_TRIES, draws)))

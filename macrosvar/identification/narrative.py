@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
@@ -13,6 +12,7 @@ from macrosvar.errors import SpecificationError, check_choice
 from macrosvar.identification.conditions import Condition, OnContribution, OnDates, Story, holds
 from macrosvar.identification.plan import Plan
 from macrosvar.identification.restrictions import Restriction, Sign, parse_sign
+from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.form import Structure
@@ -117,7 +117,7 @@ def _log_weight(
     Episodes that share no date are independent and are counted apart. With s passes in m simulations,
     ``(m + 1) / (s + 1)`` has mean ``(1 - (1 - ω)^(m+1)) / ω``, so it is all but unbiased for the weight 1/ω.
     """
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    key = typed(seed)
     noise = dict(zip(plan.dates, random.normal(key, (len(plan.dates), len(directions), _SIMULATIONS)), strict=True))
     listed = [(j, c) for j, column in enumerate(plan.columns) for c in column.signs if isinstance(c, OnDates)]
     for j, condition in listed:

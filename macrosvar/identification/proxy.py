@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from macrosvar.data.checks import as_table
 from macrosvar.errors import ConvergenceWarning, DataError, SpecificationError, warn
 from macrosvar.identification.blocks import block_positions, foreign_first
 from macrosvar.identification.scheme import Identified, Scheme, evenly
+from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
@@ -150,7 +150,7 @@ def _moments(
         return innovations, system.solver()(system.factor @ innovations)
 
     innovations, errors = history.over_dates(at, dates)
-    shares = -weights * jnp.log(random.uniform(jax.random.wrap_key_data(seed, impl="threefry2x32"), dates.shape))
+    shares = -weights * jnp.log(random.uniform(typed(seed), dates.shape))
     return (shares * (instrument - shares @ instrument / shares.sum())) @ innovations, errors
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from macrosvar.identification.candidates import assess
 from macrosvar.identification.plan import Plan, Rows
+from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.system import LinearSystem, propagate
 
@@ -78,7 +79,7 @@ def extremes(
         step = jnp.maximum(now.step, temperature)
         return _Climbers(now.directions[..., best], now.shortfall[best], heights[jnp.arange(chains), best], step), None
 
-    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(_TEMPERATURES) + 1)
+    keys = jax.random.split(typed(seed), len(_TEMPERATURES) + 1)
     start = judge(random.normal(keys[0], goals.shape), jnp.full((shocks, chains), 0.3))
     end, _ = lax.scan(stage, start, (cast(Array, _TEMPERATURES), keys[1:]))
     values = jnp.where(end.shortfall == 0, end.height * lengths, jnp.nan)

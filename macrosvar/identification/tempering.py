@@ -22,6 +22,7 @@ from macrosvar.identification.candidates import Accepted, Assessed, assess, wors
 from macrosvar.identification.conditions import LEAST_MARGIN, holds
 from macrosvar.identification.plan import Plan, Rows
 from macrosvar.inference.cores import over_cores
+from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.compiling import compiled, on_device
 
@@ -92,7 +93,7 @@ def move(
         passed = judge(gathered(other), noise).shortfall <= level
         return Chains(jnp.where(passed, other, source), noise), accepted + jnp.append(rates, passed.mean(dtype=float))
 
-    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+    key = typed(seed)
     chains, accepted = lax.fori_loop(0, sweeps, sweep, (chains, jnp.zeros(shocks + 1)))
     found = judge(gathered(chains.source), chains.noise)
     failures = jnp.array([1 - holds(margins).mean(dtype=float) for margins in found.margins])

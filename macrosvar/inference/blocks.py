@@ -88,7 +88,7 @@ def kernel(target: Target, algorithm: Callable[[LogDensity], SamplingAlgorithm])
     return Block(lambda position: (), step)
 
 
-def random_walk(target: Target, scale: float | Sequence[float] | Array = 0.1, acceptance: float = 0.3) -> Block:
+def random_walk(target: Target, scale: float | Sequence[float] | Array = 0.1, *, acceptance: float = 0.3) -> Block:
     """Gaussian random-walk Metropolis on the unconstrained scale.
 
     ``scale`` is the proposal's sd, one sd for each element, or a square root of its covariance. A common
