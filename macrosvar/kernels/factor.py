@@ -7,7 +7,6 @@ Dates are on the first axis. ``weights`` are the precisions of η; a weight of z
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
@@ -93,7 +92,7 @@ def draw_factor_block(
     observed
         False where ``y`` is missing.
     """
-    keys, series = jax.random.split(key, 4), y.shape[1]
+    keys, series = random.split(key, 4), y.shape[1]
     loadings, factors, volatility = state
     errors = jnp.concatenate([jnp.where(observed, y - factors @ loadings.T, 0), factors], axis=1)
     volatility = draw_volatility(keys[0], volatility, errors, prior)
@@ -143,7 +142,7 @@ def interweave_scales(
     a normal term from the path's, or from the level's if that is learned and moves too. Each term in turn
     is a Metropolis proposal, which the other accepts.
     """
-    keys, (series, count) = jax.random.split(key, 3), state.loadings.shape
+    keys, (series, count) = random.split(key, 3), state.loadings.shape
     h, mu, phi, sigma = (part[..., -count:] for part in state.volatility)
     level_mean, level_sd = (jnp.broadcast_to(part, state.volatility.mu.shape)[-count:] for part in prior[:2])
     learned, gap = level_sd > 0, h - mu

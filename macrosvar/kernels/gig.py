@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -43,12 +42,16 @@ def log_gig(
     order: Float[ArrayLike, "*batch"],
     log_chi: Float[ArrayLike, "*batch"],
     log_psi: Float[ArrayLike, "*batch"],
+    current: Batch | None = None,
 ) -> Batch:
     """Logarithms of `GeneralizedInverseGaussian` draws, from the logarithms of ``chi`` and ``psi``.
 
     The distance z of ``log x`` from its mode has the concave log density ``-a E(z) - b E(-z)``, where
     ``E(z) = exp(z) - 1 - z``, ``a - b = order`` and ``4ab = chi psi``. As in Devroye (2014), it is drawn by
     rejection from a flat centre with two exponential tails, tangent where the log density is about -1.
+
+    Given a chain's ``current`` logarithms, those still waiting after two rounds stay as they are. That chance does not
+    depend on them, so the distribution is kept, and the many do not wait for the unluckiest.
     """
     arguments = jnp.broadcast_arrays(*(jnp.asarray(part, float) for part in (order, log_chi, log_psi)))
     order, log_chi, log_psi = (part.ravel() for part in arguments)  # a short last axis would not vectorise
@@ -63,11 +66,10 @@ def log_gig(
     (right, left), (right_scale, left_scale) = _tails(sizes, logs)
     total = left_scale + left + right + right_scale
     below_rate, above_rate = total / left_scale, total / right_scale
-    keys = jax.random.split(key, (_ROUNDS, 2))
 
     def attempt(state: tuple[Array, Batch]) -> tuple[Array, Batch]:
         round_, value = state
-        place, height = (random.uniform(own, order.shape) for own in keys[round_])
+        place, height = (random.uniform(own, order.shape) for own in random.split(random.fold_in(key, round_)))
         below, above = place * below_rate, (1 - place) * above_rate
         envelope = random.series_log(jnp.minimum(jnp.minimum(below, above), 1))
         z = jnp.where(above < 1, right - right_scale * envelope, place * total - left_scale - left)
@@ -76,8 +78,9 @@ def log_gig(
         return round_ + 1, jnp.where((value == jnp.inf) & (random.series_log(height) + envelope <= -drop), z, value)
 
     start = jnp.uint32(0), jnp.where(jnp.isfinite(mode + total + a), jnp.inf, jnp.nan)  # infinity marks those waiting
-    _, z = lax.while_loop(lambda state: (state[1] == jnp.inf).any() & (state[0] < _ROUNDS), attempt, start)
-    return jnp.where(z == jnp.inf, jnp.nan, jnp.where(order < 0, -1, 1) * (mode + z)).reshape(arguments[0].shape)
+    rounds, unmoved = (_ROUNDS, jnp.nan) if current is None else (2, current.ravel())
+    _, z = lax.while_loop(lambda state: (state[1] == jnp.inf).any() & (state[0] < rounds), attempt, start)
+    return jnp.where(z == jnp.inf, unmoved, jnp.where(order < 0, -1, 1) * (mode + z)).reshape(arguments[0].shape)
 
 
 def _excess(c: Batch, log_c: Batch, z: Batch) -> Batch:

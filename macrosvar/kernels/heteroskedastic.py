@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
@@ -13,7 +14,7 @@ from macrosvar.kernels.regression import cholesky
 Coefficients = Float[Array, "*batch equation regressor"]
 Products = Float[Array, "*batch equation regressor regressor"]
 
-_CACHE = 2**17  # numbers in the weighted regressors that are multiplied at once
+_CACHE = 2**15  # numbers in the weighted regressors that are multiplied at once
 
 
 class Regressions(NamedTuple):
@@ -81,20 +82,34 @@ def heteroskedastic_regression(
 
 def cross_products(x: Float[Array, "*batch date regressor"], weights: Float[Array, "*batch date equation"]) -> Products:
     """``x' diag(weights[:, e]) x`` for each equation."""
+    arrays = x, x.mT, weights.mT
     if x.ndim > 2 and x.shape[:-2] == weights.shape[:-2] and x.size * min(weights.shape[-1], x.shape[-1]) > _CACHE:
         size = max(_CACHE * len(x) // (x.size * min(weights.shape[-1], x.shape[-1])), 1)
         piece = max(count for count in range(1, size + 1) if len(x) % count == 0)
-        pieces = [array.reshape(-1, piece, *array.shape[1:]) for array in (x, weights)]
-        products = lax.map(lambda own: _products(*own), pieces)
+        products = lax.map(
+            lambda own: _products(*own), [array.reshape(-1, piece, *array.shape[1:]) for array in arrays]
+        )
         return products.reshape(len(x), *products.shape[2:])
-    return _products(x, weights)
+    return _products(*arrays)
 
 
-def _products(x: Float[Array, "*batch date regressor"], weights: Float[Array, "*batch date equation"]) -> Products:
-    rows, by_equation = jnp.swapaxes(x, -1, -2), jnp.swapaxes(weights, -1, -2)
-    if weights.shape[-1] > x.shape[-1]:  # the products of pairs of regressors are then the smaller intermediate
-        return jnp.einsum("...et,...tij->...eij", by_equation, x[..., :, None] * x[..., None, :])
-    return jnp.einsum("...eit,...tj->...eij", by_equation[..., :, None, :] * rows[..., None, :, :], x)
+def _products(
+    x: Float[Array, "*batch date regressor"],
+    rows: Float[Array, "*batch regressor date"],
+    weights: Float[Array, "*batch equation date"],
+) -> Products:
+    if weights.shape[-2] < x.shape[-1]:
+        return jnp.einsum("...eit,...tj->...eij", weights[..., :, None, :] * rows[..., None, :, :], x)
+    pairs, unpack = pair_products(rows)  # these are then the smaller intermediate
+    return (weights @ pairs.mT).at[..., unpack].get(mode="promise_in_bounds")
+
+
+def pair_products(rows: Float[Array, "*batch k date"]) -> tuple[Float[Array, "*batch pair date"], np.ndarray]:
+    """``rows[i] rows[j]`` for i ≥ j, and the pair that belongs at each place of the symmetric matrix."""
+    first, second = np.tril_indices(rows.shape[-2])
+    unpack = np.zeros((rows.shape[-2],) * 2, np.int32)
+    unpack[first, second] = unpack[second, first] = np.arange(len(first))
+    return rows[..., first, :] * rows[..., second, :], unpack
 
 
 def from_products(
@@ -104,10 +119,11 @@ def from_products(
     variance: Float[ArrayLike, "*batch equation regressor"],
     free: Bool[ArrayLike, "*batch equation regressor"] = True,
 ) -> Regressions:
-    """As `heteroskedastic_regression`, from ``x'Wx`` (its lower triangle is read) and ``x'W(y - x mean)``."""
+    """As `heteroskedastic_regression`, from ``x'Wx`` (its upper triangle is read) and ``x'W(y - x mean)``."""
     kept = jnp.broadcast_to(free, shift.shape)
     diagonal = jnp.where(kept, 1 / jnp.asarray(variance, float), 1)
     precision = products if free is True else jnp.where(kept[..., :, None] & kept[..., None, :], products, 0)
-    root = cholesky(precision + jnp.where(jnp.eye(shift.shape[-1], dtype=bool), diagonal[..., None, :], 0))
+    precision += jnp.where(jnp.eye(shift.shape[-1], dtype=bool), diagonal[..., None, :], 0)
+    root = cholesky(precision.mT)  # LAPACK reads by column, so this transpose spares a copy
     whitened = lax.linalg.triangular_solve(root, jnp.where(kept, shift, 0)[..., None], left_side=True, lower=True)
     return Regressions(root, whitened[..., 0], jnp.broadcast_to(jnp.asarray(mean, float), shift.shape), kept)

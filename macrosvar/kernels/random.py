@@ -1,8 +1,8 @@
 """Double-precision random numbers that vectorise on a CPU.
 
-They take ordinary JAX keys. Keys are split by JAX's Threefry; the numbers under one key are the SplitMix64
-stream (Steele, Lea and Flood 2014) that starts at that key. XLA calls scalar library routines for float64
-logarithms and sines, so the normal transform evaluates their series instead, to rounding error.
+They take ordinary JAX keys. The numbers under one key are the SplitMix64 stream (Steele, Lea and Flood 2014) that
+starts at that key. XLA calls scalar library routines for float64 logarithms and sines, so the normal transform
+evaluates their series instead, to rounding error.
 """
 
 import math
@@ -10,22 +10,45 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt64
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt64
 
 from macrosvar.kernels.precision import requires_float64
 
 _GAMMA_ROUNDS = 64  # each round accepts over 95%, so the cap is never met with a valid shape
 
 
+def _word(key: PRNGKeyArray) -> UInt64[Array, ""]:
+    high, low = jax.random.key_data(key)[:2].astype(jnp.uint64)
+    return (high << 32) | low
+
+
+def _hash(start: UInt64[Array, ""], counter: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
+    z = counter * jnp.uint64(0x9E3779B97F4A7C15) + start
+    z = (z ^ (z >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * jnp.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
 def _bits(key: PRNGKeyArray, shape: tuple[int, ...], stream: int, streams: int) -> UInt64[Array, "*shape"]:
     """Every ``streams``-th word under the key, from word ``stream`` on."""
-    word = jnp.uint64
-    high, low = jax.random.key_data(key)[:2].astype(word)
-    counter = lax.iota(word, math.prod(shape)).reshape(shape) * word(streams) + word(stream + 1)
-    z = counter * word(0x9E3779B97F4A7C15) + ((high << 32) | low)
-    z = (z ^ (z >> 30)) * word(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> 27)) * word(0x94D049BB133111EB)
-    return z ^ (z >> 31)
+    counter = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
+    return _hash(_word(key), counter * jnp.uint64(streams) + jnp.uint64(stream + 1))
+
+
+@requires_float64
+def fold_in(key: PRNGKeyArray, number: Int[ArrayLike, "*batch"]) -> PRNGKeyArray:
+    """As ``jax.random.fold_in``, for any array of numbers from zero up. Threefry takes longer to compile and to run.
+
+    The new keys are the words before the start of the key's own stream, which no draw reaches.
+    """
+    words = _hash(_word(key), ~jnp.asarray(number).astype(jnp.uint64))
+    halves = words[..., None] >> jnp.array([32, 0], jnp.uint64)
+    return jax.random.wrap_key_data(halves.astype(jnp.uint32), impl="threefry2x32")
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    """As ``jax.random.split``: `fold_in` of the numbers below ``count``."""
+    return fold_in(key, jnp.arange(count))
 
 
 def _unit(bits: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -89,7 +112,7 @@ def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "*batch"]) -> Float[Arr
 
     def attempt(state: State) -> State:
         round_, value, waiting = state
-        first, second, third = (_bits(jax.random.fold_in(key, round_), shape.shape, i, 3) for i in range(3))
+        first, second, third = (_bits(fold_in(key, round_), shape.shape, i, 3) for i in range(3))
         x = _box_muller(first, second)
         root = 1 + x * lax.rsqrt(9 * d)
         log_cube = 3 * series_log(jnp.abs(root))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -63,7 +62,7 @@ class InverseWishart(NamedTuple):
     def sample_root(self, key: PRNGKeyArray) -> Float[Array, "n n"]:
         """The lower Cholesky factor of a draw, by Bartlett's decomposition in reverse order."""
         n = self.root.shape[0]
-        diagonal_key, lower_key = jax.random.split(key)
+        diagonal_key, lower_key = random.split(key)
         chi = jnp.sqrt(2 * random.gamma(diagonal_key, (self.dof - jnp.arange(n)[::-1]) / 2))
         bartlett = jnp.tril(random.normal(lower_key, (n, n)), -1) + jnp.diag(chi)
         return lax.linalg.triangular_solve(bartlett, self.root, left_side=False, lower=True)
@@ -96,7 +95,7 @@ class ConjugateRegression(NamedTuple):
 
     def sample(self, key: PRNGKeyArray) -> tuple[Float[Array, "equation regressor"], Float[Array, "n n"]]:
         """Coefficients, and the lower Cholesky factor of Σ."""
-        root_key, noise_key = jax.random.split(key)
+        root_key, noise_key = random.split(key)
         root = self.covariance.sample_root(root_key)
         return self.mean + root @ (random.normal(noise_key, self.mean.shape) @ self.spread), root
 

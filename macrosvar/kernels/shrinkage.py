@@ -16,7 +16,6 @@ hyperparameter is common, or is None for all; the entry keeps those axes with le
 from collections.abc import Mapping
 from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy import stats
@@ -35,7 +34,7 @@ Values = Mapping[str, Array]
 Axes = tuple[int, ...] | None
 
 SMALLEST_SHAPE = 0.05  # under this, normal-gamma variances can fall below the smallest float
-_SHAPE_STEPS = 4
+_SHAPE_STEPS = 2
 
 
 class NormalGamma(NamedTuple):
@@ -62,7 +61,7 @@ class NormalGamma(NamedTuple):
 
     @requires_float64
     def sample(self, key: PRNGKeyArray) -> Entries:
-        keys, ones = jax.random.split(key, 3), jnp.ones_like(_count(self.free, self.shared))
+        keys, ones = random.split(key, 3), jnp.ones_like(_count(self.free, self.shared))
         shrinkage = random.gamma(keys[0], self.global_shape * ones) / self.global_rate
         learned = SMALLEST_SHAPE - jnp.log(random.uniform(keys[1], ones.shape)) / self.shape_rate
         shape = learned if self.fixed_shape is None else cast(Array, self.fixed_shape * ones)
@@ -75,11 +74,12 @@ class NormalGamma(NamedTuple):
     @requires_float64
     def draw(self, key: PRNGKeyArray, position: Values, coefficients: Coefficients) -> Entries:
         """Local variances (GIG); the shape, with the shrinkage integrated out (Metropolis); the shrinkage (gamma)."""
-        keys = jax.random.split(key, 3)
-        _, shrinkage, shape = self._read(position)
+        keys = random.split(key, 3)
+        local, shrinkage, shape = self._read(position)
         log_chi = 2 * random.series_log(_distance(coefficients, self.mean, self.scale, self.free))
         log_chi = jnp.where(jnp.isfinite(coefficients) | ~self.free, log_chi, jnp.nan)
-        log_local = jnp.where(self.free, log_gig(keys[0], shape - 0.5, log_chi, jnp.log(shape * shrinkage)), 0)
+        log_local = log_gig(keys[0], shape - 0.5, log_chi, jnp.log(shape * shrinkage), random.series_log(local))
+        log_local = jnp.where(self.free, log_local, 0)
         local, count = jnp.exp(log_local), _count(self.free, self.shared)
         total = _sum(local, self.free, self.shared)
         if self.fixed_shape is None:
@@ -116,7 +116,7 @@ class NormalGamma(NamedTuple):
             return (jnp.where(accepted, proposal, state[0]), jnp.where(accepted, target, state[1])), None
 
         # The first step stays in place and finds the current density, so that the target is compiled once.
-        keys, size = jax.random.split(key), (1 + _SHAPE_STEPS, *shape.shape)
+        keys, size = random.split(key), (1 + _SHAPE_STEPS, *shape.shape)
         noise = random.normal(keys[0], size).at[0].set(0), random.uniform(keys[1], size)
         return lax.scan(step, (shape, jnp.full_like(shape, -jnp.inf)), noise)[0][0]
 
@@ -148,7 +148,7 @@ class Horseshoe(NamedTuple):
 
     @requires_float64
     def sample(self, key: PRNGKeyArray) -> Entries:
-        pairs = zip(jax.random.split(key), self.start().items(), strict=True)
+        pairs = zip(random.split(key), self.start().items(), strict=True)
         return {name: jnp.tan(jnp.pi / 2 * random.uniform(own, value.shape)) ** 2 for own, (name, value) in pairs}
 
     def moments(self, position: Values) -> tuple[Setting, Coefficients]:
@@ -157,7 +157,7 @@ class Horseshoe(NamedTuple):
 
     @requires_float64
     def draw(self, key: PRNGKeyArray, position: Values, coefficients: Coefficients) -> Entries:
-        keys = jax.random.split(key, 3)
+        keys = random.split(key, 3)
         local, common = self._read(position)
         half_square = _distance(coefficients, self.mean, self.scale, self.free) ** 2 / 2
         first, second = -random.series_log(random.uniform(keys[0], (2, *local.shape)))
@@ -256,7 +256,7 @@ class Pooling(NamedTuple):
 
     @requires_float64
     def sample(self, key: PRNGKeyArray) -> Entries:
-        keys, shape = jax.random.split(key), self.free.shape[1:]
+        keys, shape = random.split(key), self.free.shape[1:]
         variance = cast(
             Array, self.variance_scale / random.gamma(keys[0], jnp.broadcast_to(self.variance_shape, shape))
         )
@@ -268,7 +268,7 @@ class Pooling(NamedTuple):
 
     @requires_float64
     def draw(self, key: PRNGKeyArray, position: Values, coefficients: Coefficients) -> Entries:
-        keys, (_, variance) = jax.random.split(key), self.moments(position)
+        keys, (_, variance) = random.split(key), self.moments(position)
         count = _count(self.free, (0,))[0]
         precision = count / variance + 1 / self.scale**2
         shift = _sum(coefficients, self.free, (0,))[0] / variance + self.mean / self.scale**2

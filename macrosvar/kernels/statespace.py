@@ -94,7 +94,7 @@ def draw_disturbances(key: PRNGKeyArray, model: StateSpace, y: Observations) -> 
     """`simulation_smoother` before the steps are added up."""
     model, y = _checked(model, y)
     shapes = model.design.shape[1:], model.design.shape, y.shape
-    initial, steps, noise = map(random.normal, jax.random.split(key, 3), shapes)
+    initial, steps, noise = map(random.normal, random.split(key, 3), shapes)
     return corrected(
         model, y, Disturbances(model.initial_mean + jnp.sqrt(model.initial_variance) * initial, steps), noise
     )

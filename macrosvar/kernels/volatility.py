@@ -11,8 +11,8 @@ import itertools
 import math
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import stats
 from jax.scipy.special import logsumexp
@@ -41,6 +41,7 @@ MIXTURE = (
 )
 _PERSISTENCE_STEPS = 3
 _FOLDS = 8
+_STEP, _LEAN, _ACROSS = 8.0, -0.4, 0.7
 
 
 class Volatility(NamedTuple):
@@ -75,7 +76,7 @@ class VolatilityPrior(NamedTuple):
     @requires_float64
     def sample(self, key: PRNGKeyArray, dates: int, series: int) -> Volatility:
         """A draw of the parameters and the paths from the prior."""
-        keys, ones = jax.random.split(key, 5), jnp.ones(series)
+        keys, ones = random.split(key, 5), jnp.ones(series)
         mu = cast(Array, self.mu_mean + self.mu_sd * random.normal(keys[0], (series,)))
         phi = jnp.tanh(
             (random.log_gamma(keys[1], self.phi_a * ones) - random.log_gamma(keys[2], self.phi_b * ones)) / 2
@@ -103,16 +104,17 @@ def draw_volatility(
 ) -> Volatility:
     """One sweep that leaves the posterior of the volatility, given ``residuals``, unchanged.
 
-    It draws the mixture indicators, then the whole path from its tridiagonal precision, then the parameters given
-    the path (centred), then ``mu`` and ``sigma`` again given the standardised path (non-centred). The indicators
-    are drawn first and forgotten, so the other blocks of a model may use the normal likelihood (Del Negro and
-    Primiceri 2015). A series that is never observed is drawn from its prior.
+    It draws the mixture indicators; ``phi`` and ``sigma`` with the path integrated out; the whole path from its
+    tridiagonal precision; the parameters given the path (centred); and ``mu`` and ``sigma`` again given the
+    standardised path (non-centred). The indicators are drawn first and forgotten, so the other blocks of a model may
+    use the normal likelihood (Del Negro and Primiceri 2015). A series that is never observed is drawn from its prior.
     """
-    keys = jax.random.split(key, 4)
+    keys = random.split(key, 5)
     h, mu, phi, sigma = state
     log_square, seen = _log_squares(residuals, observed)
     weight = draw_weights(keys[0], log_square - h, seen)
     signal = weight * (log_square - component_means(weight) - mu)  # a weighted, noisy reading of h - mu
+    phi, sigma = _draw_integrated(keys[4], phi, sigma, weight, signal, prior)
     path = draw_standard_path(keys[1], phi, sigma, weight, signal)
     shift, phi, centred_sigma = _draw_centred(keys[2], path, mu, phi, sigma, prior)
     # The same h, standardised by the new parameters.
@@ -149,15 +151,15 @@ def draw_weights(key: PRNGKeyArray, error: Path, seen: Bool[Array, "date series"
 
     Only the odds of the components are in single precision, which is finer than the mixture's five digits.
     """
-    *others, widest = component_log_densities(error.astype("float32"))
-    # Relative to the widest component, nothing overflows and the total never vanishes.
-    cumulative = list(itertools.accumulate(_single_exp(term - widest) for term in others))
+    # The odds against the widest component are quadratic in the exponent, never overflow, and total over one.
+    terms = np.array([(math.log(w / math.sqrt(v)) - m * m / (2 * v), m / v, -0.5 / v) for w, m, v in MIXTURE])
+    single, powers = error.astype("float32"), (terms[:-1] - terms[-1]) * math.log2(math.e)
+    cumulative = list(itertools.accumulate(_single_exp2(random._polynomial(single, own)) for own in powers.tolist()))
     point = random.uniform(key, error.shape).astype("float32") * (cumulative[-1] + 1)
-    component = sum((point > bound).astype("int32") for bound in cumulative)
-    variance = jnp.full_like(error, MIXTURE[0][2])
-    for index, (_, _, own) in enumerate(MIXTURE[1:], 1):
-        variance = jnp.where(component == index, own, variance)
-    return seen / variance
+    variance = jnp.full_like(single, MIXTURE[0][2])
+    for bound, (_, _, own) in zip(cumulative, MIXTURE[1:], strict=True):
+        variance = jnp.where(point > bound, own, variance)
+    return seen / variance.astype(float)
 
 
 def component_means(weight: Path) -> Path:
@@ -173,13 +175,10 @@ def draw_standard_path(key: PRNGKeyArray, phi: PerSeries, sigma: PerSeries, weig
 
     Its precision matrix is tridiagonal: one pass factors it, and one pass back solves.
     """
-    date = jnp.arange(len(weight))
-    inner = (date < len(weight) - 1) * 1.0 - (date == 0)
 
     def forward(previous: tuple[PerSeries, PerSeries], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        variance = 1 / (1 + sigma**2 * row[0] + phi**2 * (row[2] - previous[0]))
-        current = variance, variance * (sigma * row[1] + phi * previous[1])
-        return current, current
+        variance, shift = _eliminate(phi, sigma, *previous, row)
+        return ((variance, variance * shift),) * 2
 
     def backward(following: PerSeries, row: tuple[PerSeries, ...]) -> tuple[PerSeries, PerSeries]:
         variance, mean, noise = row
@@ -187,16 +186,61 @@ def draw_standard_path(key: PRNGKeyArray, phi: PerSeries, sigma: PerSeries, weig
         return current, current
 
     zeros = jnp.zeros_like(phi)
-    _, moments = lax.scan(forward, (zeros, zeros), (weight, signal, inner))
+    _, moments = lax.scan(forward, (zeros, zeros), _rows(weight, signal))
     return lax.scan(backward, zeros, (*moments, random.normal(key, weight.shape)), reverse=True)[1]
 
 
-def _single_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """``exp`` in single precision from its series, which XLA keeps in one loop with what follows."""
-    power = jnp.maximum(x, -80) * math.log2(math.e)
+def _rows(weight: Path, signal: Path) -> tuple[Array, ...]:
+    """What `_eliminate` reads at each date. The prior's diagonal is ``1 + phi²``, less ``phi²`` at each end."""
+    date = jnp.arange(len(weight))
+    return weight, signal, (date < len(weight) - 1) * 1.0 - (date == 0)
+
+
+def _eliminate(phi: Array, sigma: Array, variance: Array, mean: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    """One over the next pivot of the tridiagonal system, and its right-hand side."""
+    weight, signal, inner = row
+    return 1 / (1 + sigma**2 * weight + phi**2 * (inner - variance)), sigma * signal + phi * mean
+
+
+def _draw_integrated(
+    key: PRNGKeyArray, phi: PerSeries, sigma: PerSeries, weight: Path, signal: Path, prior: VolatilityPrior
+) -> tuple[PerSeries, PerSeries]:
+    """A random-walk Metropolis step in artanh(phi) and log(sigma), given the indicators alone (Kim, Shephard and
+    Chib 1998). The steps lean along the ridge on which the path's variance stays the same.
+    """
+    keys, size = random.split(key), min(_STEP / math.sqrt(len(weight)), 1.0)
+    along, across = size * random.normal(keys[0], (2, *phi.shape))
+    odds = (1 + phi) / (1 - phi) * jnp.exp(2 * along)
+    phis = jnp.stack([phi, (odds - 1) / (odds + 1)])
+    sigmas = jnp.stack([sigma, sigma * jnp.exp(_LEAN * along + _ACROSS * across)])
+
+    def forward(previous: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        variance, mean, squares, ratio = previous
+        variance, shift = _eliminate(phis, sigmas, variance, mean, row)
+        return (variance, variance * shift, squares + variance * shift**2, ratio * variance[1] / variance[0]), None
+
+    zeros = jnp.zeros_like(phis)
+    start: tuple[Array, ...] = zeros, zeros, zeros, jnp.ones_like(phi)
+    *_, squares, ratio = lax.scan(forward, start, _rows(weight, signal))[0]
+    density = (
+        (prior.phi_a + 0.5) * random.series_log(1 + phis)
+        + (prior.phi_b + 0.5) * random.series_log(1 - phis)
+        + random.series_log(sigmas)
+        + (squares - (sigmas / prior.sigma_scale) ** 2) / 2
+    )
+    gain = density[1] - density[0] + random.series_log(ratio) / 2
+    valid = (jnp.abs(phis[1]) < 1) & (ratio > 0) & (ratio < jnp.inf)  # the move back would overflow too
+    accepted = valid & (random.series_log(random.uniform(keys[1], phi.shape)) < gain)
+    return jnp.where(accepted, phis[1], phi), jnp.where(accepted, sigmas[1], sigma)
+
+
+def _single_exp2(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """``2**power`` in single precision from its series, which XLA keeps in one loop with what follows."""
+    power = jnp.maximum(power, -120)
     whole = jnp.floor(power + 0.5)
     series = random._polynomial(power - whole, [math.log(2) ** k / math.factorial(k) for k in range(7)])
-    return series * lax.bitcast_convert_type((whole.astype("int32") + 127) << 23, x.dtype)
+    bits = lax.bitcast_convert_type(series, jnp.int32) + (whole.astype("int32") << 23)
+    return lax.bitcast_convert_type(bits, power.dtype)
 
 
 def _log_squares(residuals: Path, observed: Observed) -> tuple[Path, Bool[Array, "date series"]]:
@@ -219,7 +263,7 @@ def _draw_centred(
     key: PRNGKeyArray, path: Path, mu: PerSeries, phi: PerSeries, sigma: PerSeries, prior: VolatilityPrior
 ) -> tuple[PerSeries, PerSeries, PerSeries]:
     """The change in mu, and the new phi and sigma, given ``h = mu + sigma path``."""
-    keys, dates = jax.random.split(key, 3), path.shape[0]
+    keys, dates = random.split(key, 3), path.shape[0]
     noise = random.normal(keys[0], (_PERSISTENCE_STEPS + 1, *phi.shape))
     log_uniform = random.series_log(random.uniform(keys[1], (_PERSISTENCE_STEPS + 1, *phi.shape)))
     total, squares, lagged = _total(path), _total(path**2), _total(path[1:] * path[:-1])

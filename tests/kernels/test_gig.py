@@ -62,3 +62,11 @@ def test_the_density_is_scipys_and_arguments_broadcast(x64):
 def test_single_precision_is_refused():
     with pytest.raises(SpecificationError, match="double precision"):
         GeneralizedInverseGaussian(1.0, 1.0, 1.0).sample(jax.random.key(0))
+
+
+def test_a_draw_that_may_stay_where_it_is_keeps_the_distribution(x64):
+    law, ones = stats.geninvgauss(-0.4, 0.3), np.ones(DRAWS)
+    current = np.log(law.rvs(DRAWS, random_state=2))
+    moved = np.asarray(_draw(jax.random.key(0), -0.4 * ones, np.log(0.3) * ones, np.log(0.3) * ones, current))
+    assert 0 < np.isclose(moved, current, rtol=0, atol=1e-12).mean() < 0.2
+    assert stats.ks_2samp(np.exp(moved), law.rvs(DRAWS, random_state=3)).pvalue > 1e-5

@@ -42,3 +42,17 @@ def test_gamma_of_an_invalid_shape_is_nan():
 def test_kernels_refuse_single_precision():
     with jax.enable_x64(False), pytest.raises(ms.SpecificationError, match="float64"):
         ms.kernels.random.normal(jax.random.key(0), (2,))
+
+
+def test_the_streams_of_a_key_its_children_and_theirs_share_nothing():
+    def family(key):
+        children = random.split(key, 3)
+        keys = jnp.concatenate([key[None], children, jax.vmap(random.split)(children).ravel()])
+        return jax.vmap(lambda own: random.normal(own, (4,)))(keys).ravel()
+
+    values = np.asarray(jax.jit(jax.vmap(family))(random.fold_in(jax.random.key(0), jnp.arange(20_000))))
+    assert len(np.unique(values)) == values.size
+    assert stats.kstest(values.ravel(), "norm").pvalue > 1e-3
+    for moment in (values, values**2):
+        pairs = np.corrcoef(moment.T)[np.triu_indices(values.shape[1], 1)]
+        assert np.abs(pairs).max() * np.sqrt(len(values)) < z_limit(2 * len(pairs))

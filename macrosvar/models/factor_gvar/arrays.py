@@ -144,7 +144,7 @@ def build(
     position = pd.Series(np.arange(len(columns)), pd.MultiIndex.from_frame(columns))
     shared = [position[False, name, lag] for lag in range(1, layout.order + 1) for name in names[:aggregates]]
     shared += range(len(columns) - layout.terms.shape[1], len(columns))
-    averages = list(np.flatnonzero(columns["average"]))
+    averages = np.flatnonzero(columns["average"]).tolist()
     own = [column for column in range(len(columns)) if column not in shared + averages]
     arranged = own + averages + shared
 

@@ -1,15 +1,15 @@
 """Drawing the VAR coefficients of a `FactorGVAR`."""
 
-import jax
+from typing import cast
+
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from macrosvar.inference.composition import Position
 from macrosvar.kernels import random
-from macrosvar.kernels.heteroskedastic import cross_products, from_products
+from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
 from macrosvar.kernels.regression import cholesky
 from macrosvar.models.factor_gvar.arrays import Arrays, common_part
 
@@ -25,17 +25,20 @@ def draw_countries(data: Arrays, key: PRNGKeyArray, position: Position) -> Posit
     target = data.by_country((data.values[data.order :] - common_part(position)).T)
     weighted = weights * (target - data.country_fit(mean, shared))
     shift = jnp.concatenate([weighted @ data.local, weighted @ shared], axis=-1)
-    pairs, unpack = _pair_products(shared)
+    pairs, unpack = pair_products(shared.T)
+
+    def equation(own: tuple[Array, ...]) -> Float[Array, " regressor"]:
+        key, left, packed, shift, mean, free, variance = own
+        upper = lax.dynamic_update_slice(jnp.zeros((len(mean),) * 2), left, (0, 0))
+        upper = lax.dynamic_update_slice(upper, packed.at[unpack].get(mode="promise_in_bounds"), (len(left),) * 2)
+        return from_products(upper, shift, mean, variance, free).sample(key)
 
     def country(own: tuple[Array, ...]) -> Float[Array, "series regressor"]:
         key, local, weight, packed, shift, mean, free = own
-        width = local.shape[1]
         left = jnp.einsum("sit,tj->sij", weight[:, None] * local.T, jnp.concatenate([local, shared], axis=1))
-        right = jnp.pad(packed.at[:, unpack].get(mode="promise_in_bounds"), ((0, 0), (0, 0), (width, 0)))
-        upper = jnp.concatenate([left, right], axis=1)
-        return from_products(upper.swapaxes(1, 2), shift, mean, variance, free).sample(key)
+        return cast(Array, lax.map(equation, (random.split(key, len(left)), left, packed, shift, mean, free, variance)))
 
-    each = jax.random.split(key, len(mean)), data.local, weights, weights @ pairs.T, shift, mean, data.country_free
+    each = random.split(key, len(mean)), data.local, weights, weights @ pairs.T, shift, mean, data.country_free
     return {"country_coefficients": lax.map(country, each)}
 
 
@@ -47,24 +50,29 @@ def draw_aggregates(data: Arrays, key: PRNGKeyArray, position: Position) -> Posi
     slowly that way. Here δ is drawn from its normal conditional, with the pooled mean moving too and the aggregate
     coefficients integrated out (a generalised Gibbs step: Liu and Sabatti 2000).
     """
-    keys, z, count = jax.random.split(key), data.aggregate_design(position), data.aggregates
+    keys, z, count = random.split(key), data.aggregate_design(position), data.aggregates
     weights, loadings, factors = data.weights(position), position["loadings"], position["factors"]
     variance, free = data.shrinkage.moments(position)[1], data.aggregate_free
     target = (data.completed(position)[data.order :] - common_part(position))[:, :count]
     products, shift = cross_products(z, weights[:, :count]), (weights[:, :count] * target).T @ z
 
-    # Integrating out the coefficients leaves each aggregate equation this precision and pull on its fit z'δ.
-    law = from_products(products, shift, 0.0, variance, free)
-    absorbed = solve_triangular(law.root, jnp.where(free[..., None], products, 0), lower=True)
-    precision = products - jnp.einsum("eki,ekj->eij", absorbed, absorbed)
-    pull = shift - jnp.einsum("eki,ek->ei", absorbed, law.whitened_mean)
+    def integrate(own: tuple[Array, ...]) -> tuple[Regressions, Array, Array, Array]:
+        """Integrating out an equation's coefficients leaves this precision and pull on its fit z'δ."""
+        products, shift, variance, free = own
+        law = from_products(products, shift, 0.0, variance, free)
+        absorbed = solve_triangular(law.root, jnp.where(free, products, 0).T, lower=True).T
+        return law, absorbed, products - absorbed @ absorbed.T, shift - absorbed @ law.whitened_mean
+
+    first = data.surprises  # these have no coefficients
+    law, absorbed, precision, pull = lax.map(integrate, [part[first:] for part in (products, shift, variance, free)])
+    precision, pull = jnp.concatenate([products[:first], precision]), jnp.concatenate([shift[:first], pull])
     delta = _draw_shifts(data, keys[0], position, precision, pull)
 
-    moved = shift - jnp.einsum("eij,ej->ei", products, loadings[:count] @ delta)
+    moved = law.whitened_mean - jnp.einsum("ej,eji->ei", loadings[first:count] @ delta, absorbed)
     padded = jnp.pad(delta, ((0, 0), (data.country_free.shape[-1] - z.shape[1], 0)))
     own, mean = _country_loadings(data, loadings)
     return {
-        "aggregate_coefficients": from_products(products, moved, 0.0, variance, free).sample(keys[1]),
+        "aggregate_coefficients": jnp.pad(law._replace(whitened_mean=moved).sample(keys[1]), ((first, 0), (0, 0))),
         "factors": factors + z @ delta.T,
         "country_coefficients": position["country_coefficients"] - own @ padded,
         "pooled_mean": position["pooled_mean"] - mean @ padded,
@@ -94,13 +102,15 @@ def _draw_shifts(
 
     gap_weights = jnp.einsum("csf,cst->fct", own**2, weights).reshape(own.shape[-1], -1)
     diagonal = (apart**2).sum(0).T @ (1 / pooled_variance) + mean_precision * (mean**2).sum(0)[:, None]
-    others = (aggregate.T**2 @ precision.reshape(count, -1)).reshape(-1, size, size)
+    pairs, unpack = pair_products(gaps.T)
+    matrices = (aggregate.T**2 @ precision.reshape(count, -1)).reshape(-1, size, size)
+    matrices += cross_products(z, factor_weights) + jnp.eye(size) * diagonal[:, None]
+    matrices += jnp.pad((gap_weights @ pairs.T)[:, unpack], ((0, 0), (0, size - averages), (0, size - averages)))
+    matrices = jnp.where(movable[:, None] & movable, matrices, jnp.eye(size))
     factor_pull = -(factor_weights * position["factors"]).T @ z
 
     def shift(state: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        (pull, errors, deviations, pooled_mean), (j, noise) = state, step
-        matrix = others[j] + (z.T * factor_weights[:, j]) @ z + jnp.diag(diagonal[j])
-        matrix = matrix.at[:averages, :averages].add((gaps.T * gap_weights[j]) @ gaps)
+        (pull, errors, deviations, pooled_mean), (j, matrix, noise) = state, step
         total = (
             factor_pull[j]
             + aggregate[:, j] @ pull
@@ -108,7 +118,7 @@ def _draw_shifts(
             + mean_precision * mean[:, j] @ pooled_mean
         )
         total = total.at[:averages].add(jnp.einsum("cs,cst->ct", own[..., j], weights * errors).ravel() @ gaps)
-        root = cholesky(jnp.where(movable[:, None] & movable, matrix, jnp.eye(size)))
+        root = cholesky(matrix.T)  # the same matrix, in the order that LAPACK reads
         delta = jnp.where(movable, cho_solve((root, True), total + root @ noise), 0)
         return (
             pull - aggregate[:, j, None] * (precision @ delta),
@@ -118,7 +128,7 @@ def _draw_shifts(
         ), delta
 
     state: tuple[Array, ...] = pull, errors, position["country_coefficients"][..., -size:] - pooled_mean, pooled_mean
-    return lax.scan(shift, state, (jnp.arange(len(others)), random.normal(key, diagonal.shape)))[1]
+    return lax.scan(shift, state, (jnp.arange(len(matrices)), matrices, random.normal(key, diagonal.shape)))[1]
 
 
 def _country_loadings(
@@ -127,11 +137,3 @@ def _country_loadings(
     """The countries' loadings, and each series' mean over the countries that have it."""
     own = data.by_country(loadings)
     return own, own.sum(0) / data.present.sum(0)[:, None]
-
-
-def _pair_products(x: Float[Array, "date k"]) -> tuple[Float[Array, "pair date"], np.ndarray]:
-    """``x_i x_j`` for i ≥ j, and the pair that belongs at each place of the symmetric matrix."""
-    first, second = np.tril_indices(x.shape[1])
-    unpack = np.zeros((x.shape[1],) * 2, np.int32)
-    unpack[first, second] = unpack[second, first] = np.arange(len(first))
-    return x.T[first] * x.T[second], unpack

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpyro
 from blackjax.base import SamplingAlgorithm
@@ -43,7 +42,7 @@ def density(data: Arrays) -> None:
 
 def initial(key: PRNGKeyArray, data: Arrays) -> Position:
     """Principal components and rough variances, with noise."""
-    keys, (variables, count), sd = jax.random.split(key, 3), data.loading_free.shape, data.start["sd"]
+    keys, (variables, count), sd = random.split(key, 3), data.loading_free.shape, data.start["sd"]
     loadings = data.start["loadings"] + 0.1 * sd[:, None] * random.normal(keys[0], (variables, count))
     own = jnp.log(sd**2 / 2) + 0.5 * random.normal(keys[1], (variables,))
     level = jnp.concatenate([own[data.surprises :], jnp.zeros(count)])
@@ -75,7 +74,7 @@ def sweep(data: Arrays) -> SamplingAlgorithm:
 
 def draw_factors(data: Arrays, key: PRNGKeyArray, position: Position) -> Position:
     """Factors, then loadings, then the factors' scales and mixtures again along directions of equal likelihood."""
-    keys, variance, free = jax.random.split(key, 4), data.prior["loading_variance"], data.loading_free
+    keys, variance, free = random.split(key, 4), data.prior["loading_variance"], data.loading_free
     residuals, weights, common = data.residuals(position), data.weights(position), data.log_variances(position)[1]
     factors = factor.factor_conditional(residuals, position["loadings"], weights, common).sample(keys[0])
     loadings = jnp.where(
@@ -89,7 +88,7 @@ def draw_factors(data: Arrays, key: PRNGKeyArray, position: Position) -> Positio
 
 def draw_variances(data: Arrays, key: PRNGKeyArray, position: Position) -> Position:
     """Stochastic volatility for the factors and the series, and a constant variance for each surprise."""
-    keys = jax.random.split(key)
+    keys = random.split(key)
     surprises, others = jnp.split(data.residuals(position) - common_part(position), [data.surprises], axis=1)
     errors = jnp.concatenate([others, position["factors"]], axis=1)
     volatility = draw_volatility(keys[0], volatility_state(position), errors, data.volatility)

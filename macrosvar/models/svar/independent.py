@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -59,7 +58,7 @@ def sweep(data: VARData) -> SamplingAlgorithm:
 
 def initial(key: PRNGKeyArray, data: VARData) -> Position:
     """Coefficients given scattered variances of the first differences, and the covariance of their errors."""
-    scatter_key, draw_key = jax.random.split(key)
+    scatter_key, draw_key = random.split(key)
     variances = jnp.diff(data.y, axis=0).var(axis=0) * jnp.exp(random.normal(scatter_key, data.y.shape[1:]) / 2)
     free = coefficients_given_covariance(data, {"covariance": jnp.diag(variances)}).sample(draw_key)
     dof, root = covariance_given_coefficients(data, {"free": free})
