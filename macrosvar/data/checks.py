@@ -59,7 +59,9 @@ def as_table(
         If ragged ends were trimmed.
     """
     table = balanced(numeric(dated(frame, what), what), what, allow_missing, min_rows)
-    check_variation(table, what, allow_constant=allow_constant)
+    if not allow_constant:
+        refuse_constant(table, what)
+    refuse_collinear(table, what, intercept=not allow_constant)
     return table
 
 
@@ -238,29 +240,34 @@ def _gap(table: pd.DataFrame, given: pd.Index, what: str) -> DataError:
     return DataError(f"There is no row for {date} in the {what}, so {names(table.columns, 3)} has a gap. {remedy}")
 
 
-def check_variation(table: pd.DataFrame, what: str, *, allow_constant: bool = False) -> None:
-    """An error for a series that is constant, or an exact linear function of the others."""
-    if len(table) < 2:
-        return
-    values = table.to_numpy()
-    high, low = np.nanmax(values, axis=0), np.nanmin(values, axis=0)
-    constant = high - low <= 1e-14 * np.maximum(np.abs(high), np.abs(low))
-    sample = f"from {table.index[0]} to {table.index[-1]}"
-    if constant.any() and not allow_constant:
+def _is_constant(table: pd.DataFrame) -> np.ndarray:
+    high, low = np.nanmax(table.to_numpy(), axis=0), np.nanmin(table.to_numpy(), axis=0)
+    return high - low <= 1e-14 * np.maximum(np.abs(high), np.abs(low))
+
+
+def refuse_constant(table: pd.DataFrame, what: str) -> None:
+    """An error for a series that never moves."""
+    if len(table) > 1 and (constant := _is_constant(table)).any():
         raise DataError(
-            f"In the {what}, {names(table.columns[constant])} is constant {sample}. Leave it out, or choose "
-            "a sample in which it moves."
+            f"In the {what}, {names(table.columns[constant])} is constant from {table.index[0]} to {table.index[-1]}. "
+            "Leave it out, or choose a sample in which it moves."
         )
-    usable = ~constant & ~np.isnan(values).any(axis=0)
+
+
+def refuse_collinear(table: pd.DataFrame, what: str, *, intercept: bool = True) -> None:
+    """An error for a series that is an exact linear function of the others."""
+    values = table.to_numpy()
+    usable = ~_is_constant(table) & ~np.isnan(values).any(axis=0)
     if usable.sum() < 2 or len(table) < 4:
         return
     columns = values[:, usable] / np.abs(values[:, usable]).max(axis=0)
-    columns = columns if allow_constant else columns - columns.mean(axis=0)
+    columns = columns - columns.mean(axis=0) if intercept else columns
     if group := _dependent(columns / np.linalg.norm(columns, axis=0)):
         *others, last = table.columns[usable][group]
+        remedy = ", as with panel.select(series=...)" if isinstance(last, tuple) else ""
         raise DataError(
-            f"In the {what}, {name(last)} is collinear with {names(others)} {sample}: it is a linear "
-            "function of them. Leave one of these series out; read_panel takes series= for that."
+            f"In the {what}, {name(last)} is collinear with {names(others)} from {table.index[0]} to "
+            f"{table.index[-1]}: it is a linear function of them. Leave one of these series out{remedy}."
         )
 
 

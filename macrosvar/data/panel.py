@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from macrosvar.data.checks import balanced, check_variation, names
+from macrosvar.data.checks import balanced, names, refuse_collinear, refuse_constant
 from macrosvar.data.dates import between
 from macrosvar.data.export import write_csv, write_excel
 from macrosvar.data.labels import Columns, as_list
@@ -47,8 +47,8 @@ class Panel:
     Raises
     ------
     DataError
-        For a gap, a repeated date, text, a constant series, series that are collinear within a country, or
-        fewer than three dates. The message names the series and the date.
+        For a gap, a repeated date, text, a constant series, or fewer than three dates. The message names the series
+        and the date. Series that are collinear within a country are refused only by a model that uses them.
 
     Warns
     -----
@@ -94,8 +94,7 @@ class Panel:
         self._positions: dict[str, dict[str, int]] = {}
         for position, (country, series) in enumerate(self._table.columns):
             self._positions.setdefault(country, {})[series] = position
-        for own in self._positions.values():
-            check_variation(self._table.iloc[:, list(own.values())], "panel")
+        refuse_constant(self._table, "panel")
 
     @property
     def dates(self) -> pd.Index:
@@ -302,6 +301,13 @@ def _without_empty(frame: pd.DataFrame) -> pd.DataFrame:
     if empty.any() and not empty.all():
         warn(f"Left out {names(frame.columns[empty])}, with no values in the sample.", DataWarning)
     return frame.loc[:, ~empty]
+
+
+def refuse_collinear_series(frame: pd.DataFrame) -> None:
+    """An error if a country's series are collinear. Two countries may share a series, such as a policy rate."""
+    homes = frame.columns.get_level_values("country")
+    for country in homes.unique():
+        refuse_collinear(frame.loc[:, homes == country], "panel")
 
 
 def choose(what: str, wanted: object, known: Iterable[str]) -> list[str]:

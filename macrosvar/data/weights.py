@@ -304,6 +304,15 @@ class Weights:
         return "\n".join(lines + [f"  own weights for: {listing(self.series)}"] * bool(self.series))
 
 
+def as_weights(weights: object, what: str = "weights") -> Weights:
+    """A model's argument, which may also be a labelled matrix."""
+    if not isinstance(weights, Weights | pd.DataFrame):
+        raise SpecificationError(
+            f"{what} must be Weights or a labelled DataFrame, not {type(weights).__name__}. See read_weights()."
+        )
+    return weights if isinstance(weights, Weights) else Weights(weights)
+
+
 def _checked(links: Links) -> tuple[Links, bool]:
     """Valid links with a zero diagonal, and whether they are shares and not flows."""
     levels, countries, years = links

@@ -56,8 +56,7 @@ def _long_run_directions(
 
 def explosive_share(systems: Systems, source: Int[np.ndarray, " draw"]) -> dict[str, float]:
     """The share of some evenly spread draws whose responses have no sum, with a warning if it is large."""
-    rows, n = systems.structure.observations.shape
-    states = n * (rows - len(systems.structure.dates))
+    states = len(systems.structure.variables) * systems.structure.lags
     count = min(int(np.clip(3e8 // states**3, 8, 256)), len(source))
     share = float(np.mean(systems.map(largest_root, source[evenly(len(source), count)], floats=3 * states**2) >= 1))
     if share > _TOLERATED:

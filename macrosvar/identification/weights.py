@@ -56,8 +56,7 @@ def general_log_weights(
 ) -> Float[np.ndarray, " candidate"]:
     """The weights of the stated zeros, by automatic differentiation."""
     zeros, n = sum(len(column.binding) for column in plan.columns), len(scales)
-    order = len(systems.structure.observations) - len(systems.structure.dates)
-    floats = 4 * zeros * n * n * (plan.horizon + 1 + order * plan.long_run)
+    floats = 4 * zeros * n * n * (plan.horizon + 1 + systems.structure.lags * plan.long_run)
     areas = systems.map(_log_area, accepted.source, (accepted.directions,), (plan, scales), floats=floats)
     return np.asarray(areas - accepted.log_volume)
 

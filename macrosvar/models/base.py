@@ -148,7 +148,7 @@ class Model(ABC):
         return runs.sample(self, method, settings, progress, checkpoint, chunk)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+        return f"{type(self).__name__}({'' if self.structure is None else self.structure._outline()})"
 
     def _fit(self, output: Output, settings: Mapping[str, Any]) -> Fit:
         monitored = self.monitored or [*(name for name in self.dims if name in output.draws), *output.draws]

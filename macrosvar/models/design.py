@@ -33,6 +33,28 @@ class Design(NamedTuple):
         names = [f"{name}(-{lag})" for lag in range(1, self.lags + 1) for name in self.observations.columns]
         return names + list(self.terms.columns)
 
+    @property
+    def roots(self) -> Float[np.ndarray, " date"]:
+        """The root of each date's weight, by which its row of a regression is multiplied."""
+        return np.sqrt(np.ones(len(self.terms)) if self.weights is None else self.weights)
+
+
+def checked_design(
+    table: pd.DataFrame,
+    lags: int,
+    constant: bool,
+    trend: bool,
+    exogenous: pd.DataFrame | pd.Series | None,
+    downweight: Mapping[Any, float] | None = None,
+) -> Design:
+    """The design of a VAR, or an error for too short a sample or a series without shocks."""
+    ar_variances(table, lags)
+    dates, weights = table.index[lags:], None
+    if downweight is not None:
+        weights = date_weights(dates, downweight)
+        ar_variances(table, lags, weights)
+    return Design(table, exogenous_terms(dates, constant, trend, exogenous), lags, weights)
+
 
 def date_weights(dates: pd.Index, downweight: Mapping[Any, float] | None) -> Float[np.ndarray, " date"]:
     """Each date's weight w, under which its errors have covariance Σ / w; zero leaves the date out.

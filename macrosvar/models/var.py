@@ -1,14 +1,12 @@
 """The base of VARs whose draws hold reduced-form coefficients and a covariance."""
 
-from collections.abc import Mapping
-
 import pandas as pd
 
 from macrosvar.data.checks import as_table
 from macrosvar.errors import check_count
 from macrosvar.models.base import Model
-from macrosvar.models.design import Design, ar_variances, exogenous_terms
-from macrosvar.models.svar.layout import VARForm
+from macrosvar.models.design import ar_variances, checked_design
+from macrosvar.models.svar.layout import DIMS, labelled
 from macrosvar.structure.form import Structure
 
 
@@ -21,10 +19,8 @@ class VARModel(Model):
     residual sd of each series' own autoregression. ``exogenous`` is a table matched by date.
     """
 
-    dims: Mapping[str, tuple[str, ...]] = {
-        "coefficients": ("equation", "regressor"),
-        "covariance": ("equation", "other_equation"),
-    }
+    dims = DIMS
+    structure: Structure
 
     def __init__(
         self,
@@ -36,10 +32,7 @@ class VARModel(Model):
         trend: bool = False,
     ) -> None:
         table, lags = as_table(data).rename(columns=str), check_count("lags", lags)
-        scales = ar_variances(table, lags) ** 0.5
-        design = Design(table, exogenous_terms(table.index[lags:], constant, trend, exogenous), lags)
-        self.data = {"y": design.y, "x": design.x, "scales": scales}
-        names = list(table.columns)
-        self.coords = {"equation": names, "other_equation": names, "regressor": design.regressors}
-        self.coords |= {"date": design.terms.index.rename("date")}
-        self.structure = Structure(VARForm(lags), table, design.terms)
+        design = checked_design(table, lags, constant, trend, exogenous)
+        self.data = {"y": design.y, "x": design.x, "scales": ar_variances(table, lags) ** 0.5}
+        coords, self.structure = labelled(design)
+        self.coords = coords | {"date": self.structure.dates.rename("date")}

@@ -91,7 +91,7 @@ def residual_checks(systems: Systems, lags: int | None) -> pd.DataFrame:
     """See `Fit.residual_checks`."""
     structure, labels, source = systems.structure, _equations(systems.structure), _for_means(systems)
     dates, weights, _ = _counted(structure)
-    count, order = len(dates), len(structure.observations) - len(structure.dates)
+    count, order = len(dates), structure.lags
     lags = min(max(12, 2 * order), max(count // 4, 1)) if lags is None else check_count("lags", lags)
     if lags >= count:
         raise SpecificationError(f"lags must be fewer than the {count} dates of the residuals.")

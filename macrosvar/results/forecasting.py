@@ -73,7 +73,7 @@ def draw_seeds(seed: int, count: int) -> UInt32[np.ndarray, "draw 2"]:
 def future_floats(systems: Systems, horizon: int, derivatives: int) -> int:
     """The numbers that one draw's forecast holds, with this many of its values differentiated."""
     structure = systems.structure
-    n, order = len(structure.variables), len(structure.observations) - len(structure.dates)
+    n, order = len(structure.variables), structure.lags
     return horizon * n * ((order + 3) * n * structure.form.drifts() + (order + 4) * (derivatives + 1))
 
 

@@ -208,7 +208,8 @@ def _histogram(axes: Axes, values: np.ndarray, layer: int) -> None:
     edges = np.arange(values.min() - 0.5, values.max() + 1) if whole else np.linspace(lowest, highest, 41)
     heights = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
     axes.stairs(heights, edges, fill=True, alpha=0.3, color=_line(layer)["color"])
-    axes.stairs(heights, edges, **_line(layer) | {"linewidth": 1.0})
+    outline: dict[str, Any] = _line(layer) | {"linewidth": 1.0}
+    axes.stairs(heights, edges, **outline)
     if whole:
         time_axis(axes, pd.Index(values))
     if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]

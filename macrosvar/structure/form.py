@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from macrosvar.errors import SpecificationError
+from macrosvar.errors import SpecificationError, counted
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.labels import Label, Labels
 
@@ -20,12 +20,14 @@ class Reads(NamedTuple):
     """The posterior arrays that a form needs.
 
     ``dated`` ones have the date as first axis and change the system; `Form.system` sees them at one date.
-    ``paths`` are needed only beside the data (latent shocks, missing values) or to forecast.
+    ``paths`` are needed only beside the data (latent shocks, missing values) or to forecast. ``averages``, if
+    there are any, are what `Form.average_system` sees in place of the dated arrays.
     """
 
     fixed: tuple[str, ...] = ()
     dated: tuple[str, ...] = ()
     paths: tuple[str, ...] = ()
+    averages: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Form:
         return {}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Structure:
     """A form with its labels and data: all that identification and analysis need beside the draws.
 
@@ -115,6 +117,19 @@ class Structure:
         return self.exogenous.index
 
     @property
+    def lags(self) -> int:
+        """The longest lag."""
+        return len(self.observations) - len(self.dates)
+
+    @property
     def date_weights(self) -> Float[np.ndarray, " date"]:
         """The constant ``date_weights``, or ones: the errors at a date have the system's covariance over its weight."""
         return np.asarray(self.constants.get("date_weights", np.ones(len(self.dates))))
+
+    def _outline(self, simulated: bool = False) -> str:
+        """The size and the sample, in the words that every model prints."""
+        series = f"{self.observations.shape[1]} {'simulated ' * simulated}series"
+        return f"{series}, {counted(self.lags, 'lag')}, {self.dates[0]} to {self.dates[-1]}"
+
+    def __repr__(self) -> str:
+        return f"Structure({type(self.form).__name__}, {self._outline()})"

@@ -23,7 +23,7 @@ When = int | Literal["average", "history"]
 
 _BATCH_BYTES = 2**24
 _BATCH_DRAWS = 256
-_LARGE = 64  # variables from which a CPU is quicker one draw at a time, since its matrices then stay in the cache
+LARGE = 64  # variables from which a CPU is quicker one draw at a time, since its matrices then stay in the cache
 
 
 class History(NamedTuple):
@@ -150,7 +150,7 @@ class Systems:
         history = (structure.observations.to_numpy(float), structure.exogenous.to_numpy(float))
         when = self.when if isinstance(self.when, str) else np.int64(self.when)
 
-        one_by_one = history[0].shape[1] >= _LARGE and jax.default_backend() == "cpu"
+        one_by_one = history[0].shape[1] >= LARGE and jax.default_backend() == "cpu"
 
         def evaluate(first: int) -> tuple[slice, Any]:
             rows = slice(first, min(first + size, len(chosen)))
@@ -172,9 +172,9 @@ class Systems:
 
     def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The arrays needed whole, and those needed at one date."""
-        fixed, dated, paths = self.structure.form.reads()
+        fixed, dated, paths, averages = self.structure.form.reads()
         if isinstance(self.when, str):
-            return fixed + dated + (paths if self.when == "history" else ()), ()
+            return fixed + (dated + paths if self.when == "history" else averages or dated), ()
         return fixed, dated
 
     def _gather(self, source: Int[np.ndarray, " draw"]) -> dict[str, Shaped[np.ndarray, "draw ..."]]:

@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -118,7 +119,6 @@ def test_allowed_gaps_survive_selection(wide, allowed):
         (lambda t: pd.concat([t, t[5:6]]), r"2001Q2 appears more than once for \('US', 'y'\)"),
         (lambda t: t.assign(value=t["value"].astype(object).mask(t.index == 5, "x")), r"\('US', 'y'\) at 2001Q2"),
         (lambda t: t.assign(value=t["value"].mask(t.index < 12, 1)), r"\('US', 'y'\) is constant"),
-        (lambda t: pd.concat([t, t[:12].assign(series="z")]), r"\('US', 'z'\) is collinear with \('US', 'y'\)"),
         (lambda t: t[t["date"] < "2000Q3"], "Too few rows"),
         (lambda t: t.assign(country=t["country"].mask(t["country"] == "NA")), "code NA"),
     ],
@@ -126,6 +126,17 @@ def test_allowed_gaps_survive_selection(wide, allowed):
 def test_faults_name_series_and_date(wide, spoil, message):
     with pytest.raises(ms.DataError, match=message):
         ms.Panel(spoil(long(wide)))
+
+
+def test_a_copy_of_a_series_is_read_and_only_a_model_that_uses_it_refuses(shared):
+    folder = shared / "data" / "panel_svar"
+    panel, weights = ms.read_panel(folder / "panel.csv"), ms.read_weights(folder / "weights.csv")
+    np.testing.assert_array_equal(panel["AU", "rate"], panel["AU", "short_rate"])
+    equations = ms.StructuralEquations.open_economy(channel="short_rate")
+    for build in (ms.GVAR, ms.TVPGVAR, partial(ms.PanelSVAR, equations=equations)):
+        with pytest.raises(ms.DataError, match=r"\('AU', 'short_rate'\) is collinear with \('AU', 'rate'\)"):
+            build(panel, weights, 1)
+    assert ms.PanelSVAR(panel, weights.matrix()).structure.observations.shape == (155, 28)
 
 
 def test_one_frequency(wide, oil):

@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 
 import macrosvar as ms
+from macrosvar.results.connectedness import Connectedness
+from macrosvar.results.robust import RobustBounds
 from macrosvar.structure.labels import Labels
 from tests.helpers import simulated_var
 
@@ -93,6 +95,17 @@ def test_a_country_means_the_shocks_only_where_there_is_no_response():
         paths.combine({("US", "y"): 1}).sel(country="US")
     series = ms.Estimate(paths.draws.isel(response=0, drop=True))
     np.testing.assert_array_equal(series.sel(country="DE").draws, [[1], [5]])
+
+
+def test_every_public_class_says_what_it_holds(fit):
+    classes = [kind for name in ms.__all__ if isinstance(kind := getattr(ms, name), type)]
+    assert not [kind for kind in classes if kind.__repr__ is object.__repr__]
+    assert repr(fit.structure).startswith("Structure(VARForm, 3 series, 1 lag, ")
+    shares = xr.DataArray(np.full((4, 2, 2), 0.5), {"response": [A, B], "shock": [A, B]}, ("draw", "response", "shock"))
+    estimate = ms.Estimate(shares)
+    for result, number in ((Connectedness(estimate), "50.0"), (RobustBounds(estimate, estimate, 1.0), "0.5")):
+        page = result._repr_html_()
+        assert number in repr(result) and f"<td>{number}</td>" in page and "<script" not in page
 
 
 def test_exports_hold_the_numbers_in_memory(shocks, tmp_path):

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from macrosvar.data.panel import Panel, choose
-from macrosvar.data.weights import Weights
+from macrosvar.data.panel import Panel, choose, refuse_collinear_series
+from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, SpecificationError, check_count, listing
 from macrosvar.models.design import exogenous_terms
 from macrosvar.models.gvar.units import GlobalUnit, Names, Units, checked_units, feedback_shares
@@ -203,6 +203,7 @@ def country_layout(
         raise SpecificationError(f"The data must be a Panel, not {type(panel).__name__}. Use Panel() or read_panel().")
     if panel.missing and not allow_missing:
         raise DataError(f"{listing(panel.missing)} has missing values, which this model cannot draw. Fill or drop it.")
+    refuse_collinear_series(panel.to_frame())
     placed = checked_units(panel, units)
     members = {name: list(unit.series) for name, unit in placed.items() if name not in panel.countries}
     for country in panel.countries:
@@ -266,9 +267,7 @@ def _averages(
     variables: pd.MultiIndex,
 ) -> tuple[_Links, Int[np.ndarray, " lag+date"]]:
     """Each (unit, series) average as weights on the variables, and the set of weights that each date uses."""
-    weights = Weights(weights) if isinstance(weights, pd.DataFrame) else weights
-    if weights is not None and not isinstance(weights, Weights):
-        raise SpecificationError(f"weights must be Weights, not {type(weights).__name__}. See read_weights().")
+    weights = None if weights is None else as_weights(weights)
     countries = panel.countries
     dated = {} if weights is None or len(countries) == 1 else {s: weights.for_panel(panel, s) for s in panel.series}
     indices = np.column_stack([np.zeros(len(panel), int), *(one.index for one in dated.values())])

@@ -10,7 +10,7 @@ import xarray as xr
 from macrosvar.data.checks import balanced, dated, numeric
 from macrosvar.data.dates import between
 from macrosvar.data.panel import Panel
-from macrosvar.data.weights import Weights
+from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, warn
 
 Outcome: TypeAlias = pd.DataFrame | pd.Series | Panel
@@ -155,12 +155,8 @@ def _networks(networks: Networks, dates: pd.Index, units: pd.Index) -> tuple[lis
     if len(set(names)) < len(names):
         raise SpecificationError(f"The networks need different names, not {listing(names)}.")
     for name, given in zip(names, named.values(), strict=True):
-        if not isinstance(given, Weights | pd.DataFrame):
-            raise SpecificationError(
-                f"The network {name!r} must be Weights or a labelled DataFrame, not {type(given).__name__}."
-            )
         try:
-            matched.append((given if isinstance(given, Weights) else Weights(given)).for_dates(dates, list(units)))
+            matched.append(as_weights(given, f"The network {name!r}").for_dates(dates, list(units)))
         except DataError as error:
             raise DataError(f"Network {name!r}: {error}") from None
         linked = matched[-1].matrices.any(axis=2)

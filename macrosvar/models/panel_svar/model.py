@@ -12,14 +12,14 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 
 from macrosvar.data.checks import as_table
-from macrosvar.data.panel import Panel, choose
-from macrosvar.data.weights import Weights
+from macrosvar.data.panel import Panel, choose, refuse_collinear_series
+from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_count, listing
 from macrosvar.inference.chunks import Sampler
 from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.precision import float64
 from macrosvar.models.base import Model
-from macrosvar.models.design import Design, ar_variances, date_weights, exogenous_terms, lagged
+from macrosvar.models.design import Design, checked_design, lagged
 from macrosvar.models.panel_svar import metropolis, posterior
 from macrosvar.models.panel_svar.equations import StructuralEquations
 from macrosvar.models.panel_svar.fit import StructuralFit
@@ -44,6 +44,7 @@ class _StructuralVAR(Model):
     structure: Structure
     fit_class = StructuralFit
     default_draws = 2500
+    _simulated = False
 
     density = staticmethod(posterior.density)
     initial = staticmethod(posterior.initial)
@@ -69,7 +70,7 @@ class _StructuralVAR(Model):
         regressors = np.stack([np.column_stack([lagged(one, self.lags), design.terms.to_numpy(float)]) for one in own])
         given = self.prior._arrays(design, layout, restriction, statements)
         priors = equations._parameters
-        roots = np.sqrt(np.ones(len(design.terms)) if design.weights is None else design.weights)[:, None]
+        roots = design.roots[:, None]
         with float64():
             arrays, self._curves = marginals(priors)
             factorised = regressions(
@@ -166,9 +167,9 @@ class _StructuralVAR(Model):
         return model.sample(draws, warmup, chains, seed, thin, progress=progress)
 
     def __repr__(self) -> str:
-        layout, dates = self.data.layout, self.structure.dates
+        layout = self.data.layout
         parts = [f"{len(layout.countries)} countries"] * bool(layout.countries)
-        parts += [f"{len(layout.series)} series", f"{self.lags} lags", f"{dates[0]} to {dates[-1]}"]
+        parts += [self.structure._outline(self._simulated)]
         parts += [f"global shocks {listing(layout.equations[row] for row in layout.shared)}"] * bool(layout.shared)
         parts += ["prior only"] * (not self.data.dates)
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -211,7 +212,8 @@ class BHSVAR(_StructuralVAR):
         lags, table = check_count("lags", lags), as_table(data).rename(columns=str)
         bound = bind(_checked(equations), list(table.columns), (), lags)
         modelled = table[list(bound[0].series)]
-        design = _design(modelled, lags, constant, trend, downweight, exogenous, table.drop(columns=modelled.columns))
+        series = _exogenous(exogenous, table.drop(columns=modelled.columns))
+        design = checked_design(modelled, lags, constant, trend, series, downweight)
         self._prepare(design, bound, equations, None, prior)
 
 
@@ -248,7 +250,7 @@ class PanelSVAR(_StructuralVAR):
     def __init__(
         self,
         panel: Panel,
-        weights: Weights,
+        weights: Weights | pd.DataFrame,
         lags: int = 4,
         *,
         equations: StructuralEquations | None = None,
@@ -260,9 +262,9 @@ class PanelSVAR(_StructuralVAR):
         prior: StructuralMinnesota | None = None,
         downweight: Mapping[Any, float] | None = None,
     ) -> None:
-        if not isinstance(panel, Panel) or not isinstance(weights, Weights):
+        if not isinstance(panel, Panel) or not isinstance(weights, Weights | pd.DataFrame):
             raise SpecificationError("PanelSVAR takes a Panel and then Weights; see read_panel and read_weights.")
-        lags, countries = check_count("lags", lags), panel.countries
+        lags, countries, weights = check_count("lags", lags), panel.countries, as_weights(weights)
         if len(countries) < 2:
             raise SpecificationError("A panel needs at least two countries. For one, use BHSVAR.")
         anchor = countries[0] if anchor is None else anchor
@@ -276,7 +278,9 @@ class PanelSVAR(_StructuralVAR):
                 f"{listing(absent)} is absent or has missing values. Every country needs every series at every date: "
                 "choose countries and dates with panel.select(...)."
             )
-        design = _design(panel.frame[variables], lags, constant, trend, downweight, exogenous, panel.global_series)
+        modelled, self._simulated = panel.frame[variables], panel.simulated
+        refuse_collinear_series(modelled)
+        design = checked_design(modelled, lags, constant, trend, _exogenous(exogenous, panel.global_series), downweight)
         links = np.stack([_fixed_weights(weights, panel, series) for series in layout.series], axis=2)
         self._prepare(design, (layout, statements, beliefs), written, links, prior, countries.index(anchor))
 
@@ -307,21 +311,11 @@ def _shared(global_shocks: Any, equations: tuple[str, ...]) -> tuple[int, ...]:
     return tuple(range(global_shocks))
 
 
-def _design(
-    table: pd.DataFrame,
-    lags: int,
-    constant: bool,
-    trend: bool,
-    downweight: Mapping[Any, float] | None,
-    exogenous: Exogenous,
-    spare: pd.DataFrame,
-) -> Design:
-    ar_variances(table, lags)  # refuses too short a sample and series without shocks
-    weights = None if downweight is None else date_weights(table.index[lags:], downweight)
-    ar_variances(table, lags, weights)
-    if exogenous is not None and not isinstance(exogenous, pd.DataFrame | pd.Series):
-        exogenous = spare[choose("exogenous series", exogenous, spare.columns)]
-    return Design(table, exogenous_terms(table.index[lags:], constant, trend, exogenous), lags, weights)
+def _exogenous(exogenous: Exogenous, spare: pd.DataFrame) -> pd.DataFrame | pd.Series | None:
+    """The series themselves, if they were given by name."""
+    if exogenous is None or isinstance(exogenous, pd.DataFrame | pd.Series):
+        return exogenous
+    return spare[choose("exogenous series", exogenous, spare.columns)]
 
 
 def _fixed_weights(weights: Weights, panel: Panel, series: str) -> Float[np.ndarray, "country partner"]:

@@ -13,7 +13,11 @@ from numpyro.distributions import ImproperUniform, constraints
 from macrosvar.inference.composition import Position
 from macrosvar.kernels.regression import cholesky, log_det_triangular
 from macrosvar.kernels.system import LinearSystem
-from macrosvar.structure.form import Form, Reads, Values
+from macrosvar.models.design import Design
+from macrosvar.structure.form import Form, Reads, Structure, Values
+from macrosvar.structure.labels import Labels
+
+DIMS = {"coefficients": ("equation", "regressor"), "covariance": ("equation", "other_equation")}
 
 
 class VARData(NamedTuple):
@@ -81,3 +85,11 @@ class VARForm(Form, name="svar"):
         n = len(draw["covariance"])
         lags, exogenous = jnp.split(draw["coefficients"], [self.lags * n], axis=1)
         return LinearSystem(lags.reshape(n, self.lags, n).swapaxes(0, 1), exogenous, cholesky(draw["covariance"]))
+
+
+def labelled(design: Design, foreign_block: tuple[str, ...] = ()) -> tuple[dict[str, Any], Structure]:
+    """The labels of `DIMS`, and the structure of a `VARForm`."""
+    names, regressors = list(design.observations.columns), Labels(design.regressors, "regressor").names
+    constants = {} if design.weights is None else {"date_weights": design.weights}
+    structure = Structure(VARForm(design.lags), design.observations, design.terms, constants, foreign_block)
+    return {"equation": names, "other_equation": names, "regressor": regressors}, structure

@@ -16,10 +16,10 @@ from macrosvar.errors import SpecificationError, check_count, listing, warn
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
 from macrosvar.models.base import Model
-from macrosvar.models.design import Design, ar_variances, date_weights, exogenous_terms
+from macrosvar.models.design import Design, checked_design
 from macrosvar.models.svar import conjugate, independent, layout
 from macrosvar.models.svar.evidence import log_evidence
-from macrosvar.models.svar.layout import VARData, VARForm
+from macrosvar.models.svar.layout import VARData
 from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota, dummy_observations
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Labels
@@ -53,10 +53,8 @@ class SVAR(Model):
         of the likelihood. They still serve as lags of later dates.
     """
 
-    dims: Mapping[str, tuple[str, ...]] = {
-        "coefficients": ("equation", "regressor"),
-        "covariance": ("equation", "other_equation"),
-    }
+    dims = layout.DIMS
+    structure: Structure
 
     def __init__(
         self,
@@ -77,11 +75,7 @@ class SVAR(Model):
         table, series = _split(as_table(data).rename(columns=str), exogenous)
         foreign = _foreign(table, foreign_block)
         table = table[foreign + [name for name in table.columns if name not in foreign]]
-        ar_variances(table, self.lags)  # refuses too short a sample and series without shocks
-        dates = table.index[self.lags :]
-        weights = None if downweight is None else date_weights(dates, downweight)
-        ar_variances(table, self.lags, weights)
-        self._design = design = Design(table, exogenous_terms(dates, constant, trend, series), self.lags, weights)
+        self._design = design = checked_design(table, self.lags, constant, trend, series, downweight)
         self._options: dict[str, Any] = {
             "foreign_block": foreign,
             "exogenous": series,
@@ -91,14 +85,7 @@ class SVAR(Model):
         }
 
         self.data = _arrays(design, self.prior, len(foreign))[0]
-        names = list(table.columns)
-        self.coords = {
-            "equation": names,
-            "other_equation": names,
-            "regressor": Labels(design.regressors, "regressor").names,
-        }
-        constants = {} if weights is None else {"date_weights": weights}
-        self.structure: Structure = Structure(VARForm(self.lags), table, design.terms, constants, tuple(foreign))
+        self.coords, self.structure = layout.labelled(design, tuple(foreign))
 
     def log_marginal_likelihood(self) -> float:
         """The exact log density of the data, given their first lags, under `ConjugateMinnesota`."""
@@ -111,11 +98,8 @@ class SVAR(Model):
 
         All are of this model's dates, with its other prior settings and scales, so ``lags`` go up to its own.
         """
-        prior, designs, columns = (
-            self._comparable(),
-            self._shorter(lags),
-            pd.Index(_listed(tightness), name="tightness"),
-        )
+        prior, designs = self._comparable(), self._shorter(lags)
+        columns = pd.Index(_listed(tightness), name="tightness")
         rows = [[self._evidence(design, replace(prior, tightness=value)) for value in columns] for design in designs]
         return pd.DataFrame(rows, pd.Index([design.lags for design in designs], name="lags"), columns)
 
@@ -186,18 +170,14 @@ class SVAR(Model):
         return samplers | {"gibbs": replace(samplers["gibbs"], independent=_family(self.data) is conjugate)}
 
     def __repr__(self) -> str:
-        dates, foreign = self.structure.dates, self.structure.foreign_block
+        foreign = self.structure.foreign_block
         block = f", foreign block {listing(foreign)}" if foreign else ""
-        return (
-            f"SVAR({len(self.structure.variables)} series, {self.lags} lags, {dates[0]} to {dates[-1]}{block}, "
-            f"{type(self.prior).__name__} prior)"
-        )
+        return f"SVAR({self.structure._outline()}{block}, {type(self.prior).__name__} prior)"
 
 
 def _arrays(design: Design, prior: Minnesota | ConjugateMinnesota | Flat, foreign: int) -> tuple[VARData, int]:
     """The prior's dummy observations and then the weighted dates, and the number of the former."""
-    roots = np.sqrt(np.ones(len(design.y)) if design.weights is None else design.weights)
-    dummies = dummy_observations(prior, design)
+    roots, dummies = design.roots, dummy_observations(prior, design)
     y, x = (
         np.concatenate([extra, (roots[:, None] * rows)[roots > 0]])
         for extra, rows in zip(dummies, (design.y, design.x), strict=True)

@@ -187,7 +187,7 @@ def test_mistakes_in_the_model_are_named():
         "two countries": lambda: build(panel.select(["A"])),
         "every series": lambda: build(ms.Panel(panel.frame.iloc[:, 1:])),
         "open_economy": lambda: ms.PanelSVAR(panel, weights()),
-        "takes a Panel": lambda: ms.PanelSVAR(panel, trade),
+        "takes a Panel": lambda: ms.PanelSVAR(panel, trade.to_numpy()),
         "change by year": lambda: ms.PanelSVAR(panel, yearly, equations=market()),
         "Use PanelSVAR": lambda: ms.BHSVAR(panel["A"], market(), 1),
         "must be StructuralEquations": lambda: ms.BHSVAR(panel["A"], {"supply": "q = p"}, 1),
