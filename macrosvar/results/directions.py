@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from macrosvar.analysis.responses import impulse_responses, variance_shares
 from macrosvar.errors import SpecificationError, check_number, listing
 from macrosvar.identification.scheme import Own
 from macrosvar.results.selection import date_positions
 from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.structure.solved import solved
 from macrosvar.structure.systems import When
 
 if TYPE_CHECKING:
@@ -114,5 +116,7 @@ class Directions:
         self, function: Callable[..., Any], date: int, columns: list[int], shared: Sequence[Any], floats: int
     ) -> Any:
         """``function(system, directions, *shared)`` for every draw, at one of the dates of identification."""
-        systems = self.fit._systems.at(self._whens[date])
-        return systems.map(function, self._source[date], (self._taken(date, columns),), shared, floats=int(floats))
+        systems, source = self.fit._systems.at(self._whens[date]), self._source[date]
+        if function in (impulse_responses, variance_shares) and not self._by_date:
+            systems, source = solved(self.fit._systems, systems.when, source)
+        return systems.map(function, source, (self._taken(date, columns),), shared, floats=int(floats))

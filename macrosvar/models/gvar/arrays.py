@@ -99,7 +99,7 @@ class CountryData(NamedTuple):
 
     def by_unit(self, values: Float[Array, "equation column"]) -> Float[Array, "unit rank column"]:
         """Undo `by_equation`, with ones as padding."""
-        return values.at[self.equation].get(mode="fill", fill_value=1)
+        return jnp.where(self.real, values.at[self.equation].get(mode="clip"), 1)
 
 
 def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position:
@@ -118,6 +118,7 @@ def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position
     else:
         draw["log_variance"] = (position["log_variance"] + 2 * jnp.log(y_sd)).astype(jnp.float32)
         draw |= {"mu": position["mu"] + 2 * jnp.log(y_sd), "phi": position["phi"], "sigma": position["sigma"]}
+        draw["mean_variance"] = jnp.exp(draw["log_variance"].astype(float)).mean(axis=0) + data.floor * y_sd**2
     if "tightness" in position:
         fixed = jnp.asarray(data.fixed_tightness)
         return draw | {"tightness": jnp.where(fixed > 0, fixed, jnp.sqrt(position["tightness"].ravel()))}
@@ -135,7 +136,7 @@ class GVARForm(Form, name="gvar"):
 
     def reads(self) -> Reads:
         if self.stochastic_volatility:
-            return Reads(("coefficients", "error_links"), ("log_variance",), ("mu", "phi", "sigma"))
+            return Reads(("coefficients", "error_links"), ("log_variance",), ("mu", "phi", "sigma"), ("mean_variance",))
         return Reads(("coefficients", "error_links", "variance"))
 
     def drifts(self) -> bool:
@@ -146,14 +147,14 @@ class GVARForm(Form, name="gvar"):
 
     def average_system(self, draw: Values, constants: Values) -> LinearSystem:
         """The system with the sample's mean covariance and mean weights."""
-        return _system(draw, jnp.atleast_2d(self._variance(draw, constants)).mean(axis=0), constants, None)
+        return _system(draw, draw["mean_variance" if self.stochastic_volatility else "variance"], constants, None)
 
     def advance(self, key: PRNGKeyArray, draw: Values, constants: Values) -> Values:
         if not self.stochastic_volatility:
             return {}
         return {"log_variance": advance_volatility(key, draw["log_variance"], draw["mu"], draw["phi"], draw["sigma"])}
 
-    def _variance(self, draw: Values, constants: Values) -> Float[Array, "*date equation"]:
+    def _variance(self, draw: Values, constants: Values) -> Float[Array, " equation"]:
         return constants["floor"] + jnp.exp(draw["log_variance"]) if self.stochastic_volatility else draw["variance"]
 
 

@@ -30,8 +30,9 @@ class GVAR(GlobalModel):
     estimated given its foreign variables, and the draws are stacked into one system for every output.
 
     The fit holds ``coefficients`` (``equation`` by ``regressor``, zero where an equation lacks one),
-    ``error_links`` (L), and the ``variance`` of e or its ``log_variance`` with ``mu``, ``phi`` and ``sigma``.
-    It reports the share of unstable draws, and has `GlobalFit.stability` and `GlobalFit.trim`.
+    ``error_links`` (L), and the ``variance`` of e or its ``log_variance`` with ``mu``, ``phi``, ``sigma`` and the
+    ``mean_variance`` over the dates. It reports the share of unstable draws, and has `GlobalFit.stability` and
+    `GlobalFit.trim`.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ class GVAR(GlobalModel):
         "coefficients": ("equation", "regressor"),
         "error_links": ("equation", "position"),
         "log_variance": ("date", "equation"),
-        **dict.fromkeys(("variance", "mu", "phi", "sigma"), ("equation",)),
+        **dict.fromkeys(("variance", "mean_variance", "mu", "phi", "sigma"), ("equation",)),
         "tightness": ("kind",),
         **dict.fromkeys(("shrinkage", "shape", "global_variance"), ("unit", "group")),
     }
@@ -130,16 +131,13 @@ class GVAR(GlobalModel):
         self._roots_drift = layout.yearly
         constants = layout.constants() | {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)}
         constants |= {} if downweight is None else {"date_weights": dated}
-        self.structure = Structure(self._form, layout.observations, layout.terms, constants)
+        self.structure: Structure = Structure(self._form, layout.observations, layout.terms, constants)
 
     def specification(self) -> pd.DataFrame:
         """The equations and regressors of each country and separate unit."""
         return self._layout.table()
 
     def __repr__(self) -> str:
-        layout, errors = self._layout, "stochastic" if self._form.stochastic_volatility else "constant"
-        return (
-            f"GVAR({len(self._panel.countries)} countries, {len(layout.variables)} "
-            f"{'simulated ' * self._panel.simulated}series, {layout.order} lag{'s' * (layout.order > 1)}, "
-            f"{layout.dates[0]} to {layout.dates[-1]}, {self.prior.shrinkage} prior, {errors} volatility)"
-        )
+        size = f"{len(self._panel.countries)} countries, {self.structure._outline(self._panel.simulated)}"
+        errors = "stochastic" if self._form.stochastic_volatility else "constant"
+        return f"GVAR({size}, {self.prior.shrinkage} prior, {errors} volatility)"

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpyro
 from blackjax.base import SamplingAlgorithm
@@ -14,7 +13,8 @@ from numpyro.distributions import InverseGamma, Normal, constraints
 
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
-from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, heteroskedastic_regression
+from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products
+from macrosvar.kernels.statespace import inner
 from macrosvar.kernels.volatility import Volatility, draw_volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
 from macrosvar.models.sites import flat_site, shrinkage_sites, volatility_sites
@@ -58,7 +58,7 @@ def draw_coefficients(data: CountryData, key: PRNGKeyArray, position: Position) 
     """B, a row at a time, each given the others (Carriero, Chan, Clark and Marcellino 2022)."""
     _, lower = data.unpack(position["slopes"], position["terms"])
     width = lower.shape[1]
-    keys = jax.random.split(key, width + 1)
+    keys = random.split(key, width + 1)
     moves = RowMoves(data, position, _directions(keys[width], lower, _precisions(data, position)))
 
     def draw_row(rank: Array, state: RowState) -> RowState:
@@ -86,20 +86,20 @@ class RowMoves:
         self.data, self.directions, self.mixing = data, directions, directions - lower @ directions
         self.mean, self.variance = data.unpack(mean, 0.0)[0], data.unpack(variance, data.term_variance)[0]
         self.free, self.precisions = data.unpack(data.shrinkage.free, data.real)[0], _precisions(data, position)
-        weights = self.mixing.mT**2 @ self.precisions
+        weights = _mix(self.mixing.mT**2, self.precisions)
         if isinstance(data.errors, VariancePrior):
             self.products = weights[:, :, :1, None] * (jnp.asarray(data.x_rows) @ data.x)[:, None]
         else:
             self.products = cross_products(jnp.asarray(data.x), weights.mT)
         residuals = _residuals(data, coefficients)
-        self.start = RowState(coefficients, residuals - lower @ residuals)
+        self.start = RowState(coefficients, residuals - _mix(lower, residuals))
 
     def given(self, rank: Array | int, state: RowState) -> Regressions:
         along, products = self.directions[:, :, rank, None], self.products[:, rank]
         variance = 1 / (along**2 / self.variance).sum(axis=1)
         mean = variance * (along * (self.mean - state.coefficients) / self.variance).sum(axis=1)
-        pull = (self.mixing[:, :, rank, None] * self.precisions * state.errors).sum(axis=1)
-        shift = (pull[:, None] @ self.data.x)[:, 0] - (products * mean[:, None]).sum(axis=2)
+        pull = _mix(self.mixing[:, None, :, rank], self.precisions * state.errors)
+        shift = (pull @ self.data.x - mean[:, None] @ products)[:, 0]
         return from_products(products, shift, mean, variance, self.free[:, rank])
 
     def apply(self, rank: Array | int, state: RowState, change: Float[Array, "unit regressor"]) -> RowState:
@@ -117,7 +117,7 @@ def _directions(key: PRNGKeyArray, lower: Lower, precisions: Paths) -> Lower:
     """
     eye, information = jnp.eye(lower.shape[1]), precisions.sum(axis=2)
     pinned = (lower**2 * information[:, :, None]).sum(axis=1) > information
-    inverse = lax.fori_loop(1, lower.shape[1], lambda _, series: eye + lower @ series, eye + 0 * lower)
+    inverse = lax.linalg.triangular_solve(-lower, eye + 0 * lower, left_side=True, lower=True, unit_diagonal=True)
     return jnp.where((pinned & (random.uniform(key, pinned.shape) < 0.5))[:, None], inverse, eye)
 
 
@@ -128,7 +128,8 @@ def error_links_given_rest(data: CountryData, position: Position) -> Regressions
         data.unpack(data.shrinkage.moments(position)[1], 1.0)[1],
         data.unpack(data.shrinkage.free, False)[1],
     )
-    return heteroskedastic_regression(residuals, residuals, _precisions(data, position).mT, 0.0, variance, free)
+    products = cross_products(residuals, _precisions(data, position).mT)
+    return from_products(products, jnp.einsum("ueek->uek", products), 0.0, variance, free)
 
 
 def draw_error_links(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
@@ -150,7 +151,7 @@ def draw_variances(data: CountryData, key: PRNGKeyArray, position: Position) -> 
         return {"variance": jnp.divide(scale, random.gamma(key, shape))}
     state = Volatility(*(position[name] for name in Volatility._fields))
     # An error is a part with variance exp(h) plus noise at the floor. That part is drawn, used and forgotten.
-    split_key, volatility_key = jax.random.split(key)
+    split_key, volatility_key = random.split(key)
     share = 1 / (1 + jnp.exp(-state.log_variance) * data.floor)
     noise = jnp.sqrt(share * data.floor) * random.normal(split_key, share.shape)
     return draw_volatility(
@@ -162,11 +163,16 @@ def independent_errors(data: CountryData, position: Position) -> Float[Array, "d
     """``e_t = (I - L)(y_t - B x_t)``."""
     coefficients, lower = data.unpack(position["slopes"], position["terms"])
     residuals = _residuals(data, coefficients)
-    return data.by_equation(residuals - lower @ residuals).T
+    return data.by_equation(residuals - _mix(lower, residuals)).T
 
 
 def _residuals(data: CountryData, coefficients: Coefficients) -> Paths:
     return jnp.asarray(data.y) - coefficients @ data.x_rows
+
+
+def _mix(matrices: Float[Array, "unit row rank"], paths: Paths) -> Float[Array, "unit row date"]:
+    """``matrices @ paths``, written out, which is quicker for so few rows."""
+    return inner(jnp.moveaxis(matrices, 2, 0)[..., None], paths.swapaxes(0, 1)[:, :, None])
 
 
 def _precisions(data: CountryData, position: Position) -> Paths:

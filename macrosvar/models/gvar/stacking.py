@@ -64,7 +64,8 @@ def block_factor(
     """
     rank, first, width = constants["rank"], _first(constants), lower.shape[1]
     blocks = _substitute(lower, jnp.where(rank[:, None] == jnp.arange(width), sds[:, None], 0), constants)
-    return jnp.where(first[:, None] == first, blocks[:, rank], 0)
+    spread = sum(jnp.where(rank == place, blocks[:, place, None], 0) for place in range(width))  # a gather is slower
+    return jnp.where(first[:, None] == first, spread, 0)
 
 
 def _substitute(
