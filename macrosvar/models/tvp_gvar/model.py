@@ -107,6 +107,7 @@ class TVPGVAR(GlobalModel):
         )
         if len(layout.dates) < _LEAST_DATES:
             raise DataError(f"{len(layout.dates)} dates are left after the lags, and drift needs {_LEAST_DATES}.")
+        self._countries, self._simulated = len(panel.countries), panel.simulated
         observations, self.coords = layout.observations, layout.coords()
         if plain:
             observations = observations.droplevel(0, axis=1)
@@ -143,9 +144,5 @@ class TVPGVAR(GlobalModel):
         return f"{name} in the equation of {self.structure.variables.names[index[-1]]}"
 
     def __repr__(self) -> str:
-        layout = self._layout
-        units = f" of {len(layout.units)} units" * (len(layout.units) > 1)
-        return (
-            f"TVPGVAR({len(layout.variables)} series{units}, {layout.order} lag{'s' * (layout.order > 1)}, "
-            f"{layout.dates[0]} to {layout.dates[-1]}, {type(self.prior).__name__} prior)"
-        )
+        countries = f"{self._countries} countries, " * (self._countries > 1)
+        return f"TVPGVAR({countries}{self.structure._outline(self._simulated)}, {type(self.prior).__name__} prior)"

@@ -6,8 +6,10 @@ This is the non-centred form of Frühwirth-Schnatter and Wagner (2010), in which
 a sign. Equations are independent and on the last axis. Each has its own regressors in its first slots.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,8 @@ from macrosvar.models.sites import flat_site, shrinkage_sites, volatility_sites
 
 Slots = Float[Array, "slot equation"]
 Paths = Float[Array, "date slot equation"]
+
+_PIECE = 200  # equations that a CPU takes at a time
 
 
 class Known(NamedTuple):
@@ -88,7 +92,7 @@ def density(data: Equations) -> None:
 
 def start(key: PRNGKeyArray, data: Equations) -> Position:
     """Nearly constant coefficients, and flat volatilities scattered around each series' variance."""
-    keys = jax.random.split(key, 4)
+    keys = random.split(key, 4)
     position = data.initial_prior.start() | data.drift_prior.start()
     for own, name, prior in ((keys[0], "initial", data.initial_prior), (keys[1], "drift", data.drift_prior)):
         sd = jnp.minimum(jnp.sqrt(prior.moments(position)[1]), 0.1 if name == "initial" else 0.01)
@@ -101,33 +105,53 @@ def start(key: PRNGKeyArray, data: Equations) -> Position:
 def sweep(data: Equations) -> SamplingAlgorithm:
     """One pass over all equations, interweaving the two forms as in Bitto and Frühwirth-Schnatter (2019)."""
 
-    def paths(key: PRNGKeyArray, position: Position) -> Position:
-        """The initial states and the paths together; then the innovation variances given the paths (centred)."""
-        keys = jax.random.split(key)
-        initial, steps = draw_disturbances(keys[0], state_space(position, data), data.y)
-        squares = lax.scan(lambda total, step: (total + step**2, None), jnp.zeros_like(initial), steps)[0]
-        ratio = jnp.where(data.free, jnp.sqrt(variance_ratio(position, squares, data).sample(keys[1])), 1)
-        walk = accumulate(jnp.zeros_like(initial), steps * (jnp.copysign(1, position["drift"]) / ratio))
-        return {"initial": initial, "drift": position["drift"] * ratio, "walk": walk}
-
-    def noncentred(key: PRNGKeyArray, position: Position) -> Position:
-        initial, drift = jnp.split(regression(position, data).sample(key).T, 2)
-        return {"initial": initial, "drift": drift}
-
     def shrinkage(key: PRNGKeyArray, position: Position) -> Position:
-        keys = jax.random.split(key)
+        keys = random.split(key)
         entries = data.initial_prior.draw(keys[0], position, position["initial"])
         return dict(entries | data.drift_prior.draw(keys[1], position, position["drift"]))
 
-    def volatility(key: PRNGKeyArray, position: Position) -> Position:
-        """The part of each error that is not the floor's; then the log-variances and their parameters."""
-        keys, state = jax.random.split(key), Volatility(*(position[name] for name in Volatility._fields))
-        share = jnp.exp(state.log_variance) / error_variance(position, data)
-        noise = jnp.sqrt(share * data.floor) * random.normal(keys[0], share.shape)
-        errors = share * (data.y - fitted(position, data)) + noise
-        return draw_volatility(keys[1], state, errors, data.volatility_prior)._asdict()
+    return gibbs(paths=partial(_in_pieces, data), shrinkage=shrinkage)
 
-    return gibbs(paths=paths, noncentred=noncentred, shrinkage=shrinkage, volatility=volatility)
+
+def _in_pieces(data: Equations, key: PRNGKeyArray, position: Position) -> Position:
+    """`draw_paths`. A CPU takes a piece that stays in its cache at a time, so time is linear in the equations."""
+    equations = data.y.shape[1]
+    count = math.ceil(equations / _PIECE)
+    if count == 1 or jax.default_backend() != "cpu":
+        return draw_paths(data, key, position)
+    size = math.ceil(equations / count)  # the last piece may overlap the one before, and then replaces its draws
+
+    def piece(index: Array, drawn: Position) -> Position:
+        def part(values: Any, axis: int = -1) -> Any:
+            return lax.dynamic_slice_in_dim(values, index * size, size, axis) if jnp.ndim(values) else values
+
+        own = jax.tree.map(lambda leaf: part(leaf) if hasattr(leaf, "shape") else leaf, data._replace(by_equation=None))
+        own = own._replace(by_equation=part(data.by_equation, 0))
+        new = draw_paths(own, random.fold_in(key, index), jax.tree.map(part, position))
+        return {name: lax.dynamic_update_slice_in_dim(drawn[name], new[name], index * size, -1) for name in drawn}
+
+    names = "initial", "drift", "walk", *Volatility._fields
+    return dict(lax.fori_loop(0, count, piece, {name: jnp.zeros_like(position[name]) for name in names}))
+
+
+def draw_paths(data: Equations, key: PRNGKeyArray, position: Position) -> Position:
+    """Everything but the shrinkage: the centred step, the non-centred one, and the volatility."""
+    keys = random.split(key, 5)
+    # The initial states and the paths together; then the innovation variances given the paths.
+    initial, steps = draw_disturbances(keys[0], state_space(position, data), data.y)
+    squares = lax.scan(lambda total, step: (total + step**2, None), jnp.zeros_like(initial), steps)[0]
+    ratio = jnp.where(data.free, jnp.sqrt(variance_ratio(position, squares, data).sample(keys[1])), 1)
+    drawn = {"walk": accumulate(jnp.zeros_like(initial), steps * (jnp.copysign(1, position["drift"]) / ratio))}
+    # The initial states and the signed innovation sds again, given the standardised walks.
+    own_keys = random.split(keys[2], data.y.shape[1])
+    both = _each_equation(lambda law, key: law.sample(key), position | drawn, data, own_keys)
+    drawn["initial"], drawn["drift"] = jnp.split(both.T, 2)
+    # The part of each error that is not the floor's; then the log-variances and their parameters.
+    state = Volatility(*(position[name] for name in Volatility._fields))
+    share = jnp.exp(state.log_variance) / error_variance(position, data)
+    noise = jnp.sqrt(share * data.floor) * random.normal(keys[3], share.shape)
+    errors = share * (data.y - fitted(drawn, data)) + noise
+    return drawn | draw_volatility(keys[4], state, errors, data.volatility_prior)._asdict()
 
 
 def coefficients(position: Position) -> Paths:
@@ -160,15 +184,20 @@ def variance_ratio(position: Position, squares: Slots, data: Equations) -> Gener
 
 def regression(position: Position, data: Equations) -> Regressions:
     """``initial`` and ``drift``, side by side, given the walks: the regression of y on x and ``x * walk``."""
+    return cast(Regressions, _each_equation(lambda law: law, position, data))
 
-    def cross(own: tuple[Array, ...]) -> tuple[Array, Array]:
-        x, walk, y, weight = own
+
+def _each_equation(function: Callable[..., Any], position: Position, data: Equations, *extras: Any) -> Any:
+    """``function`` of each equation's `regression` and its ``extras``, stacked."""
+
+    def one(own: tuple[Array, ...]) -> Any:
+        x, walk, y, weight, variance, free, *extra = own
         columns = jnp.concatenate([x, x * walk], axis=1) * weight[:, None]
-        return columns.T @ columns, (y * weight) @ columns
+        return function(from_products(columns.T @ columns, (y * weight) @ columns, 0.0, variance, free), *extra)
 
     walks = position["walk"].reshape(-1, data.y.shape[1]).T.reshape(data.by_equation.shape)
-    each = data.by_equation, walks, data.y.T, lax.rsqrt(error_variance(position, data)).T
-    # One equation at a time stays in a CPU's cache, which halves the time.
-    products, shift = lax.platform_dependent(each, cpu=lambda each: lax.map(cross, each), default=jax.vmap(cross))
     variance = jnp.concatenate([prior.moments(position)[1] for prior in (data.initial_prior, data.drift_prior)])
-    return from_products(products, shift, 0.0, variance.T, jnp.tile(data.free.T, 2))
+    weights = lax.rsqrt(error_variance(position, data))
+    each = data.by_equation, walks, data.y.T, weights.T, variance.T, jnp.tile(data.free.T, 2), *extras
+    # One equation at a time stays in a CPU's cache, which halves the time.
+    return lax.map(one, each) if jax.default_backend() == "cpu" else jax.vmap(one)(each)

@@ -65,6 +65,12 @@ def test_the_sweep_keeps_the_joint_distribution_with_learned_shrinkage():
 
 
 @pytest.mark.slow
+def test_the_sweep_keeps_the_joint_distribution_a_piece_at_a_time(monkeypatch):
+    monkeypatch.setattr(sampler, "_PIECE", 1)
+    assert joint(equations(learned=True))
+
+
+@pytest.mark.slow
 def test_the_joint_check_finds_the_misprinted_gig_argument(monkeypatch):
     right = sampler.variance_ratio
     monkeypatch.setattr(sampler, "variance_ratio", lambda *given: right(*given)._replace(psi=right(*given).psi / 2))
