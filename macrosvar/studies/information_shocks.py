@@ -23,7 +23,7 @@ BANKS = {
 }
 SURPRISES = {bank: names[:2] for bank, names in BANKS.items()}
 ESSENTIAL = [name for names in BANKS.values() for name in names]
-STOCKS: dict[str, Any] = {"policy": "-", "information": "+"}
+SIGNS: dict[str, list[Any]] = {"policy": ["+", "-", "+", "-"], "information": ["+", "+", "+", "+"]}
 
 
 class Inputs(NamedTuple):
@@ -37,9 +37,9 @@ class Inputs(NamedTuple):
 def scheme() -> ms.SignRestrictions:
     """The paper's Table 1. Its zeros come from making each bank's shocks out of that bank's surprises."""
     shocks = [
-        ms.Shock(f"{bank} {kind}", *map(ms.Response, names, ["+", sign, "+", sign]), block=SURPRISES[bank])
+        ms.Shock(f"{bank} {kind}", *map(ms.Response, names, signs), block=SURPRISES[bank])
         for bank, names in BANKS.items()
-        for kind, sign in STOCKS.items()
+        for kind, signs in SIGNS.items()
     ]
     return ms.SignRestrictions(*shocks, on_failure="retry")
 
@@ -101,14 +101,14 @@ def analyse(options: Options) -> Analysis:
     model = ms.FactorGVAR(
         panel, weights, aggregates, lags, factors=factors, surprises=SURPRISES, aggregate_weights=sizes
     )
-    draws, warmup, chains, thin = (100, 100, 2, 1) if options.quick else (500, 500, 2, 3)
+    draws, warmup, chains, thin = (100, 100, 2, 1) if options.quick else (1500, 3000, 2, 4)
     fit: Any = model.sample(draws, warmup, chains, thin=thin, progress=options.progress)
     shocks = fit.identify(scheme())
     responses = shocks.irf(24)
 
     monthly = [name for name in aggregates if not any(name in own for own in SURPRISES.values())]
     sections: dict[str, list[Any]] = {}
-    for kind in STOCKS:
+    for kind in SIGNS:
         fed, ecb = (responses.sel(shock=f"{bank} {kind}") for bank in BANKS)
         sections[f"{kind.capitalize()} shocks"] = [
             fed.sel(**part).plot(label="Fed", compare={"ECB": ecb.sel(**part)}, title=f"{title}: {kind} shocks")
@@ -146,7 +146,7 @@ def findings(responses: ms.Estimate, panel: ms.Panel) -> list[Finding]:
     found = []
     for bank in BANKS:
         abroad = [country for country in panel.countries_with("eq") if country not in HOME[bank]]
-        for kind, sign in STOCKS.items() if abroad else ():
+        for kind, (*_, sign) in SIGNS.items() if abroad else ():
             impact = responses.sel(shock=f"{bank} {kind}", horizon=0, country=abroad, series="eq").summary()
             clear = impact["lower"] > 0 if sign == "+" else impact["upper"] < 0
             verb = "raise" if sign == "+" else "lower"
