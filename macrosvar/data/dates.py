@@ -267,7 +267,10 @@ def join_date(year: object, part: object, heading: object = "") -> str | None:
 
 
 def period_of(index: pd.PeriodIndex, date: object) -> pd.Period:
-    """A user's date at its own frequency, read with the index as the guide."""
+    """A user's date at its own frequency, read with the index as the guide.
+
+    In an index of fiscal years or quarters, a year or a quarter is the one that the index prints so.
+    """
     if isinstance(date, pd.Period):
         return date
     found, code = stamp(date), frequency_of(index)
@@ -287,7 +290,9 @@ def period_of(index: pd.PeriodIndex, date: object) -> pd.Period:
     if found.kind != "number" and found.year < 100 and period.year > index.max().year:
         earlier = pd.Period(year=period.year - 100, month=period.month, day=period.day, freq="D")
         if earlier.year >= index.min().year:
-            return earlier.asfreq(period.freq)
+            period = earlier.asfreq(period.freq)
+    if code in "YQ" and hint in ("Y", code):
+        return pd.Period(ordinal=period.ordinal, freq=f"{hint}-{index.freqstr[-3:]}")
     return period
 
 
@@ -323,6 +328,8 @@ def locate(index: pd.Index | Sequence[object], date: object) -> int:
         raise SpecificationError(
             f"The date {wanted} is not in the sample, which runs from {labels.min()} to {labels.max()}."
         )
+    if len(matches) > 1:
+        raise SpecificationError(f"{date!r} covers several dates of the sample. Give it as both ends of a span.")
     return int(matches[0])
 
 
@@ -337,6 +344,7 @@ def _row_number(index: pd.Index, date: object) -> int:
 
 def between(index: pd.Index, start: object = None, end: object = None) -> np.ndarray:
     """Which dates lie from ``start`` to ``end``, both included. A year stands for all of its periods."""
+    index = parse_dates(index) if isinstance(index, pd.DatetimeIndex) else index
     keep = np.ones(len(index), dtype=bool)
     for date, side in ((start, "start"), (end, "end")):
         if date is not None:

@@ -137,6 +137,7 @@ def test_locate_in_other_indexes():
         (QUARTERLY, "soon", "not a date"),
         (QUARTERLY, "01/04/1993", "one clear date"),
         (pd.RangeIndex(5), "1993Q1", "no dates"),
+        (pd.date_range("2020-01-06", periods=9, freq="8h"), "2020-01-07", "several dates"),
     ],
 )
 def test_locate_explains_failure(index, date, message):
@@ -146,3 +147,12 @@ def test_locate_explains_failure(index, date, message):
 
 def test_a_year_bounds_all_its_periods():
     assert list(QUARTERLY[between(QUARTERLY, 1993, "1994")].astype(str)[[0, -1]]) == ["1993Q1", "1994Q4"]
+
+
+def test_fiscal_dates_are_found_as_they_print():
+    quarters, years = pd.period_range("2018Q1", periods=16, freq="Q-MAR"), pd.period_range("2015", "2022", freq="Y-JUN")
+    for index in (quarters, years):
+        assert [locate(index, str(date)) for date in index] == list(range(len(index)))
+    assert list(quarters[between(quarters, 2020, 2020)].astype(str)) == ["2020Q1", "2020Q2", "2020Q3", "2020Q4"]
+    assert list(years[between(years, 2020, 2020)].astype(str)) == ["2020"]
+    assert str(quarters[locate(quarters, "2020-02")]) == "2020Q4"
