@@ -101,6 +101,8 @@ def real_exchange_rate(
         Whether all three are in logs already. The result is then ``e + p* - p``, in their unit.
     """
     given = {"nominal": nominal, "home_prices": home_prices, "foreign_prices": foreign_prices}
+    if panels := [what for what, data in given.items() if isinstance(data, Panel)]:
+        raise SpecificationError(f"{panels[0]} is one series, not a Panel. Pass panel.by_country(name).")
     tables = {what: _table(data, what) for what, data in given.items()}
     wide = [what for what, data in given.items() if isinstance(data, pd.DataFrame)]
     columns = tables[wide[0]].columns if wide else pd.Index(["real_exchange_rate"])

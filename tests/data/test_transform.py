@@ -59,6 +59,8 @@ def test_real_exchange_rate_matches_countries_by_label():
     assert_allclose(transform.real_exchange_rate(*logged, logs=True), expected[:, 1])
     with pytest.raises(ms.DataError, match="no column for 'SE'"):
         transform.real_exchange_rate(nominal, prices[["CA"]], series([3, 3]))
+    with pytest.raises(ms.SpecificationError, match="home_prices is one series, not a Panel"):
+        transform.real_exchange_rate(nominal, ms.Panel({"CA": series([1, 2, 4])}), series([3, 3]))
 
 
 @pytest.mark.parametrize(("frequency", "smoothing"), [("Y", 6.25), ("Q", 1600), ("M", 129_600)])
