@@ -1,6 +1,7 @@
 """From a user's conditions and future exogenous values to a labelled forecast."""
 
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -11,7 +12,7 @@ from jaxtyping import Float, Int, UInt32
 
 from macrosvar.analysis import forecasts
 from macrosvar.analysis.forecasts import Targets
-from macrosvar.data.dates import locate, parse_dates
+from macrosvar.data.dates import locate, period_of
 from macrosvar.errors import DataError, SpecificationError, check_count, check_number, listing
 from macrosvar.results.estimate import Estimate
 from macrosvar.structure.form import Structure
@@ -113,14 +114,16 @@ def _dated(name: Any, path: Any, dates: pd.Index, strict: bool) -> list[tuple[in
     if isinstance(path, numbers.Real | tuple):
         pairs = [(step, path) for step in range(len(dates))]
     elif isinstance(path, Mapping | pd.Series):
-        known = {date: value for date, value in path.items() if not _blank(value)}
-        if not strict and known:
-            index = parse_dates(pd.Index(list(known))) if isinstance(dates, pd.PeriodIndex) else list(known)
-            known = {date: value for date, value in zip(index, known.values(), strict=True) if date in dates}
+        known = [(date, value) for date, value in path.items() if not _blank(value)]
         try:
-            pairs = [(locate(dates, date), value) for date, value in known.items()]
+            pairs = [(locate(dates, date), value) for date, value in known if strict or _is_among(dates, date)]
         except SpecificationError as error:
             raise SpecificationError(f"The path of {name!r} must lie within the forecast. {error}") from None
+        if repeated := [step for step, count in Counter(step for step, _ in pairs).items() if count > 1]:
+            raise SpecificationError(
+                f"The path of {name!r} has several values in {dates[repeated[0]]}. Give one for each date; "
+                "transform.to_frequency changes the frequency."
+            )
     elif isinstance(path, list | np.ndarray):
         if strict and len(path) > len(dates):
             raise SpecificationError(f"The path of {name!r} has {len(path)} values, and the horizon is {len(dates)}.")
@@ -128,6 +131,10 @@ def _dated(name: Any, path: Any, dates: pd.Index, strict: bool) -> list[tuple[in
     else:
         raise SpecificationError(f"The path of {name!r} is a number, a list, or values by date, not {path!r}.")
     return [(step, value) for step, value in pairs if not _blank(value)]
+
+
+def _is_among(dates: pd.Index, date: Any) -> bool:
+    return (period_of(dates, date).asfreq(dates.freq) if isinstance(dates, pd.PeriodIndex) else date) in dates
 
 
 def _blank(value: Any) -> bool:

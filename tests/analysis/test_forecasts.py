@@ -1,11 +1,13 @@
 """Forecasts against statsmodels and Gaussian conditioning, at known parameters."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import macrosvar as ms
 from macrosvar.models.evaluation import evaluate_forecasts
+from macrosvar.results.forecasting import future_terms
 from tests.helpers import assert_within_error, simulated_var
 
 OIL = {"oil": [1.0, -1.0, 0.5]}
@@ -81,6 +83,7 @@ def test_a_scenario_moves_only_its_own_shocks(known, moments):
     [
         ({"exogenous": {"oil": [1.0]}}, "needs the values of 'oil' from 2010Q1 to 2010Q3"),
         ({"conditions": {"a": {"2011Q1": 1}}}, "within the forecast"),
+        ({"conditions": {"a": {"2010-01": 1, "2010-02": 2}}}, "several values in 2010Q1"),
         ({"conditions": {"a": [1, 2, 3, 4]}}, "4 values"),
         ({"conditions": {"a": (1, 2, 3)}}, "path as a list"),
         ({"conditions": {"A": 1}}, "Did you mean"),
@@ -91,6 +94,13 @@ def test_a_scenario_moves_only_its_own_shocks(known, moments):
 def test_mistakes_are_refused(known, options, message):
     with pytest.raises(ms.MacroSVARError, match=message):
         known.forecast(3, **{"exogenous": OIL} | options)
+
+
+@pytest.mark.parametrize("frequency", ["Q", "Q-MAR", "W-FRI", "D"])
+def test_future_exogenous_values_are_matched_at_any_frequency(fit, frequency):
+    index = pd.period_range("2010-01-01", periods=2, freq=frequency)
+    for labels in (index, index.to_timestamp()):
+        assert future_terms(fit.structure, index[1:], {"oil": pd.Series([1.0, 2.0], labels)})[0, -1] == 2
 
 
 def test_rolling_scores_match_the_exact_student_predictive():
