@@ -221,10 +221,10 @@ class Shock:
         block = "" if self.block is None else f", block={self.block!r}"
         return f"Shock({self.name!r}, {', '.join(map(repr, self.restrictions))}{block})"
 
-    @property
-    def _own_variable(self) -> Label | None:
+    def _own_variable(self, structure: Structure) -> Label | None:
         """The left-hand side of its equation, or else the first variable whose impact has a sign."""
         equations = [r.variable for r in self.restrictions if isinstance(r, Equation)]
         signed = [r for r in self.restrictions if isinstance(r, Response) and r._single and r.sign]
         impacts = [r.variable for r in signed if 0 in r.horizons]
-        return next(iter(equations + impacts), None)
+        variables = structure.variables  # whose label is the pair, even if it was written "US.r"
+        return next((variables.labels[variables.position(name)] for name in equations + impacts), None)

@@ -116,7 +116,7 @@ class SignRestrictions(Scheme):
         if plan.long_run:
             diagnostics |= explosive_share(systems, found.source)
         names = [column.name for column in plan.columns]
-        own: dict[Label, Label | None] = {shock.name: shock._own_variable for shock in self.shocks}
+        own: dict[Label, Label | None] = {shock.name: shock._own_variable(structure) for shock in self.shocks}
         given = [names.index(shock.name) for shock in self.shocks]
         return Identified(own, found.source, directions(found)[:, :, given], diagnostics=diagnostics)
 

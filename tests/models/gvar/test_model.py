@@ -114,8 +114,9 @@ def test_cholesky_within_a_country(fit, truth):
 
 
 def test_signs_within_a_country_move_only_its_errors(fit, truth):
-    policy = ms.Shock("policy", ms.Response(("US", "r"), "+"), ms.Response(("US", "y"), "-"), block="US")
+    policy = ms.Shock("policy", ms.Response("US.r", "+"), ms.Response(("US", "y"), "-"), block="US")
     shocks = fit.identify(ms.SignRestrictions(policy), draws=200)
+    assert shocks._own == {"policy": ("US", "r")}  # which gives it a country in a historical decomposition
     impact = shocks.irf(6).draws[:, 0, :, 0].to_numpy()
     assert (impact[:, 1] > 0).all()
     assert (impact[:, 0] < 0).all()
