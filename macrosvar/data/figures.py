@@ -76,12 +76,12 @@ def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> None
 def time_axis(axes: Axes, index: pd.Index) -> Any:
     """Set up the horizontal axis for horizons or dates, and return the positions along it."""
     axes.margins(x=0)
-    if isinstance(index, pd.PeriodIndex):
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
-        return index.to_timestamp().to_numpy()
+        return (index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index).to_numpy()
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 4, 5, 10]))
     return np.asarray(index)

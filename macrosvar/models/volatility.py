@@ -105,7 +105,7 @@ class StochasticVolatility(Model):
         return position | {"volatility": jnp.exp(position["log_variance"] / 2)}
 
     def __repr__(self) -> str:
-        dates, note = self.series.index, ", simulated" * bool(self.series.attrs.get("simulated"))
+        dates, note = self.series.index[[0, -1]].astype(str), ", simulated" * bool(self.series.attrs.get("simulated"))
         return f"StochasticVolatility({self.series.name!r}, {dates[0]} to {dates[-1]}{note})"
 
 

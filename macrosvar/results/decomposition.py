@@ -11,7 +11,7 @@ from macrosvar.errors import SpecificationError
 from macrosvar.results.directions import Directions
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.reduction import tabulate
-from macrosvar.results.selection import date_positions, memberships
+from macrosvar.results.selection import chosen_dates, memberships
 from macrosvar.structure.labels import Label, Labels, Selection
 
 
@@ -31,7 +31,7 @@ def historical_decomposition(
     remainder = len(columns) < found._directions.shape[2]
     others = [found._rest(columns)] * remainder + ["initial conditions", *structure.exogenous.columns]
     parts = Labels([*names, *(f"{name} (not a shock)" if name in names else name for name in others)], "shock")
-    kept = np.atleast_1d(date_positions(structure.dates, slice(None) if dates is None else dates))
+    kept = np.array(chosen_dates(structure.dates, dates))
 
     def values(*_: Any) -> Float[np.ndarray, "draw date response part"]:
         directions = found._taken(slice(None), columns).swapaxes(0, 1)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from macrosvar.analysis.responses import impulse_responses, variance_shares
 from macrosvar.errors import SpecificationError, check_number, listing
 from macrosvar.identification.scheme import Own
-from macrosvar.results.selection import date_positions
+from macrosvar.results.selection import chosen_dates
 from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.solved import solved
 from macrosvar.structure.systems import When
@@ -87,7 +87,7 @@ class Directions:
             return list(range(len(self._whens)))
         if not self._by_date:
             raise SpecificationError('dates= needs shocks identified at several dates, as with identify(date="all").')
-        return [int(i) for i in np.atleast_1d(date_positions(self._dates, dates))]
+        return chosen_dates(self._dates, dates)
 
     @property
     def _spans_sample(self) -> bool:

@@ -59,7 +59,7 @@ class Estimate(ShownAsTable):
         return as_frame(self._statistics(prob))
 
     def combine(
-        self, weights: Mapping[Label, float], name: str = "combination", *, over: str = "response"
+        self, weights: Mapping[Label, float] | pd.Series, name: str = "combination", *, over: str = "response"
     ) -> "Estimate":
         """A weighted sum over a dimension, as in ``combine({"rate": 1, "us_rate": -1}, "differential")``."""
         return self.group({name: weights}, over=over)
@@ -70,7 +70,7 @@ class Estimate(ShownAsTable):
         labels = labels_of(self.draws, over)
         matrix = np.zeros((len(labels), len(groups)))
         for column, members in enumerate(groups.values()):
-            if isinstance(members, Mapping) and not all(isinstance(v, str | Sequence) for v in members.values()):
+            if isinstance(members, Mapping | pd.Series) and _are_weights(members):
                 for label, weight in members.items():
                     matrix[labels.position(label), column] += check_number(f"The weight of {label!r}", weight)
             else:
@@ -265,3 +265,8 @@ class Estimate(ShownAsTable):
 
     def _preview(self) -> pd.DataFrame | None:
         return self.summary() if self._numbers() <= _PREVIEW_NUMBERS else None
+
+
+def _are_weights(members: Mapping[Any, Any] | pd.Series) -> bool:
+    """Whether the values are numbers, rather than the labels of a selection such as ``{"series": "y"}``."""
+    return not all(isinstance(value, str | Sequence) for _, value in members.items())

@@ -116,7 +116,7 @@ def _time_dimension(element: xr.DataArray) -> str | None:
     ordered = [
         name
         for name in times
-        if element.get_index(name).dtype.kind in "iuf" or isinstance(element.get_index(name), pd.PeriodIndex)
+        if element.get_index(name).dtype.kind in "iufM" or isinstance(element.get_index(name), pd.PeriodIndex)
     ]
     return max(ordered, key=lambda name: element.sizes[name], default=None)
 

@@ -36,6 +36,15 @@ def date_positions(index: pd.Index, dates: Any) -> int | list[int]:
     return locate(index, dates)
 
 
+def chosen_dates(index: pd.Index, dates: Any) -> list[int]:
+    """The `date_positions` of one date or more; None and ``"all"`` are every date."""
+    everything = dates is None or (isinstance(dates, str) and dates == "all")
+    positions = date_positions(index, slice(None) if everything else dates)
+    if positions == []:
+        raise SpecificationError("Give at least one date.")
+    return [positions] if isinstance(positions, int) else positions
+
+
 def select(array: xr.DataArray, wanted: dict[str, Any]) -> xr.DataArray:
     """One label drops its dimension and a list keeps it. A country with a series counts as one label."""
     by_part: dict[str, dict[str, Any]] = {}
@@ -73,7 +82,7 @@ def _owner(array: xr.DataArray, name: str) -> tuple[str, str]:
 
 def _positions(array: xr.DataArray, dimension: str, value: Any) -> int | list[int]:
     index = array.get_index(dimension)
-    if isinstance(index, pd.PeriodIndex):
+    if isinstance(index, pd.PeriodIndex) or (isinstance(index, pd.DatetimeIndex) and index.is_normalized):
         return date_positions(index, value)
     if isinstance(value, slice):
         return list(np.arange(len(index))[index.slice_indexer(value.start, value.stop, value.step)])
@@ -99,22 +108,18 @@ def whens(structure: Structure, date: Any) -> tuple[tuple[When, ...], bool]:
     date = structure.default_date if date is None else date
     if isinstance(date, str) and date == "average":
         return ("average",), False
-    positions = date_positions(structure.dates, slice(None) if isinstance(date, str) and date == "all" else date)
-    if isinstance(positions, int):
-        return (positions,), False
-    if not positions:
-        raise SpecificationError("Give at least one date.")
-    return tuple(sorted(set(positions))), True
+    several = date == "all" if isinstance(date, str) else isinstance(date, Iterable | slice)
+    return tuple(sorted(set(chosen_dates(structure.dates, date)))), several
 
 
 def kept_horizons(horizon: int, horizons: int | Iterable[int] | None) -> Int[np.ndarray, " kept"]:
     return np.arange(check_count("horizon", horizon, 0) + 1) if horizons is None else np.array(parse_horizons(horizons))
 
 
-def cumulated(variables: Labels, rows: list[int], cumulative: bool | Selection) -> Bool[np.ndarray, " response"]:
+def cumulated(variables: Labels, rows: list[int], cumulative: bool | Selection | None) -> Bool[np.ndarray, " response"]:
     """Which of the responses in ``rows`` are summed over horizons."""
-    if isinstance(cumulative, bool | np.bool_):
-        return np.full(len(rows), cumulative)
+    if cumulative is None or isinstance(cumulative, bool | np.bool_):  # as a selection, None would be all
+        return np.full(len(rows), bool(cumulative))
     return np.isin(rows, variables.positions(cumulative))
 
 

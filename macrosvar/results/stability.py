@@ -12,9 +12,9 @@ from macrosvar.data import figures
 from macrosvar.errors import MacroSVARError, SpecificationError, check_count, check_number, warn
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.stability import companion, largest_root
+from macrosvar.results import selection
 from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
-from macrosvar.results.selection import date_positions
 from macrosvar.structure.systems import Systems
 
 if TYPE_CHECKING:
@@ -149,19 +149,12 @@ class GlobalFit(Fit, name="global"):
     def _root_dates(self, date: Any) -> tuple[list[Any], bool]:
         """Where to take the roots, and whether they get a date dimension."""
         structure = self._systems.structure
-        word = date if isinstance(date, str) else None
         if not self.attrs.get("roots_drift", structure.form.drifts()):
-            if date is not None and word not in ("all", "average"):
+            if date is not None and not (isinstance(date, str) and date in ("all", "average")):
                 raise SpecificationError("This model's roots are the same at every date, so leave out date=.")
             return [-1], False
-        if word == "average":
-            return ["average"], False
-        positions = date_positions(structure.dates, slice(None) if date is None or word == "all" else date)
-        if isinstance(positions, int):
-            return [positions], False
-        if not positions:
-            raise SpecificationError("Give at least one date.")
-        return sorted(set(positions)), True
+        whens, by_date = selection.whens(structure, "all" if date is None else date)
+        return list(whens), by_date
 
     def __repr__(self) -> str:
         lines = [super().__repr__()]

@@ -65,7 +65,7 @@ class Labels:
         """Where several stand: all (None), a label, a country, a list of those, or ``{"series": "y"}``."""
         if selection is None:
             return list(range(len(self)))
-        if isinstance(selection, Mapping):
+        if isinstance(selection, Mapping) and selection:
             return self._matching(selection)
         if isinstance(selection, str) or not isinstance(selection, Iterable) or self._is_pair(selection):
             if selection not in self and selection and selection in self.part("country"):

@@ -18,6 +18,9 @@ def test_the_historical_decomposition_sums_to_the_data_and_convolves_the_shocks(
     grouped = shocks.historical_decomposition(by={"both": ["a", "b"]}, responses="c", dates=slice("2000", None))
     expected = parts.sel(response="c", date=slice("2000", None), shock=["a", "b"]).draws.sum("shock")
     np.testing.assert_allclose(grouped.sel(shock="both", response="c").draws, expected, atol=1e-10)
+    np.testing.assert_array_equal(shocks.historical_decomposition(dates="all").draws, parts.draws)
+    with pytest.raises(ms.SpecificationError, match="at least one date"):
+        shocks.historical_decomposition(dates=[])
     with pytest.raises(ms.SpecificationError, match="are correlated"):
         fit.identify(ms.Generalized()).historical_decomposition()
     with pytest.raises(ms.SpecificationError, match="belongs to a country"):

@@ -32,6 +32,7 @@ def test_size_cumulation_and_selection(shocks):
     own = paths.sel(horizon=0, response=B, shock=B)
     np.testing.assert_allclose(shocks.irf(6, size=0.25).draws.sel(shock=B), 0.25 * paths.sel(shock=B) / own)
     np.testing.assert_allclose(shocks.irf(6, size={C: -1}).sel(horizon=0, response=C).draws, -1)
+    np.testing.assert_array_equal(shocks.irf(6, cumulative=None).draws, paths)
     partly = shocks.irf(6, cumulative=[C]).draws
     np.testing.assert_allclose(partly.sel(response=C), paths.sel(response=C).cumsum("horizon"))
     np.testing.assert_allclose(partly.sel(response=A), paths.sel(response=A))
@@ -56,6 +57,9 @@ def test_summaries_combinations_and_peaks(shocks):
     np.testing.assert_allclose(row, [*np.quantile(column, [0.5, 0.05, 0.95]), column.mean(), column.std(ddof=1)])
     gap = paths.combine({B: 1, C: -2}, "gap").sel(response="gap")
     np.testing.assert_allclose(gap.draws, values[:, :, 1] - 2 * values[:, :, 2])
+    np.testing.assert_array_equal(paths.combine(pd.Series({B: 1, C: -2})).draws[..., 0], gap.draws)
+    with pytest.raises(ms.SpecificationError, match="at least one response"):
+        paths.combine({})
     np.testing.assert_allclose((paths.sel(response=B) - 2 * paths.sel(response=C)).draws, gap.draws)
     np.testing.assert_array_equal(paths.peak("+").draws, values.argmax(axis=1))
     np.testing.assert_array_equal(paths.sel(horizon=slice(2, 4)).peak().draws, 2 + abs(values[:, 2:5]).argmax(axis=1))

@@ -9,7 +9,7 @@ from scipy import stats
 
 from macrosvar.errors import SpecificationError
 from macrosvar.results.fit import Fit
-from macrosvar.results.selection import date_positions
+from macrosvar.results.selection import chosen_dates
 
 Chains = Float[np.ndarray, "chain draw element"]
 _LEAST_DRAWS = 40
@@ -48,7 +48,7 @@ def mixing_table(fit: Fit, date: Any) -> pd.DataFrame:
     if (count := posterior.sizes["draw"]) < _LEAST_DRAWS:
         raise SpecificationError(f"Geweke's test needs {_LEAST_DRAWS} draws a chain, and there are {count}.")
     dates = posterior.get_index("date")
-    chosen = [0, len(dates) // 2, -1] if date is None else np.atleast_1d(date_positions(dates, date))
+    chosen = [0, len(dates) // 2, -1] if date is None else chosen_dates(dates, date)
     tables = []
     for name, whole in posterior.items():
         array = whole.isel(date=chosen) if "date" in whole.dims else whole

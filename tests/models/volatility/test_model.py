@@ -41,6 +41,11 @@ def test_zeros_count_as_missing_and_trading_days_keep_their_dates(tmp_path):
     band = fit["volatility"].summary(prob=0.99)
     assert band.index.equals(DAYS)
     assert band["lower"].iloc[49] < 1 < band["upper"].iloc[49] < band["lower"].iloc[147] < 4 < band["upper"].iloc[147]
+    sds = fit["volatility"]
+    np.testing.assert_array_equal(sds.sel(date="2020-01-09").draws, sds.draws[:, 5])
+    january = sds.average(periods={"January": ("2020-01", "2020-01")})
+    np.testing.assert_allclose(january.draws[:, 0], sds.draws[:, :22].mean("date"))
+    np.testing.assert_array_equal(sds.plot().axes[0].lines[0].get_xdata(), DAYS)
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(ms.load(tmp_path / "fit.nc").summary(), fit.summary())
 
