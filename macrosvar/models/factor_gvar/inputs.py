@@ -69,14 +69,11 @@ def joined_panel(panel: Panel, aggregates: pd.DataFrame | None, surprises: Surpr
     return Panel(panel.frame.loc[covered], table, allow_missing=first, simulated=panel.simulated), banks
 
 
-def partner_sizes(panel: Panel, weights: Weights | pd.DataFrame) -> pd.Series:
+def partner_sizes(panel: Panel, weights: Weights) -> pd.Series:
     """Each country's mean weight as a partner, which stands in for its size."""
-    given = Weights(weights) if isinstance(weights, pd.DataFrame) else weights
-    if not isinstance(given, Weights):
-        raise SpecificationError(f"weights must be Weights, not {type(weights).__name__}. See read_weights().")
     if len(panel.countries) < 2:
         raise SpecificationError("Pooling needs two countries or more. For one economy, use SVAR.")
-    return given.average().matrix(panel.countries).mean()
+    return weights.average().matrix(panel.countries).mean()
 
 
 def standardized(layout: Layout, surprises: int) -> Standardized:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from macrosvar.data.panel import Panel
-from macrosvar.data.weights import Weights
-from macrosvar.errors import SpecificationError, check_choice, check_count
+from macrosvar.data.weights import Weights, as_weights
+from macrosvar.errors import SpecificationError, check_choice, check_count, counted
 from macrosvar.models import runs
 from macrosvar.models.factor_gvar import sweep as sampler
 from macrosvar.models.factor_gvar.arrays import build
@@ -103,6 +103,7 @@ class FactorGVAR(GlobalModel):
             raise SpecificationError(f"prior is FactorPrior(...), not {prior!r}.")
         check_choice("exact_zeros", exact_zeros, (False, True))
         joined, self.banks = joined_panel(panel, aggregates, surprises)
+        weights = as_weights(weights)
         sizes, names = partner_sizes(joined, weights), list(joined.global_series.columns)
         layout = country_layout(
             joined,
@@ -180,6 +181,6 @@ class FactorGVAR(GlobalModel):
         dates, countries = self.structure.dates, len(self.data.members)
         series = f"{len(self.structure.variables)} {'simulated ' * self._simulated}series"
         return (
-            f"FactorGVAR({series}, {countries} countries, {self.lags} lags, {self.factors} factors, "
-            f"{dates[0]} to {dates[-1]})"
+            f"FactorGVAR({series}, {countries} countries, {counted(self.lags, 'lag')}, "
+            f"{counted(self.factors, 'factor')}, {dates[0]} to {dates[-1]})"
         )
