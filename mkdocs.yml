@@ -5,6 +5,8 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [manual.css]
+exclude_docs: /theme/
 validation:
   omitted_files: warn
   anchors: warn
@@ -14,6 +16,7 @@ markdown_extensions:
 plugins:
   - search
   - mkdocstrings:
+      custom_templates: docs/theme
       handlers:
         python:
           paths: [.]

@@ -25,3 +25,12 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     if page.name == "README.md":
         assert "median" in capsys.readouterr().out
         assert (tmp_path / "responses.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("package", ["macrosvar", "macrosvar.inference", "macrosvar.kernels"])
+def test_the_api_page_has_every_public_name(package):
+    stub = ROOT.joinpath(*package.split("."), "__init__.pyi").read_text(encoding="utf-8")
+    public = {f"{package}.{name}" for name in re.findall(r" as (\w+)$", stub, re.MULTILINE)}
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert public
+    assert not public - {*listed, "macrosvar.inference", "macrosvar.kernels"}
