@@ -13,6 +13,7 @@ def report(name, folder, *flags):
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.count("<img") >= 2
     assert re.search(r"<td>(yes|no)</td>", page)
+    assert 'class="dataframe words"' in page
     return page, re.findall(r"<h[12][^>]*>(.*?)</h[12]>", page)
 
 
@@ -23,7 +24,10 @@ LONG = ("comovement", "information-shocks", "time-varying-spillovers")
 def test_a_simulated_study_says_so_in_every_heading(name, tmp_path, capsys):
     _, headings = report(name, tmp_path, "--simulated")
     assert all(heading.endswith("(simulated data, quick run)") for heading in headings)
-    assert "simulated data" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "simulated data" in printed.out
+    assert printed.err.count("too short to converge") == 1
+    assert "chains have not converged" not in printed.err
 
 
 @pytest.mark.slow

@@ -1,13 +1,15 @@
 """The subcommands. Each declares its arguments and returns what runs it; its docstring is its line in the help."""
 
+import sys
 import textwrap
+import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import macrosvar as ms
-from macrosvar.errors import SpecificationError, check_choice
+from macrosvar.errors import ConvergenceWarning, SpecificationError, check_choice
 from macrosvar.studies import STUDIES
 
 Action = Callable[[Namespace], None]
@@ -31,7 +33,7 @@ def demo(parser: ArgumentParser) -> Action:
 
 def fit(parser: ArgumentParser) -> Action:
     """sample, identify and report what a TOML file specifies; resumes when run again"""
-    parser.add_argument("spec", type=Path, metavar="SPEC.toml")
+    parser.add_argument("spec", type=Path, metavar="SPEC.toml", help="the data, the model and the scheme")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: beside the file, with its name")
     parser.add_argument("--quiet", action="store_true", help="show no progress bars")
 
@@ -50,7 +52,7 @@ def report(parser: ArgumentParser) -> Action:
     """render a saved result as one HTML file"""
     parser.add_argument("file", type=Path, metavar="FILE", help="a saved fit, saved shocks or a checkpoint")
     parser.add_argument("--out", type=Path, metavar="PATH", help="default: FILE with the ending .html")
-    parser.add_argument("--title")
+    parser.add_argument("--title", help="the heading of the report")
     parser.add_argument("--horizon", type=int, default=20, help="the last horizon shown; default: %(default)s")
 
     def run(options: Namespace) -> None:
@@ -65,7 +67,7 @@ def report(parser: ArgumentParser) -> Action:
 
 def study(parser: ArgumentParser) -> Action:
     """run one paper's whole analysis and write it as a report"""
-    parser.add_argument("name", nargs="?", metavar="NAME")
+    parser.add_argument("name", nargs="?", metavar="NAME", help=f"one of {', '.join(STUDIES)}")
     parser.add_argument("--list", action="store_true", help="name the studies")
     parser.add_argument("--data", type=Path, metavar="DIR", help="a folder of your own files, in place of downloads")
     parser.add_argument("--simulated", action="store_true", help="use simulated data; needs no network")
@@ -82,6 +84,9 @@ def study(parser: ArgumentParser) -> Action:
         from macrosvar.studies import study
 
         chosen = study.Options(options.data, options.simulated, options.quick)
+        if options.quick:
+            print("macrosvar: warning: This is a quick run, with chains too short to converge.", file=sys.stderr)
+            warnings.filterwarnings("ignore", ".*chains have not converged", ConvergenceWarning)
         with _job(options.out or Path(f"macrosvar-{options.name}")) as out:
             findings = study.run(options.name, chosen, out)
         print("\nThe paper's findings" + (f" ({findings.index.name})" if findings.index.name else ""))

@@ -61,7 +61,8 @@ def shocks_sections(shocks: Shocks, horizon: int) -> Sections:
         yield "Shock series", [f"In standard deviations. {_BANDS}", shocks.series(names).plot(columns=2)]
     yield "Identification", [shocks._scheme, shocks.diagnostics]
     table, note = _parameters(shocks.fit)
-    yield "Model", [*_model(shocks.fit), note, table.nsmallest(5, "ess_bulk")]
+    slowest = table.drop_duplicates().nsmallest(5, "ess_bulk")  # a covariance has each entry twice
+    yield "Model", [*_model(shocks.fit), note, "The parameters with the fewest effective draws:", slowest]
 
 
 def _wide(values: pd.Series, level: str) -> pd.DataFrame:

@@ -97,7 +97,9 @@ def _parts(item: Item) -> Iterator[Part]:
     elif isinstance(item, pd.DataFrame | pd.Series):
         table = pd.DataFrame(item).head(_MOST_ROWS).map(_cell)
         header = isinstance(item, pd.DataFrame) or item.name is not None
-        yield Part("table", Markup(table.to_html(escape=True, border=0, header=header)))
+        words = all(any(map(str.isalpha, cell)) for cell in table.to_numpy().flat)
+        html = table.to_html(escape=True, border=0, header=header, classes="words" if words else None)
+        yield Part("table", Markup(html))
         if len(item) > _MOST_ROWS:
             yield Part("text", f"The first {_MOST_ROWS} of {len(item):,} rows.")
     elif isinstance(item, Estimate | Connectedness | RobustBounds):

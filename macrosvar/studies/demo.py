@@ -9,6 +9,10 @@ import macrosvar as ms
 from macrosvar.studies.study import interval
 
 US = ["us_output", "us_inflation", "us_bill_rate"]
+QUESTION = (
+    "What does an unexpected tightening by the Fed do in Germany? The shock is the error of a policy rule in which the "
+    "US bill rate rises with US output and inflation. Germany cannot affect the United States. Horizons are quarters."
+)
 SOURCES = (
     "Real data, 1973-1998, as shipped with statsmodels. United States: FRED (macrodata). Germany: Lütkepohl's data "
     "set E6 (interest_inflation). Output is 100 times the log of real GDP; rates and inflation are in percent a year. "
@@ -47,7 +51,7 @@ def run(out: Path) -> pd.DataFrame:
     )
     shocks = fit.identify(ms.SignRestrictions(policy), draws=4000, seed=0, progress=True)
     shocks.save(out / "shocks.nc")
-    ms.write_report(shocks, out / "report.html", title="A US policy shock in Germany", notes=SOURCES)
+    ms.write_report(shocks, out / "report.html", title="A US policy shock in Germany", notes=[QUESTION, SOURCES])
 
     summary = shocks.irf(horizons=[0, 4, 8]).sel(shock="us_policy").summary()
     table = summary.apply(interval, axis=1).unstack("horizon").reindex(summary.index.unique("response"))

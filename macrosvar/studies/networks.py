@@ -15,7 +15,6 @@ from macrosvar.studies.study import Analysis, Finding, Options, interval
 
 QUICK_COUNTRIES = ["US", "CA", "GB", "DE", "FR", "IT", "ES", "NL", "SE", "JP", "KR", "AU"]
 LAST_CALM_YEAR = 2006
-COLUMNS = ["probability", "probability_error", "log_evidence", "error", "rho"]
 
 
 class Inputs(NamedTuple):
@@ -111,23 +110,31 @@ def findings(whole: Any, early: Any, effects: ms.Estimate, early_effects: ms.Est
     yield Finding("Spillovers are weaker in the early sample", early_rho["upper"] < rho["median"], evidence)
 
     change = (early["gamma"].summary()["mean"] - whole["gamma"].summary()["mean"]).sort_values(key=abs)
-    evidence = f"the largest change is {change.iloc[-1]:+.2f}, for {change.index[-1]}"
+    evidence = f"the largest change is {change.iloc[-1]:+.3f}, for {change.index[-1]}"
     yield Finding(
         "The networks' weights differ in the early sample (by over 0.1)", abs(change.iloc[-1]) > 0.1, evidence
     )
 
 
+def with_decimals(table: pd.DataFrame) -> pd.DataFrame:
+    """Log marginal likelihoods are compared by their differences, which rounding to a few digits would hide."""
+    return table.assign(**{name: table[name].map("{:,.2f}".format) for name in table.filter(like="log_")})
+
+
 def tables(average: Any) -> list[Any]:
     models = average.models(top=5)
     return [
-        "The most probable subsets, with the posterior means of ρ and of the weights.",
-        models[[*COLUMNS, *models.filter(like="gamma").columns, "slides_probability"]],
+        "The most probable subsets. Each error is the Monte Carlo error of the column before it.",
+        with_decimals(models[["probability", "probability_error", "log_evidence", "error", "slides_probability"]]),
+        "Their posterior means of ρ and of the weights.",
+        models[["rho", *models.filter(like="gamma").columns]],
+        "The probability that each network is included.",
         average.inclusion(),
         average.plot_weights(),
         "Quantiles of the averaged parameters and effects.",
         average.quantiles([0.01, 0.5, 0.99]),
         "Each network alone.",
-        average.single_networks(),
+        with_decimals(average.single_networks()),
     ]
 
 
@@ -147,8 +154,10 @@ def analyse(options: Options) -> Analysis:
         "Which networks carry a US policy shock",
         [
             note,
-            f"{returns.shape[1]} countries, {span}; the early sample is {early_span}. Determinants are exact and the "
-            "evidence is a true marginal likelihood, unlike the slides'. Intervals in the findings hold 90%.",
+            f"{returns.shape[1]} countries, {span}; the early sample is {early_span}. Intervals in the findings hold "
+            "90%. Effects are returns in percent, for a shock of one unit.",
+            "The paper is the slides of Göller and Konecny (2025). Unlike there, determinants are exact and the "
+            "evidence is a true marginal likelihood.",
         ],
         list(findings(whole, early, effects, early_effects)),
         {
@@ -158,6 +167,7 @@ def analyse(options: Options) -> Analysis:
             "Effects": [
                 effects.plot(compare={early_span: early_effects}, label=span, title="Effects of a shock of one"),
                 emitted.plot(title="The effect on all other countries that passes through each one"),
+                "Median effects by year.",
                 whole.effects("year").sel(regressor="shock").summary()["median"].unstack("effect"),
             ],
             "Chains of the most probable subset": [whole.mixing()],

@@ -21,6 +21,17 @@ HOME = ["gdp", "inflation", "rate", "rer"]
 NINTH = "commodity_prices"
 APPRECIATION = {"home_policy": -1, "us_policy": 1}  # the sign of rer when the tightening currency gains
 
+RESTRICTIONS = (
+    "The paper is Groshenny and Javed (2025). It identifies both shocks by signs on the central banks' rules. The Fed "
+    "raises its rate with output and inflation (restriction 1) and lowers it with the Baa spread (2). The small "
+    "economy's bank raises its rate with output and inflation (3) and with a real depreciation (4)."
+)
+UNITS = (
+    "Responses to a shock of one standard deviation, by quarter: medians with 68% bands. Output (gdp) and the real "
+    "exchange rate (rer, up is a depreciation) are in percent, inflation in percent a quarter, and the rate in "
+    "percent a year."
+)
+
 ByCountry = Mapping[str, ms.Shocks]
 
 
@@ -90,10 +101,11 @@ def analyse(options: Options) -> Analysis:
     if ninth is None:
         notes.append(f"There is no column {NINTH}, so the nine-variable model is left out.")
 
-    sections: dict[str, list[Any]] = {}
+    sections: dict[str, list[Any]] = {"Identification": [RESTRICTIONS]}
     for shock, name, number in (("home_policy", "Domestic", 4), ("us_policy", "US", 2)):
         without = {f"without restriction {number}": responses(relaxed[shock], shock)}
-        sections[f"{name} tightening"] = [responses(baseline, shock).plot(compare=without, label="all restrictions")]
+        figure = responses(baseline, shock).plot(compare=without, label="all restrictions")
+        sections[f"{name} tightening"] = [UNITS, figure]
     sections["Policy rules"] = [
         "The small economy's rule (the paper's Table 1), with 68% intervals.",
         rules(baseline, "home_policy", ["gdp", "inflation", "rer"]),
@@ -101,17 +113,27 @@ def analyse(options: Options) -> Analysis:
         rules(baseline, "us_policy", US[:3]),
     ]
     sections["Is overshooting delayed?"] = [
-        "The posterior of the quarter in which the home currency is strongest after a domestic tightening.",
+        "The posterior of the quarter in which the home currency is strongest after a domestic tightening. "
+        "The last bar holds the draws in which it is strongest at the last horizon, and may peak later still.",
         responses(baseline, "home_policy").sel(response="rer").peak("-").plot(),
     ]
-    sections["Excess returns"] = [excess_returns(baseline).plot(title="Excess return on the home currency, % a year")]
+    sections["Excess returns"] = [
+        "Under uncovered interest parity, excess returns are zero at every horizon.",
+        excess_returns(baseline).plot(title="Excess return on the home currency, % a year"),
+    ]
     sections["Subsamples"] = [
+        "Responses to a US tightening, then excess returns. These models have one lag, not two. Explosive draws are "
+        "kept, so in a short sample a band can fan out.",
         responses(early, "us_policy").plot(label="to 2008Q3", compare={"from 2008Q4": responses(late, "us_policy")}),
         excess_returns(early).plot(label="to 2008Q3", compare={"from 2008Q4": excess_returns(late)}),
     ]
     if ninth is not None:
         rer = [responses(shocks, "home_policy").sel(response="rer") for shocks in (baseline, ninth)]
-        sections["A ninth variable"] = [rer[0].plot(label="eight variables", compare={"nine variables": rer[1]})]
+        sections["A ninth variable"] = [
+            "The real exchange rate after a domestic tightening. The larger model has commodity prices in its foreign "
+            "block, and one lag.",
+            rer[0].plot(label="eight variables", compare={"nine variables": rer[1]}),
+        ]
     title = "Exchange rate overshooting in small open economies"
     return Analysis(title, notes, findings(baseline, relaxed, early, late, ninth), sections)
 
