@@ -79,13 +79,13 @@ def analyse(options: Options) -> Analysis:
     draws = 500 if options.quick else 5000
 
     def fitted(lags: int, dates: slice = slice(None), foreign: list[str] = US) -> dict[str, ms.Fit]:
-        fits = {}
+        models, prior = {}, ms.Minnesota(covariance_scale="identity")
         for country, table in tables.items():
             data = table.loc[dates, foreign + HOME]
             data[["inflation", "us_inflation"]] /= 4
-            model = ms.SVAR(data, lags, foreign_block=foreign, prior=ms.Minnesota(covariance_scale="identity"))
-            fits[country] = model.sample(draws // 2, 500, progress=options.progress)
-        return fits
+            models[country] = ms.SVAR(data, lags, foreign_block=foreign, prior=prior)
+        fits = ms.sample_many(models, draws=draws // 2, warmup=500, progress=options.progress)
+        return {country: fits[country] for country in tables}
 
     def identified(fits: Mapping[str, ms.Fit], relaxed: str | None = None) -> ByCountry:
         return {country: fit.identify(scheme(relaxed), draws) for country, fit in fits.items()}

@@ -14,7 +14,7 @@ from macrosvar.errors import check_choice
 from macrosvar.studies import STUDIES
 
 SIMULATED = "Simulated data. Nothing in this report is evidence about any real economy."
-QUICK = "Quick run. The chains are too short to have converged, so the figures only show what a full run gives."
+QUICK = "Quick run. The chains are too short to have converged, so the figures are only an illustration."
 
 
 @dataclass(frozen=True)

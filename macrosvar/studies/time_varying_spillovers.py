@@ -22,9 +22,11 @@ REGIONS = {
     "Emerging Asia": ["CN", "IN", "ID", "MY", "KR", "PH", "SG", "TH"],
     "Latin America": ["AR", "BR", "CL", "MX", "PE"],
 }
+"""The paper's regions."""
 EMERGING = [*REGIONS["Emerging Asia"], *REGIONS["Latin America"], "TR", "SA", "ZA"]
 FEW = ["US", "DE", "GB", "JP", "KR", "MX"]
 CHAIRS = {"Volcker": ("1979Q4", "1987Q2"), "Greenspan": ("1987Q3", "2005Q4"), "Bernanke": ("2006Q1", "2013Q4")}
+"""The periods of the paper's Table 3."""
 SERIES = {"dy": "Output", "dp": "Prices", "de": "Real exchange rate", "i": "Short rate", "s": "Term spread"}
 DETERMINANTS = [
     *("trade_gdp", "ka_open", "capital_controls", "current_account_gdp", "reserves_gdp", "foreign_assets_gdp"),

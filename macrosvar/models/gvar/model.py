@@ -12,6 +12,7 @@ from macrosvar.errors import SpecificationError, check_choice
 from macrosvar.models.design import date_weights
 from macrosvar.models.gvar import arrays, sampler
 from macrosvar.models.gvar.base import GlobalModel
+from macrosvar.models.gvar.fit import GVARFit
 from macrosvar.models.gvar.layout import Orders, country_layout
 from macrosvar.models.gvar.priors import MINNESOTA_KINDS, GVARPrior, ShrinkageName, country_data, groups
 from macrosvar.models.gvar.units import Names, Units
@@ -31,8 +32,8 @@ class GVAR(GlobalModel):
 
     The fit holds ``coefficients`` (``equation`` by ``regressor``, zero where an equation lacks one),
     ``error_links`` (L), and the ``variance`` of e or its ``log_variance`` with ``mu``, ``phi``, ``sigma`` and the
-    ``mean_variance`` over the dates. It reports the share of unstable draws, and has `GlobalFit.stability` and
-    `GlobalFit.trim`.
+    ``mean_variance`` over the dates. It reports the share of unstable draws, and has `GlobalFit.stability`,
+    `GlobalFit.trim` and `GVARFit.volatility`.
 
     Parameters
     ----------
@@ -59,6 +60,7 @@ class GVAR(GlobalModel):
         With constant volatility, weights from 0 to 1 for unusual dates, as in `SVAR`.
     """
 
+    fit_class = GVARFit
     dims: Mapping[str, tuple[str, ...]] = {
         "coefficients": ("equation", "regressor"),
         "error_links": ("equation", "position"),

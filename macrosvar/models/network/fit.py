@@ -113,8 +113,8 @@ class NetworkFit(Fit, name="network_sar"):
 
         ``mode`` is the draw of ρ and Γ with the highest density, with least squares for the rest. The ``mean`` has
         the Monte Carlo error ``mcse_mean``. ``inefficiency`` is the number of draws that are worth one independent
-        draw, and ``geweke_p`` the p-value for equal means in the chains' first tenth and last half. ``ess_bulk`` and
-        ``r_hat`` are as in `Fit.summary`.
+        draw; ``geweke_z`` and ``geweke_p`` test for equal means in the chains' first tenth and last half. ``ess_bulk``
+        and ``r_hat`` are as in `Fit.summary`.
         """
         statistics, face = self._statistics, self._statistics.face()
         best = posterior.log_likelihoods(statistics, face, integrals.free_points(self._chains, face)).argmax()

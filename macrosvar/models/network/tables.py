@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
-from scipy import stats
 
-from macrosvar.errors import SpecificationError, check_number
+from macrosvar.errors import check_number
 from macrosvar.results.convergence import element_name, r_hat_and_ess
+from macrosvar.results.mixing import mixing_columns
 
 
 def side_by_side(arrays: Sequence[xr.DataArray]) -> tuple[list[str], Float[np.ndarray, "chain draw element"]]:
@@ -29,24 +29,11 @@ def quantile_table(arrays: Sequence[xr.DataArray], probs: Sequence[float]) -> pd
 def mixing_table(arrays: Sequence[xr.DataArray], mode: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """See `NetworkFit.mixing`."""
     names, values = side_by_side(arrays)
-    chains, count, _ = values.shape
-    if count < 80:
-        raise SpecificationError(f"Geweke's test needs at least 80 draws in each chain, and there are {count}.")
-    mean, error, r_hat, ess = _moments(values)
-    early, early_error, *_ = _moments(values[:, : count // 10])
-    late, late_error, *_ = _moments(values[:, count // 2 :])
+    mixing, (r_hat, ess) = mixing_columns(values), r_hat_and_ess(values)
     columns = {
         "mode": np.concatenate([np.ravel(mode[str(array.name)]) for array in arrays]),
-        "mean": mean,
-        "mcse_mean": error,
-        "inefficiency": chains * count / ess,
-        "ess_bulk": ess,
-        "geweke_p": 2 * stats.norm.sf(np.abs(early - late) / np.hypot(early_error, late_error)),
-        "r_hat": r_hat,
+        "mean": values.mean(axis=(0, 1)),
+        "mcse_mean": values.std(axis=(0, 1)) / np.sqrt(ess),
     }
-    return pd.DataFrame(columns, names)
-
-
-def _moments(values: Float[np.ndarray, "chain draw element"]) -> tuple[np.ndarray, ...]:
-    r_hat, ess = r_hat_and_ess(values)
-    return values.mean(axis=(0, 1)), values.std(axis=(0, 1)) / np.sqrt(ess), r_hat, ess
+    by_rank = {"inefficiency": values[..., 0].size / ess, "ess_bulk": ess, "r_hat": r_hat}
+    return pd.DataFrame(columns | mixing | by_rank, names)

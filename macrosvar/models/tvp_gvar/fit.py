@@ -9,15 +9,14 @@ import xarray as xr
 
 from macrosvar.errors import SpecificationError, check_number, unknown
 from macrosvar.identification.recursive import Cholesky, Generalized
-from macrosvar.models.gvar.base import volatility_paths
+from macrosvar.models.gvar.fit import GVARFit
 from macrosvar.models.tvp_gvar.mixing import mixing_table
 from macrosvar.results import averages
 from macrosvar.results.estimate import Estimate
-from macrosvar.results.stability import GlobalFit
 from macrosvar.structure.labels import Label, Selection
 
 
-class TVPFit(GlobalFit, name="tvp_gvar"):
+class TVPFit(GVARFit, name="tvp_gvar"):
     """The fit of a `TVPGVAR`. Responses at a date hold that date's coefficients fixed, as in the paper."""
 
     def policy_responses(
@@ -106,13 +105,6 @@ class TVPFit(GlobalFit, name="tvp_gvar"):
         return Estimate(
             xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name)
         )
-
-    def volatility(self, variables: Selection | None = None, *, relative: bool = False) -> Estimate:
-        """The sd of each equation's own error, by ``date`` and ``response``; if ``relative``, over its mean."""
-        structure = self._systems.structure
-        rows = structure.variables.positions(variables)
-        variance = np.exp(self._pooled("log_variance")[..., rows].astype(float)) + structure.constants["floor"][rows]
-        return volatility_paths(structure, rows, np.sqrt(variance), relative)
 
     def coefficient_paths(self, equation: Label) -> Estimate:
         """One equation's coefficients, by ``date`` and ``regressor``, without the regressors that it lacks."""

@@ -249,3 +249,10 @@ def test_persistence_by_series_and_variable(truth):
 def test_bad_input_is_named(truth, options, message):
     with pytest.raises((SpecificationError, DataError), match=message):
         ms.GVAR(**{"panel": truth.data, "weights": truth.weights, "lags": 1} | options())
+
+
+def test_volatility_is_the_path_of_the_recorded_mean_variance(rich, fit):
+    sds = rich[1].volatility().draws
+    np.testing.assert_allclose((sds**2).mean("date"), rich[1].posterior["mean_variance"][0], rtol=1e-10)
+    with pytest.raises(SpecificationError, match="constant variances"):
+        fit.volatility()

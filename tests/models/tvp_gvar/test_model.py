@@ -7,7 +7,8 @@ from scipy import signal, stats
 import macrosvar as ms
 from macrosvar.errors import DataError, SpecificationError
 from macrosvar.kernels.compiling import compiled, freeze
-from macrosvar.models.tvp_gvar import mixing, sampler
+from macrosvar.models.tvp_gvar import sampler
+from macrosvar.results import mixing
 from tests.helpers import assert_within_error, simulated_var
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.MacroSVARWarning")
