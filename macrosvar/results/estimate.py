@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FAN = (0.5, 0.68, 0.9)
+_PIECE_BYTES = 2**24
 _PREVIEW_NUMBERS = 5_000_000  # beyond this, printing does not wait for a summary
 
 
@@ -110,7 +111,9 @@ class Estimate(ShownAsTable):
 
     def _mixed(self, over: str, labels: Labels, matrix: np.ndarray) -> "Estimate":
         axis = self.draws.get_axis_num(over)
-        values = np.moveaxis(np.tensordot(self.draws.to_numpy(), matrix, (axis, 0)), -1, axis)
+        draws = self.draws.to_numpy()
+        pieces = np.array_split(draws, min(len(draws), 1 + draws.nbytes // _PIECE_BYTES))  # tensordot copies its input
+        values = np.moveaxis(np.concatenate([np.tensordot(piece, matrix, (axis, 0)) for piece in pieces]), -1, axis)
         others = {key: coord for key, coord in self.draws.coords.items() if over not in coord.dims}
         coords = others | labels.coords(over)
         return Estimate(xr.DataArray(values, coords, self.draws.dims, self.draws.name))

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options
+from macrosvar.studies.study import Analysis, Finding, Options, convergence
 
 EURO = ["AT", "BE", "DE", "ES", "FI", "FR", "GR", "IE", "IT", "NL", "PT"]
 COUNTRIES = [*EURO, "CA", "DK", "JP", "SE", "GB", "US"]
@@ -122,23 +121,11 @@ def analyse(options: Options) -> Analysis:
     sections["Convergence and stability"] = [
         f"{model!r}: {chains} chains of {draws} draws, one from every {thin} sweeps, after {warmup}.",
         f"{fit.attrs['stability']['text']}. None is dropped.",
-        convergence(responses.sel(series="eq"), chains),
+        convergence({f"shares, horizon {h}": responses.sel(series="eq", horizon=h) for h in (0, 6, 12, 24)}, chains),
         "In the empty draws no rotation meets every sign, and the other draws stand in for them.",
         shocks.diagnostics,
     ]
     return Analysis("Central bank information shocks abroad", notes, findings(responses, panel), sections)
-
-
-def convergence(responses: ms.Estimate, chains: int) -> pd.DataFrame:
-    """R-hat and effective sample sizes over countries and shocks, at some horizons."""
-    rows = {}
-    for horizon in (0, 6, 12, 24):
-        draws = responses.sel(horizon=horizon).draws.to_numpy()
-        values = draws.reshape(chains, len(draws) // chains, -1)
-        table = ms.Fit(xr.Dataset({"response": (("chain", "draw", "element"), values)})).summary()
-        rows[horizon] = [*table["r_hat"].quantile([0.5, 1]), *table["ess_bulk"].quantile([0.5, 0])]
-    columns = ["median R-hat", "largest R-hat", "median ESS", "smallest ESS"]
-    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("share prices at horizon")
 
 
 def findings(responses: ms.Estimate, panel: ms.Panel) -> list[Finding]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 import macrosvar as ms
@@ -14,7 +15,9 @@ from macrosvar.errors import check_choice
 from macrosvar.studies import STUDIES
 
 SIMULATED = "Simulated data. Nothing in this report is evidence about any real economy."
-QUICK = "Quick run. The chains are too short to have converged, so the figures are only an illustration."
+QUICK = (
+    "Quick run. The chains have not converged and the model may be smaller, so the figures are only an illustration."
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,17 @@ class Analysis(NamedTuple):
 def interval(row: Mapping[str, float] | pd.Series) -> str:
     """A row of a summary as ``median [lower, upper]``."""
     return f"{row['median']:.2f} [{row['lower']:.2f}, {row['upper']:.2f}]"
+
+
+def convergence(responses: Mapping[str, ms.Estimate], chains: int) -> pd.DataFrame:
+    """R-hat and effective sample sizes over the elements of each estimate, whose draws run chain after chain."""
+    rows = {}
+    for name, estimate in responses.items():
+        values = estimate.draws.to_numpy().reshape(chains, len(estimate.draws) // chains, -1)
+        table = ms.Fit(xr.Dataset({"response": (("chain", "draw", "element"), values)})).summary()
+        rows[name] = [*table["r_hat"].quantile([0.5, 1]), *table["ess_bulk"].quantile([0.5, 0])]
+    columns = ["median R-hat", "largest R-hat", "median ESS", "smallest ESS"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("responses")
 
 
 def run(name: str, options: Options, out: Path) -> pd.DataFrame:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options, interval
+from macrosvar.studies.study import Analysis, Finding, Options, convergence, interval
 
 REGIONS = {
     "Western Europe": ["AT", "BE", "DE", "ES", "FI", "FR", "IT", "NL", "GB", "CH", "NO", "SE"],
@@ -27,6 +27,7 @@ EMERGING = [*REGIONS["Emerging Asia"], *REGIONS["Latin America"], "TR", "SA", "Z
 FEW = ["US", "DE", "GB", "JP", "KR", "MX"]
 CHAIRS = {"Volcker": ("1979Q4", "1987Q2"), "Greenspan": ("1987Q3", "2005Q4"), "Bernanke": ("2006Q1", "2013Q4")}
 """The periods of the paper's Table 3."""
+ERAS = {"1980s": ("1980Q1", "1989Q4"), "1995-2005": ("1995Q1", "2005Q4"), "2009-2013": ("2009Q1", "2013Q4")}
 SERIES = {"dy": "Output", "dp": "Prices", "de": "Real exchange rate", "i": "Short rate", "s": "Term spread"}
 DETERMINANTS = [
     *("trade_gdp", "ka_open", "capital_controls", "current_account_gdp", "reserves_gdp", "foreign_assets_gdp"),
@@ -38,6 +39,11 @@ CLAIMS = {  # the series, the horizon and the sign
     "Foreign short rates follow the US rate": ("i", 1, 1),
     "The dollar rises in real terms": ("de", 1, 1),
 }
+DIFFERENCES = (
+    "These are not the authors' data. They have 36 countries and 26 characteristics; the public GVAR database has 33 "
+    "countries, and we have up to 11 characteristics. The prior learns how much each coefficient drifts, since the "
+    "paper's makes most draws explode on these data."
+)
 RATE = ("US", "i")
 QUARTILES = ["lower", "median", "upper"]
 
@@ -48,7 +54,8 @@ def analyse(options: Options) -> Analysis:
     model = ms.TVPGVAR(panel, weights, foreign=foreign, units={"US": "doil"})
     run: dict[str, Any] = {"draws": 750, "warmup": 7500, "thin": 10}
     run = {"draws": 40, "warmup": 100} if options.quick else run
-    return describe(model.sample(**run, chains=2, progress=options.progress), list(panel.countries), determinants)
+    fit = model.sample(**run, chains=2, progress=options.progress)
+    return describe(fit, list(panel.countries), determinants, [] if options.simulated else [DIFFERENCES])
 
 
 def load(options: Options) -> tuple[ms.Panel, ms.Weights, pd.DataFrame]:
@@ -98,10 +105,11 @@ def simulated() -> tuple[ms.Panel, ms.Weights, pd.DataFrame]:
     return panel, world.weights, pd.DataFrame(rng.standard_normal((len(rows), len(DETERMINANTS))), rows, DETERMINANTS)
 
 
-def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Analysis:
+def describe(fit: Any, countries: list[str], determinants: pd.DataFrame, notes: list[str]) -> Analysis:
     """The paper's figures and tables, from a fit of its specification."""
     regions = {name: held for name, all_ in REGIONS.items() if (held := [c for c in all_ if c in countries])}
-    draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    chains = fit.posterior.sizes["chain"]
+    draws = chains * fit.posterior.sizes["draw"]
     responses = fit.policy_responses(RATE, [0, 1, 4, 8], cumulative={"series": ["dy", "dp", "de", "doil"]})
     abroad = responses.average({"abroad": [country for country in countries if country != "US"]})
     figures = [
@@ -120,7 +128,10 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Anal
     reaction = fit.regional_responses(sources, impacts, CHAIRS, [1, 8], responses=[RATE], draws=min(draws, 100))
     table = (100 * reaction.sel(response=RATE)).summary(0.5)[QUARTILES]
     stability, mixing = fit.stability(draws=40), fit.mixing().groupby("parameter")
-    convergence = {
+    claimed = {
+        f"{SERIES[name]} abroad, horizon {h}": abroad.sel(series=name, horizon=h) for name, h, _ in CLAIMS.values()
+    }
+    parameters = {
         "median inefficiency": mixing["inefficiency"].median(),
         "share of inefficiencies over 30": mixing["inefficiency"].agg(lambda factors: (factors > 30).mean()),
         "share failing Geweke's test at 5%": mixing["geweke_p"].agg(lambda p: (p < 0.05).mean()),
@@ -129,6 +140,7 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Anal
         "Time-varying spillovers of US monetary policy",
         [
             f"{fit.attrs['model']}; {draws:,} draws.",
+            *notes,
             "dy, dp, de and doil are quarterly changes in percent, and their responses are cumulated; de is up for a "
             "real depreciation against the dollar. i and s are in percent a year. In real data, the series of "
             "emerging economies are clipped at 1.5 interquartile ranges beyond their quartiles.",
@@ -137,12 +149,25 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame) -> Anal
         [_finding(claim, abroad, *wanted) for claim, wanted in CLAIMS.items()],
         {
             "Responses to a rise of 100 basis points in the US rate": figures,
+            "The average foreign output response after eight quarters, in percent": [
+                abroad.sel(series="dy", horizon=8).average(periods=ERAS).summary(0.5)[QUARTILES]
+            ],
             "Volatility of US shocks": [fit.volatility("US").plot()],
-            "What goes with large spillovers": [ms.BMA.table(averaged), averaged["Output"].plot(title="Output")],
+            "What goes with large spillovers": [
+                "Inclusion probabilities and posterior means; a star marks a mean over 1.3 sds from zero.",
+                ms.BMA.table(averaged),
+                averaged["Output"].plot(title="Output"),
+            ],
             "The US rate after regional shocks, in basis points": [
                 table.unstack("date").swaplevel(axis=1)[list(CHAIRS)]
             ],
-            "Convergence and stability": [pd.DataFrame(convergence), f"{stability}.", stability.plot()],
+            "Convergence and stability": [
+                "The average foreign responses, over all dates; then the parameters.",
+                convergence(claimed, chains),
+                pd.DataFrame(parameters),
+                f"{stability}.",
+                stability.plot(),
+            ],
         },
     )
 
