@@ -150,7 +150,7 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame, notes: 
         {
             "Responses to a rise of 100 basis points in the US rate": figures,
             "The average foreign output response after eight quarters, in percent": [
-                abroad.sel(series="dy", horizon=8).average(periods=ERAS).summary(0.5)[QUARTILES]
+                abroad.sel(series="dy", horizon=8).average(periods=ERAS).summary(0.5)[QUARTILES].set_axis(list(ERAS))
             ],
             "Volatility of US shocks": [fit.volatility("US").plot()],
             "What goes with large spillovers": [
