@@ -34,6 +34,16 @@ NOISE = pd.DataFrame(np.random.default_rng(0).standard_normal((30, 3)), DATES, [
 OIL = {"oil": 0.5}
 
 
+def _plain_jit():
+    """With the emitters that compile sooner, in the versions of JAX that still have them."""
+    jit = partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": False})
+    try:
+        jit(lambda x: x + 1)(0)
+    except jax.errors.JaxRuntimeError:
+        return jax.jit
+    return jit
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _quick_to_compile():
     """Two hundred programs each run a few times on tiny arrays, so compiling is nearly all of their cost."""
@@ -41,7 +51,7 @@ def _quick_to_compile():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(systems, "_BATCH_DRAWS", 40)
         with pytest.MonkeyPatch.context() as plainly:
-            plainly.setattr(jax, "jit", partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": False}))
+            plainly.setattr(jax, "jit", _plain_jit())
             patch.setattr(systems, "_evaluate", compiled(unwrap(systems._evaluate)))
             patch.setattr(candidates, "try_tile", compiled(unwrap(candidates.try_tile)))
         yield

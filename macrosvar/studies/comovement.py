@@ -119,10 +119,12 @@ def not_foreign(fit: Any) -> pd.DataFrame:
 def analyse(options: Options) -> Analysis:
     inputs = load(options)
     panel = inputs.panel.select(inputs.panel.countries[-3:]) if options.quick else inputs.panel
-    short: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2} if options.quick else {}
+    quick: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2} if options.quick else {}
+    short: dict[str, Any] = quick or {"draws": 1000, "chains": 2}  # enough for the variations' mean shares
     baseline: dict[str, Any] = {"panel": panel, "weights": inputs.weights}
     model = ms.PanelSVAR(**baseline)
-    fit, prior = (draw(progress=options.progress, **short) for draw in (model.sample, model.sample_prior))
+    fit = model.sample(progress=options.progress, **quick)
+    prior = model.sample_prior(progress=options.progress, **quick or {"draws": 500, "chains": 2})
     shares, evidence, last = not_foreign(fit), fit.savage_dickey(), panel.countries[-1]
 
     rows, checks = {"baseline": shares[HORIZONS[-1]]}, {"baseline": fit.summary()["r_hat"].max()}

@@ -160,6 +160,7 @@ class _StructuralVAR(Model):
         """Draw from the whole prior, those on functions of A and on lags included, by NUTS without the likelihood.
 
         The result has every output of a fit, so ``.identify().irf()`` gives prior draws of the responses.
+        A panel's prior takes NUTS several times as long a draw as its posterior, so ask for fewer draws.
         """
         model, data, whole = copy.copy(self), self.data, self.data.regressions
         empty = regressions(whole.current, whole.regressors, data.prior, data.layout, 0 * whole.observed)
