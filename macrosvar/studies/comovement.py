@@ -123,8 +123,7 @@ def analyse(options: Options) -> Analysis:
     short: dict[str, Any] = quick or {"draws": 1000, "chains": 2}  # enough for the variations' mean shares
     baseline: dict[str, Any] = {"panel": panel, "weights": inputs.weights}
     model = ms.PanelSVAR(**baseline)
-    fit = model.sample(progress=options.progress, **quick)
-    prior = model.sample_prior(progress=options.progress, **quick or {"draws": 500, "chains": 2})
+    fit, prior = (draw(progress=options.progress, **quick) for draw in (model.sample, model.sample_prior))
     shares, evidence, last = not_foreign(fit), fit.savage_dickey(), panel.countries[-1]
 
     rows, checks = {"baseline": shares[HORIZONS[-1]]}, {"baseline": fit.summary()["r_hat"].max()}

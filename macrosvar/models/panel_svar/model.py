@@ -20,7 +20,7 @@ from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.precision import float64
 from macrosvar.models.base import Model
 from macrosvar.models.design import Design, checked_design, lagged
-from macrosvar.models.panel_svar import metropolis, posterior
+from macrosvar.models.panel_svar import metropolis, posterior, prior_draws
 from macrosvar.models.panel_svar.equations import StructuralEquations
 from macrosvar.models.panel_svar.fit import StructuralFit
 from macrosvar.models.panel_svar.form import StructuralForm
@@ -115,6 +115,8 @@ class _StructuralVAR(Model):
         )
 
     def _samplers(self) -> Mapping[str, Sampler]:
+        if self.data.layout.countries and not self.data.dates:
+            return {"redraws": Sampler(self.initial, prior_draws.sweep, self.record)}
         return {
             "nuts": Sampler(self.initial, self.sweep, self.record),
             "metropolis": Sampler(self.initial, metropolis.sweep, self.record),
@@ -157,10 +159,9 @@ class _StructuralVAR(Model):
         *,
         progress: bool = True,
     ) -> StructuralFit:
-        """Draw from the whole prior, those on functions of A and on lags included, by NUTS without the likelihood.
+        """Draw from the whole prior, those on functions of A and on lags included.
 
         The result has every output of a fit, so ``.identify().irf()`` gives prior draws of the responses.
-        A panel's prior takes NUTS several times as long a draw as its posterior, so ask for fewer draws.
         """
         model, data, whole = copy.copy(self), self.data, self.data.regressions
         empty = regressions(whole.current, whole.regressors, data.prior, data.layout, 0 * whole.observed)
