@@ -56,6 +56,15 @@ def checked_design(
     return Design(table, exogenous_terms(dates, constant, trend, exogenous), lags, weights)
 
 
+def moves(values: Float[np.ndarray, "date series"]) -> Float[np.ndarray, "date-1 series"]:
+    """The size of each change, and NaN where a series stands still.
+
+    That includes changes as small as rounding, which is all that separates the growth rates of an interpolated series.
+    """
+    changes = np.abs(np.diff(values, axis=0))
+    return np.where(changes > 1e-4 * np.nanmean(changes, axis=0), changes, np.nan)
+
+
 def date_weights(dates: pd.Index, downweight: Mapping[Any, float] | None) -> Float[np.ndarray, " date"]:
     """Each date's weight w, under which its errors have covariance Σ / w; zero leaves the date out.
 

@@ -152,7 +152,7 @@ def _fixed_labels(element: xr.DataArray) -> str:
         for name, coordinate in element.coords.items()
         if coordinate.size == 1 and (str(name).split("_")[-1] not in parts or name in element.dims)
     ]
-    name = str(element.name or "")
+    name = str(element.name or "").replace("_", " ")
     return ": ".join(filter(None, [name[:1].upper() + name[1:], ", ".join(fixed)]))
 
 

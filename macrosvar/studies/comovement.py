@@ -136,6 +136,9 @@ def analyse(options: Options) -> Analysis:
     def responses(source: Any, shock: tuple[str, str]) -> ms.Estimate:
         return source.identify(draws=1000).irf(responses={"series": "rate"}, shocks=[shock], size="unit")
 
+    def on_impact(source: Any) -> ms.Estimate:
+        return responses(source, policy).sel(horizon=0)
+
     policy, strength = (last, "policy"), evidence.loc["all"]
     findings = [
         Finding(
@@ -146,12 +149,14 @@ def analyse(options: Options) -> Analysis:
         Finding(
             "The data favour global shocks.",
             bool(strength["log_bayes_factor"] > 3),
-            "Log Bayes factor {log_bayes_factor:.0f}, from {effective_draws:.0f} effective draws.".format(**strength),
+            "Log Bayes factor {log_bayes_factor:.0f}; its effective draws are {effective_draws:.1f}.".format(
+                **strength
+            ),
         ),
         Finding(
             "The variance shares are robust to the variations that keep global shocks (within 10 points).",
             bool(moved.max() <= 10),
-            f"The largest change is {moved.max():.0f} points, with {moved.idxmax()}; {len(moved) - 1} tried.",
+            f"The largest change is {moved.max():.0f} points, in {moved.idxmax()!r}; {len(moved) - 1} tried.",
         ),
     ]
     correlations = [] if inputs.outside is None else [fit.correlation(inputs.outside).summary()]
@@ -162,8 +167,9 @@ def analyse(options: Options) -> Analysis:
             fit.fevd_by_origin(responses={"series": "rate"}, draws=1000).plot(kind="stacked"),
         ],
         "Responses of interest rates to unit shocks": [
-            responses(fit, policy).plot(compare={"prior": responses(prior, policy)}, label="posterior"),
-            *(responses(fit, ("global", name)).plot() for name in ("supply", "demand")),
+            *(responses(fit, shock).plot() for shock in (policy, ("global", "supply"), ("global", "demand"))),
+            "The prior is shown on impact only, since many of its draws explode.",
+            on_impact(fit).plot(compare={"prior": on_impact(prior)}, label="posterior"),
         ],
         "Global shocks": [fit["global_shocks"].plot(), fit["loadings"].plot(), evidence, *correlations],
         "Coefficients": [fit.plot_priors(countries=last if options.quick else None)],

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma, Shrinkage
-from macrosvar.models.design import ar_residuals, ar_variances
+from macrosvar.models.design import ar_residuals, ar_variances, moves
 from macrosvar.models.gvar.arrays import CountryData, Scales, VariancePrior
 from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.priors import check_positive, volatility_prior
@@ -92,8 +92,7 @@ def country_data(
     scales, roots = _scales(layout, prior, weights), np.sqrt(weights)[:, None]
     y = roots * (layout.y - scales.y_centre) / scales.y_sd
     x = roots * (layout.x[layout.rank == 0] - scales.x_centre[:, None]) @ scales.basis
-    changes = np.abs(np.diff(layout.y, axis=0)) / scales.y_sd
-    typical = np.nanmedian(np.where(changes > 0, changes, np.nan), axis=0)
+    typical = np.nanmedian(moves(layout.y), axis=0) / scales.y_sd
 
     equation, columns, count, terms = _equations(layout), groups(layout)[0], x.shape[2], layout.terms.shape[1]
     stored = np.concatenate([columns.ravel(), np.arange(count - terms, count)])

@@ -13,6 +13,7 @@ from macrosvar.inference.composition import Position
 from macrosvar.kernels import random
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.kernels.volatility import advance_volatility
+from macrosvar.models.design import moves
 from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.gvar.stacking import stack_triangular
 from macrosvar.models.tvp_gvar import sampler
@@ -58,8 +59,7 @@ def prepare(layout: Layout, prior: DriftPrior) -> TVPData:
         raise DataError(f"{regressor!r} never moves in the equation of {name!r}. Leave that series out.")
     y_sd, x_sd = np.where(prior.standardize, y_sd, 1), np.where(mask & prior.standardize, x_sd, 1)
 
-    changes = np.abs(np.diff(y / y_sd, axis=0))
-    floor = (prior.volatility_floor * np.nanmedian(np.where(changes > 0, changes, np.nan), axis=0)) ** 2
+    floor = (prior.volatility_floor * np.nanmedian(moves(y / y_sd), axis=0)) ** 2
     order = np.argsort(~mask, axis=1, kind="stable")[:, : mask.sum(axis=1).max()]
     packed = np.take_along_axis(x / x_sd[:, None], order[:, None], axis=2)
     free, triangular = (np.take_along_axis(one, order, axis=1).T for one in (mask, layout.kinds == "triangular"))

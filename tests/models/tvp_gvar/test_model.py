@@ -260,3 +260,12 @@ def test_bad_input_is_named(world, fit, responses):
             call()
     with pytest.raises(DataError, match="dates are left"):
         ms.TVPGVAR(simulated_var(8))
+
+
+def test_rounding_in_an_interpolated_series_does_not_lower_the_floor():
+    rng = np.random.default_rng(0)
+    yearly = rng.normal(size=10)
+    level = np.round(400 + np.repeat(yearly, 4).cumsum(), 10)
+    table = pd.DataFrame({"growth": np.diff(level), "rate": rng.normal(size=39)})
+    floor = ms.TVPGVAR(table, prior=ms.FixedDrift()).structure.constants["floor"][0]
+    assert floor == pytest.approx((0.05 * np.median(np.abs(np.diff(yearly)))) ** 2)
