@@ -1,6 +1,7 @@
 """The tables and the chart of ``docs/performance.md``, from the kept results."""
 
 import json
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -74,7 +75,7 @@ def tables(records: dict[str, Any], rows: list[Row]) -> str:
 def chart(rows: list[Row], path: Path) -> None:
     from macrosvar.data.figures import COLORS, grid, legend
 
-    with grid(1, size=(10.0, 0.27 * len(rows) + 0.6)) as (figure, (axes,)):
+    with grid(1, size=(8.0, 0.36 * len(rows) + 0.6)) as (figure, (axes,)):
         places, ratios = np.arange(len(rows)), np.array([ratio(row) for row in rows], float)
         axes.hlines(places, 1, ratios, color=[COLORS[int(value < 1)] for value in ratios], linewidth=5)
         marks = [
@@ -83,8 +84,8 @@ def chart(rows: list[Row], path: Path) -> None:
             ]
             for name, marker in (("floor", "|"), ("aim", "o"))
         ]
-        axes.set_yticks(places, [f"{row.work[:70]}{'…' * (len(row.work) > 70)} ({row.peer})" for row in rows], size=7.5)
-        axes.set(xscale="log", xlabel="times as fast as the peer, one core", ylim=(len(rows) - 0.5, -0.5))
+        axes.set_yticks(places, [textwrap.fill(f"{row.work} ({row.peer})", 62) for row in rows], size=8.5)
+        axes.set(xscale="log", xlabel="ratio to the peer, one core", ylim=(len(rows) - 0.5, -0.5))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
         axes.axvline(1, color="0.3", linewidth=0.6)

@@ -14,17 +14,19 @@ import pandas as pd
 
 import macrosvar as ms
 from benchmarks.harness import SHARED, Row, clock, limit_seconds, run_r, timed
-from macrosvar.errors import MacroSVARWarning
-from macrosvar.kernels.compiling import compiled, on_device
-from macrosvar.models.gvar import GVAR, GVARPrior
+from benchmarks.sweeps import growth, sweep_cost
 
 REFERENCE = SHARED / "reference" / "BGVAR"
 SWEEPS = int(os.environ.get("MACROSVAR_GVAR_SWEEPS", "12000"))
 WARMUP, THIN = SWEEPS // 6, 10 if SWEEPS >= 12000 else 1
 LIMIT = 1.05 if SWEEPS >= 12000 else 100.0  # BGVAR stops if too few draws are stable
 RATE = ("US", "r")
-PRIOR = GVARPrior(
+PRIOR = ms.GVARPrior(
     "normal-gamma", persistence=0, constant_variance=10, mu_sd=100, error_correction=False, standardize=False
+)
+SOLVED = (
+    "Both sides start from stacked and solved draws. BGVAR makes those while it fits, and we do on the first call, "
+    "which the next row times against the same BGVAR figure."
 )
 PEER = f"""
 set.seed(1)
@@ -37,59 +39,70 @@ result <- list(fitting = fitting, tracing = tracing, stable = dim(fit$stacked.re
 """
 
 
-def run() -> Iterator[Row]:
-    warnings.simplefilter("ignore", MacroSVARWarning)
+def reference_data() -> tuple[pd.DataFrame, ms.Panel, ms.Weights]:
+    """BGVAR's table of series, the same as a panel, and its weights."""
     table = pd.read_csv(REFERENCE / "gvar_data.csv", index_col=0)
-    weights = ms.read_weights(REFERENCE / "trade_weights.csv")
     pairs = pd.MultiIndex.from_tuples([tuple(name.split(".")) for name in table], names=["country", "series"])
     panel = ms.Panel(table.set_axis(pairs, axis=1).set_axis(pd.PeriodIndex(table.index, freq="Q")))
+    return table, panel, ms.read_weights(REFERENCE / "trade_weights.csv")
 
-    def job(draws: int, warmup: int) -> tuple[Any, Any]:
-        fit = GVAR(panel, weights, 1, prior=PRIOR).sample(draws, warmup, chains=1, thin=THIN, progress=False)
+
+def run() -> Iterator[Row]:
+    warnings.simplefilter("ignore", ms.MacroSVARWarning)
+    table, panel, weights = reference_data()
+
+    whole: list[float] = []
+
+    def job() -> tuple[Any, Any]:
+        jax.clear_caches()  # so that every repeat compiles
+        began, model = clock(), ms.GVAR(panel, weights, 1, prior=PRIOR)
+        fit = model.sample((SWEEPS - WARMUP) // THIN, WARMUP, chains=1, thin=THIN, progress=False)
         stable = fit.trim(LIMIT)
         _responses(stable).summary()
+        whole.append(clock() - began)
         return fit, stable
 
-    began = clock()
-    fit, stable = job((SWEEPS - WARMUP) // THIN, WARMUP)
-    whole = clock() - began
+    fit, stable = job()
     draws, kept = fit.posterior.sizes["draw"], stable.posterior.sizes["draw"]
     tracing = timed(lambda seed: _responses(fit).summary())
-    print(f"{whole:.1f} s; {fit.stability()}; responses {np.median(tracing.seconds) / draws * 1e3:.2f} ms", flush=True)
+    # Each trim makes a new fit, whose draws are not yet stacked and solved.
+    fresh = [fit.trim(1e3) for _ in range(4)]
+    first_time = timed(lambda seed: _responses(fresh[seed]).summary())
+    sweep = sweep_cost(ms.GVAR(panel, weights, 1, prior=PRIOR), 200)
+    print(fit.stability(), flush=True)
     agreement = [_agreement(one, rows) for one, rows in ((stable, "stable"), (fit, "all"))]
-    yield from _growth()
+    yield from growth("GVAR", _simulated, 10, 160, sweep_cost(_simulated(10, 160), 200), 20)
 
     peer = run_r("BGVAR", PEER, {"series": table, "weights": weights.matrix(panel.countries)})
+    job(), job()
     counts = f"{kept} of {draws} draws are stable" + (f" ({peer['stable']} there, by the real part)" if peer else "")
     yield Row(
         f"GVAR of 28 countries: {SWEEPS:,} sweeps, stability and responses, compilation included",
         "s",
-        [whole],
+        whole,
         "BGVAR",
         [float(peer["fitting"] + peer["tracing"])] if peer else [],
         higher_is_better=False,
         floor=4,
         aim=10,
-        note=f"Normal-gamma prior, stochastic volatility, one run a side. {counts}. The posteriors agree only loosely: "
-        f"{agreement[0]:.0%} of our median responses lie in BGVAR's recorded 68% bands for stable draws, and "
-        f"{agreement[1]:.0%} for all draws. The GVAR page lists how the two differ.",
+        compile_seconds=sweep.compile_seconds,
+        note=f"Normal-gamma prior, stochastic volatility, one run of BGVAR between ours. {counts}. "
+        f"The posteriors agree only loosely: {agreement[0]:.0%} of our median responses lie in BGVAR's recorded 68% "
+        f"bands for stable draws, and {agreement[1]:.0%} for all draws. The GVAR page lists how the two differ.",
     )
-    yield Row(
-        "GVAR responses of 154 series to one Cholesky shock, 24 horizons, with bands",
-        "ms a draw",
-        [seconds / draws * 1e3 for seconds in tracing.seconds],
-        "BGVAR",
-        [float(peer["tracing"] / peer["stable"] * 1e3)] if peer else [],
-        higher_is_better=False,
-        floor=100,
-        note="Ours includes stacking the country models, which BGVAR does beforehand.",
-    )
-    equations, dates, k = len(pairs), len(table) - 1, 19
+    theirs = [float(peer["tracing"] / peer["stable"] * 1e3)] if peer else []
+    for work, timing, floor, note in (
+        ("GVAR responses of 154 series to one shock, 24 horizons, with bands", tracing, 100, SOLVED),
+        ("The same on a fit's first call, with the stacking and solving", first_time, None, ""),
+    ):
+        ours = [seconds / draws * 1e3 for seconds in timing.seconds]
+        yield Row(work, "ms a draw", ours, "BGVAR", theirs, False, floor, note=note)
+    equations, dates, k = len(table.columns), len(table) - 1, 19
     operations = equations * (dates * k * (k + 9) + k**3 / 3 + 150 * dates)
     yield Row(
-        "GVAR sweep of 28 countries, with the rest of the job spread over the sweeps",
+        "GVAR sweep of 28 countries",
         "ms",
-        [whole / SWEEPS * 1e3],
+        sweep.milliseconds,
         "arithmetic bound",
         [limit_seconds(operations, 3 * equations * (dates + k)) * 1e3],
         higher_is_better=False,
@@ -115,30 +128,6 @@ def _agreement(fit: Any, rows: str) -> float:
     return float(np.mean(inside))
 
 
-@compiled
-def _sweeps(data: Any, seed: Any, count: Any) -> Any:
-    key, algorithm = jax.random.key(seed), GVAR.sweep(data)
-    start = algorithm.init(GVAR.initial(key, data), None)
-    return jax.lax.fori_loop(0, count, lambda i, state: algorithm.step(jax.random.fold_in(key, i), state)[0], start)
-
-
-def _growth() -> Iterator[Row]:
-    def milliseconds(countries: int, dates: int, count: int) -> list[float]:
-        simulated = ms.simulate.global_var(countries, 4, dates)
-        with ms.float64():
-            data = on_device(GVAR(simulated.data, simulated.weights, 1).data)
-            timing = timed(lambda seed: _sweeps(data, np.int64(seed), np.int64(count)))
-        return [seconds / count * 1e3 for seconds in timing.seconds]
-
-    base = milliseconds(10, 160, 100)
-    for what, size in (("countries", (100, 160)), ("dates", (10, 1600))):
-        yield Row(
-            f"GVAR sweep at ten times the {what}",
-            "ms",
-            milliseconds(*size, 20),
-            "10 countries, 160 dates",
-            base,
-            higher_is_better=False,
-            note="Simulated data, four series a country, default prior.",
-            section="growth",
-        )
+def _simulated(countries: int, dates: int) -> ms.GVAR:
+    world = ms.simulate.global_var(countries, 4, dates)
+    return ms.GVAR(world.data, world.weights, 1)

@@ -4,16 +4,21 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
 import macrosvar as ms
 from benchmarks.harness import SHARED, Row, Timing, ess, limit_seconds, run_r, timed
+from benchmarks.sweeps import megabytes
+from macrosvar.kernels.compiling import compiled, freeze, on_device
+from macrosvar.models.panel_svar import posterior
 
 FOLDER = SHARED / "data" / "panel_svar"
 SERIES = ["output_gap", "inflation", "rate", "reer_growth"]
 RATE = "effective draws a second"
+CUBIC = "Inverting A takes the cube of the countries in time, and their square in memory."
 
 # The slices of pA are family, sign, location, scale, degrees of freedom, skew, long-run sign and proposal scale.
 BHSBVAR = """
@@ -129,13 +134,8 @@ def _seven_economies() -> Iterator[Row]:
     )
 
 
-def _gradient_milliseconds(countries: int, dates: int) -> list[float]:
-    """The time of the density's gradient, of which a sweep takes some tens, on simulated data."""
-    import jax
-
-    from macrosvar.kernels.compiling import compiled, on_device
-    from macrosvar.models.panel_svar import posterior
-
+def _gradient_cost(countries: int, dates: int) -> tuple[list[float], list[float]]:
+    """The milliseconds and megabytes of the density's gradient, of which a sweep takes some tens, on simulated data."""
     rng, names = np.random.default_rng(0), [f"c{i}" for i in range(countries)]
     index = pd.period_range("1700Q1", periods=dates + 4, freq="Q")
     frame = pd.DataFrame(
@@ -152,21 +152,18 @@ def _gradient_milliseconds(countries: int, dates: int) -> list[float]:
         return jax.lax.fori_loop(0, 50, step, position)
 
     with ms.float64():
-        data, run = on_device(model.data), compiled(climb)
         start = {"free": np.zeros((12, countries)), "global_shocks": rng.standard_normal((dates, 2))}
-        return [1e3 * taken / 50 for taken in timed(lambda seed: run(data, start)).seconds]
+        arguments = freeze((on_device(model.data), start))
+        program = compiled(climb).jitted.lower(arguments).compile()
+        return [1e3 * taken / 50 for taken in timed(lambda seed: program(arguments)).seconds], [megabytes(program)]
 
 
 def _growth() -> Iterator[Row]:
-    base = _gradient_milliseconds(7, 151)
-    for what, size, note in (("dates", (7, 1510), ""), ("countries", (70, 151), " Inverting A is cubic in them.")):
-        yield Row(
-            f"PanelSVAR: a gradient at ten times the {what}",
-            "ms",
-            _gradient_milliseconds(*size),
-            "7 countries, 151 dates",
-            base,
-            higher_is_better=False,
-            note=f"Simulated data.{note}",
-            section="growth",
-        )
+    base = _gradient_cost(7, 151)
+    for what, size, note in (
+        ("151 and ten times the dates", (7, 1510), ""),
+        ("7 and ten times the countries", (70, 151), CUBIC),
+    ):
+        (times, memory), work = _gradient_cost(*size), f"PanelSVAR, {what}"
+        yield Row(work, "ms a gradient", times, "base size", base[0], False, note=note, section="growth")
+        yield Row(work, "MB", memory, "base size", base[1], False, section="growth")

@@ -1,8 +1,5 @@
 """The SVAR: both reference cases beside bsvarSIGNs, and the open-economy example."""
 
-import json
-import subprocess
-import sys
 import warnings
 from collections.abc import Iterator
 
@@ -11,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 import macrosvar as ms
-from benchmarks.harness import ALL_CORES, SHARED, Row, ess, limit_seconds, run_r, timed
+from benchmarks.harness import SHARED, Row, ess, limit_seconds, run_r, timed
 
 REFERENCE = SHARED / "reference" / "bsvarSIGNs"
 US = ["us_gdp", "us_inflation", "us_baa_spread", "us_shadow_rate"]
@@ -43,7 +40,6 @@ def run() -> Iterator[Row]:
     for case in CASES:
         yield beside_bsvarsigns(case)
     yield from open_economy()
-    yield from on_two_cores()
 
 
 def reference_impacts(case: str, draws: int, seed: int) -> Float[np.ndarray, "draw variable"]:
@@ -111,32 +107,3 @@ def open_economy() -> Iterator[Row]:
     limit = limit_seconds(free**3 / 3 + 3 * free**2 + 2 * dates * 8 * (regressors + 8), free + 8 * 9 // 2)
     micro = [1e6 * seconds / sweeps for seconds in sweep.seconds]
     yield Row("SVAR Gibbs sweep, 8 series", "µs", micro, "limit", [1e6 * limit], False, section="limit")
-
-
-def on_two_cores() -> Iterator[Row]:
-    """Wall-clock time, in new processes, since a process sizes its thread pools once."""
-    cores = [int(core) for core in ALL_CORES.split(",") if core]
-    if len(cores) < 2:
-        return
-    script = """
-import json, os, sys, time
-os.sched_setaffinity(0, map(int, sys.argv[1:]))
-from benchmarks.cases.svar import open_economy_model
-from macrosvar.results.convergence import warn_unless_converged
-model, seconds = open_economy_model("CA"), []
-for seed in range(4):
-    began = time.perf_counter()
-    fit = model.sample(1000, 2000, 4, seed, thin=8, progress=False)
-    seconds.append(time.perf_counter() - began)
-began = time.perf_counter()
-warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats)
-print(json.dumps([seconds[1:], time.perf_counter() - began]))
-"""
-    (two, check), (one, _) = (
-        json.loads(subprocess.check_output([sys.executable, "-c", script, *map(str, own)]))
-        for own in (cores[:2], cores[:1])
-    )
-    rest = (np.median(one) - check) / (np.median(two) - check)
-    note = f"The convergence check takes {check:.2f} s on one thread. Without it the ratio is {rest:.2f}."
-    work = "Four chains of 10,000 sweeps on two cores"
-    yield Row(work, "s, wall clock", two, "one core", one, False, 1.6, note=note, section="other")

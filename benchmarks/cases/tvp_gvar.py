@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 import macrosvar as ms
-from benchmarks.harness import Row, Timing, clock, ess, limit_seconds, run_r, timed
-from macrosvar.inference.runner import Settings
-from macrosvar.inference.runner import run as run_chains
+from benchmarks.harness import Row, clock, ess, limit_seconds, run_r
+from benchmarks.sweeps import growth, sweep_cost
 
 EQUATIONS, DATES, REGRESSORS = 150, 160, 12
-COMPARED, WARMUP, DRAWS = 4, 200, 1000
+COMPARED, WARMUP, DRAWS = 12, 200, 1000
 PRIOR = ms.LearnedDrift(
     drift_scale=1.0,
     shape=0.1,
@@ -22,13 +21,19 @@ PRIOR = ms.LearnedDrift(
     standardize=False,
     mu_sd=10**0.5,
 )
+
+
+def peer_call(sweeps: int, warmup: int) -> str:
+    """R code that fits equation ``i``."""
+    return f"""shrinkTVP(y ~ ., cbind(y = y[-1, i], lag = y[-nrow(y), i], x[-1, ]), niter = {sweeps}, nburn = {warmup},
+    sv = TRUE, learn_a_xi = FALSE, learn_a_tau = FALSE, a_xi = 0.1, a_tau = 0.1, display_progress = FALSE,
+    sv_param = list(bmu = 0, Bmu = 10, a0_sv = 25, b0_sv = 1.5, Bsigma_sv = 1))"""
+
+
 PEER = f"""
 fits <- lapply(1:{COMPARED}, function(i) {{
   set.seed(i)
-  own <- cbind(y = y[-1, i], lag = y[-nrow(y), i], x[-1, ])
-  taken <- seconds(fit <- shrinkTVP(y ~ ., own, niter = {WARMUP + DRAWS}, nburn = {WARMUP}, sv = TRUE,
-    learn_a_xi = FALSE, learn_a_tau = FALSE, a_xi = 0.1, a_tau = 0.1, display_progress = FALSE,
-    sv_param = list(bmu = 0, Bmu = 10, a0_sv = 25, b0_sv = 1.5, Bsigma_sv = 1)))
+  taken <- seconds(fit <- {peer_call(WARMUP + DRAWS, WARMUP)})
   order <- c(2, 1, 3:{REGRESSORS})  # ours: the lag, the constant, the outside series
   list(taken, unname(abs(as.matrix(fit$theta_sr))[, order]),
        unname(sapply(fit$beta, function(path) path[, {DATES // 2 + 1}])[, order]))
@@ -56,21 +61,13 @@ def model_of(y: pd.DataFrame, x: pd.DataFrame) -> ms.TVPGVAR:
     return ms.TVPGVAR(panel, weights, foreign=[], exogenous=x, prior=PRIOR)
 
 
-def sweeps(model: ms.TVPGVAR, count: int) -> tuple[list[float], float]:
-    """Milliseconds a sweep in each repeat, and the seconds of compiling."""
-
-    def run_for(length: int, seed: int) -> object:
-        return run_chains(model._samplers()["gibbs"], model.data, Settings(1, length - 1, 1, seed, 1), chunk=length)
-
-    timing: Timing = timed(lambda seed: run_for(count, seed), first=lambda: run_for(1, 0))
-    return [1e3 * taken / count for taken in timing.seconds], timing.compile_seconds
-
-
 def run() -> Iterator[Row]:
     warnings.simplefilter("ignore", ms.MacroSVARWarning)
     y, x = simulate(EQUATIONS, DATES)
     model = model_of(y, x)
-    base, compiling = sweeps(model, 40)
+    cost = sweep_cost(model, 100)
+    base = cost.milliseconds
+    model.sample(8, 0, 1, progress=False)
     began = clock()
     fit = model.sample(DRAWS, WARMUP, 1, progress=False)
     whole = 1e3 * (clock() - began) / (WARMUP + DRAWS) / EQUATIONS
@@ -89,7 +86,7 @@ def run() -> Iterator[Row]:
         higher_is_better=False,
         floor=8,
         aim=20,
-        compile_seconds=compiling,
+        compile_seconds=cost.compile_seconds,
         note=f"Normal-gamma shrinkage of shape 0.1 and stochastic volatility on both sides; shrinkTVP runs {COMPARED} "
         f"of the equations. Keeping every draw's paths and checking convergence and stability, ours is {whole:.3f} ms.",
     )
@@ -112,6 +109,4 @@ def run() -> Iterator[Row]:
     cells = EQUATIONS * DATES
     bound = 1e3 * limit_seconds(cells * (12 * REGRESSORS**2 + 20 * REGRESSORS), cells * (REGRESSORS + 4))
     yield Row(f"{work}: a sweep", "ms", base, "arithmetic", [bound], False, section="limit")
-    for what, size in (("dates", (EQUATIONS, 10 * DATES)), ("countries", (10 * EQUATIONS, DATES))):
-        larger = sweeps(model_of(*simulate(*size)), 6)[0]
-        yield Row(f"A sweep at ten times the {what}", "ms", larger, work, base, False, section="growth")
+    yield from growth("TVPGVAR", lambda *size: model_of(*simulate(*size)), EQUATIONS, DATES, cost, 6)

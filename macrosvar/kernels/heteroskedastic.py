@@ -15,6 +15,7 @@ Coefficients = Float[Array, "*batch equation regressor"]
 Products = Float[Array, "*batch equation regressor regressor"]
 
 _CACHE = 2**15  # numbers in the weighted regressors that are multiplied at once
+_FEW_ROWS = 8
 
 
 class Regressions(NamedTuple):
@@ -80,16 +81,19 @@ def heteroskedastic_regression(
     return from_products(cross_products(x, weights), shift, offset, variance, free)
 
 
-def cross_products(x: Float[Array, "*batch date regressor"], weights: Float[Array, "*batch date equation"]) -> Products:
-    """``x' diag(weights[:, e]) x`` for each equation."""
-    arrays = x, x.mT, weights.mT
+def cross_products(
+    x: Float[Array, "*batch date regressor"],
+    weights: Float[Array, "*batch date equation"],
+    rows: Float[Array, "*batch regressor date"] | None = None,
+) -> Products:
+    """``x' diag(weights[:, e]) x`` for each equation. ``rows`` is ``x`` transposed, from callers that keep it."""
+    arrays = x, x.mT if rows is None else rows, weights.mT
     if x.ndim > 2 and x.shape[:-2] == weights.shape[:-2] and x.size * min(weights.shape[-1], x.shape[-1]) > _CACHE:
         size = max(_CACHE * len(x) // (x.size * min(weights.shape[-1], x.shape[-1])), 1)
         piece = max(count for count in range(1, size + 1) if len(x) % count == 0)
-        products = lax.map(
-            lambda own: _products(*own), [array.reshape(-1, piece, *array.shape[1:]) for array in arrays]
-        )
-        return products.reshape(len(x), *products.shape[2:])
+        pieces = [array.reshape(-1, piece, *array.shape[1:]) if piece > 1 else array for array in arrays]
+        products = lax.map(lambda own: _products(*own), pieces)
+        return products.reshape(*weights.shape[:-2], *products.shape[-3:])
     return _products(*arrays)
 
 
@@ -109,6 +113,9 @@ def pair_products(rows: Float[Array, "*batch k date"]) -> tuple[Float[Array, "*b
     first, second = np.tril_indices(rows.shape[-2])
     unpack = np.zeros((rows.shape[-2],) * 2, np.int32)
     unpack[first, second] = unpack[second, first] = np.arange(len(first))
+    if rows.shape[-2] <= _FEW_ROWS:  # slices are then quicker than a gather
+        parts = [rows[..., i : i + 1, :] * rows[..., : i + 1, :] for i in range(rows.shape[-2])]
+        return jnp.concatenate(parts, axis=-2), unpack
     return rows[..., first, :] * rows[..., second, :], unpack
 
 

@@ -42,4 +42,5 @@ def test_every_route_to_the_cross_products_agrees(x64, batch, regressors, equati
     rng = np.random.default_rng(1)
     x, weights = rng.normal(size=(*batch, 70, regressors)), rng.uniform(size=(*batch, 70, equations))
     expected = np.einsum("...te,...ti,...tj->...eij", weights, x, x)
-    np.testing.assert_allclose(compiled(cross_products)(x, weights), expected, atol=1e-11)
+    for rows in (None, x.mT):
+        np.testing.assert_allclose(compiled(cross_products)(x, weights, rows), expected, atol=1e-11)

@@ -13,7 +13,7 @@ from numpyro.distributions import InverseGamma, Normal, constraints
 
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
-from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products
+from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
 from macrosvar.kernels.statespace import inner
 from macrosvar.kernels.volatility import Volatility, draw_volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
@@ -90,7 +90,7 @@ class RowMoves:
         if isinstance(data.errors, VariancePrior):
             self.products = weights[:, :, :1, None] * (jnp.asarray(data.x_rows) @ data.x)[:, None]
         else:
-            self.products = cross_products(jnp.asarray(data.x), weights.mT)
+            self.products = cross_products(jnp.asarray(data.x), weights.mT, jnp.asarray(data.x_rows))
         residuals = _residuals(data, coefficients)
         self.start = RowState(coefficients, residuals - _mix(lower, residuals))
 
@@ -123,12 +123,12 @@ def _directions(key: PRNGKeyArray, lower: Lower, precisions: Paths) -> Lower:
 
 def error_links_given_rest(data: CountryData, position: Position) -> Regressions:
     """L: the regression of each residual on those before it in its unit."""
-    residuals = _residuals(data, data.unpack(position["slopes"], position["terms"])[0]).mT
+    pairs, unpack = pair_products(_residuals(data, data.unpack(position["slopes"], position["terms"])[0]))
     variance, free = (
         data.unpack(data.shrinkage.moments(position)[1], 1.0)[1],
         data.unpack(data.shrinkage.free, False)[1],
     )
-    products = cross_products(residuals, _precisions(data, position).mT)
+    products = jnp.einsum("uet,upt->uep", _precisions(data, position), pairs)[..., unpack]
     return from_products(products, jnp.einsum("ueek->uek", products), 0.0, variance, free)
 
 
