@@ -5,7 +5,7 @@ import re
 import pytest
 
 from macrosvar.cli import main
-from macrosvar.studies import STUDIES
+from macrosvar.studies import STUDIES, information_shocks
 
 
 def report(name, folder, *flags):
@@ -45,6 +45,15 @@ def test_a_study_on_real_data(name, folder, shared, tmp_path, monkeypatch):
     page, headings = report(name, tmp_path, *(["--data", str(shared / "data" / folder)] if folder else []))
     assert all(heading.endswith("(quick run)") for heading in headings)
     assert "Simulated data" not in page
+
+
+@pytest.mark.slow
+def test_information_shocks_from_the_users_files(tmp_path):
+    panel, weights, aggregates, *_ = information_shocks.simulate()
+    panel.to_csv(tmp_path / "panel.csv")
+    weights.matrix().to_csv(tmp_path / "weights.csv")
+    aggregates.to_csv(tmp_path / "aggregates.csv", index_label="date")
+    assert "Your files" in report("information-shocks", tmp_path, "--data", str(tmp_path))[0]
 
 
 def test_the_list_names_every_study(capsys):

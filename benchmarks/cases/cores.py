@@ -70,7 +70,7 @@ def measure(chains: int, with_peers: bool) -> None:
     def sampled(model: ms.Model, sweeps: int) -> list[float]:
         return _wall(lambda seed: model.sample(sweeps // 20, sweeps // 2, chains, seed, thin=10, progress=False))
 
-    found: dict[str, Any] = {"svar": _wall(lambda seed: small.sample(1000, 2000, 4, seed, thin=8, progress=False))}
+    found: dict[str, Any] = {"svar": _wall(lambda seed: small.sample(1000, 2000, 4, seed, thin=8, progress=False), 11)}
     fit = small.sample(1000, 100, 4, progress=False)
     found["check"] = np.median(
         _wall(lambda _: warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats))
@@ -83,9 +83,9 @@ def measure(chains: int, with_peers: bool) -> None:
     print(json.dumps(found))
 
 
-def _wall(work: Callable[[int], Any]) -> list[float]:
+def _wall(work: Callable[[int], Any], repeats: int = REPEATS) -> list[float]:
     """The seconds of each repeat after the one that compiles."""
-    stamps = [(work(seed), time.perf_counter())[1] for seed in range(REPEATS + 1)]
+    stamps = [(work(seed), time.perf_counter())[1] for seed in range(repeats + 1)]
     return list(np.diff(stamps))
 
 

@@ -176,7 +176,7 @@ def analyse(options: Options) -> Analysis:
         "Variations": [
             f"Percent due to domestic and global shocks at horizon {HORIZONS[-1]}. Trust a row only if its R-hat is "
             "near 1. The appendix gives no priors for the extra terms; they are Student t(0, 0.4, 3) here.",
-            table.assign(largest_r_hat=pd.Series(checks)),
+            table.droplevel("series", axis=1).assign(largest_r_hat=pd.Series(checks)),
         ],
     }
     return Analysis("What explains the co-movement of interest rates?", inputs.notes, findings, sections)
