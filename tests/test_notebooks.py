@@ -7,9 +7,12 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+LONG = ("comovement", "information_shocks", "time_varying_spillovers")
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in LONG)) for path in NOTEBOOKS]
+)
 def test_a_notebook_names_its_device_and_shows_figures(path, tmp_path, monkeypatch, request):
     notebook = nbformat.read(path, 4)
     if path.stem not in ("quickstart", "own_model"):  # those two use the data in statsmodels
