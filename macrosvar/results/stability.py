@@ -168,8 +168,7 @@ class GlobalFit(Fit, name="global"):
 
 def _roots(systems: Systems, source: Int[np.ndarray, " draw"], limit: float) -> Float[np.ndarray, " draw"]:
     """Each draw's largest root; infinite where the contemporaneous matrix is singular."""
-    rows, n = systems.structure.observations.shape
-    floats = 3 * ((rows - len(systems.structure.dates)) * n) ** 2
+    floats = 3 * (systems.structure.lags * len(systems.structure.variables)) ** 2
     roots = np.nan_to_num(systems.map(largest_root, source, floats=floats), nan=np.inf, posinf=np.inf)
     if len(near := np.flatnonzero(np.abs(roots / limit - 1) < _DOUBT)):
         for part, matrices in systems.batches(companion, source[near], floats=floats):
