@@ -77,7 +77,7 @@ def timed(work: Callable[[int], Any], repeats: int = 3, first: Callable[[], Any]
 
 def ess(draws: Float[np.ndarray, "chain draw element"]) -> Float[np.ndarray, " element"]:
     """ArviZ's bulk effective sample size: the one estimator for both sides."""
-    from macrosvar.results.convergence import r_hat_and_ess
+    from macrosvar.estimates.convergence import r_hat_and_ess
 
     return r_hat_and_ess(np.asarray(draws))[1]
 

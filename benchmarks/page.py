@@ -73,7 +73,7 @@ def tables(records: dict[str, Any], rows: list[Row]) -> str:
 
 
 def chart(rows: list[Row], path: Path) -> None:
-    from macrosvar.data.figures import COLORS, grid, legend
+    from macrosvar.plots.style import COLORS, grid, legend
 
     with grid(1, size=(8.0, 0.36 * len(rows) + 0.6)) as (figure, (axes,)):
         places, ratios = np.arange(len(rows)), np.array([ratio(row) for row in rows], float)

@@ -8,7 +8,7 @@ import numpy as np
 
 import macrosvar as ms
 from benchmarks.harness import Row, clock, timed
-from macrosvar.kernels.compiling import compiled, freeze, on_device
+from macrosvar.runtime.compiling import compiled, freeze, on_device
 
 
 class Cost(NamedTuple):

@@ -1,9 +1,9 @@
 """Errors and warnings. Every message names the cause and, where there is one, a remedy."""
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -53,7 +53,7 @@ class ConvergenceWarning(MacroSVARWarning):
 def warn(message: str, category: type[MacroSVARWarning] = MacroSVARWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
     package = Path(__file__).parent
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and (
         Path(frame.f_code.co_filename).is_relative_to(package) or frame.f_globals.get("__name__") == "contextlib"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from macrosvar.results.convergence import r_hat_and_ess
+from macrosvar.estimates.convergence import r_hat_and_ess
 
 
 def z_limit(comparisons, level=1e-3):

@@ -16,7 +16,7 @@ import pandas as pd
 import macrosvar as ms
 from benchmarks.cases import gvar, svar, tvp_gvar
 from benchmarks.harness import ALL_CORES, Row, run_r
-from macrosvar.results.convergence import warn_unless_converged
+from macrosvar.estimates.convergence import warn_unless_converged
 
 GVAR_SWEEPS, TVP_SWEEPS, REPEATS = 400, 200, 3
 ON_EVERY_CORE = """

@@ -12,8 +12,8 @@ import pandas as pd
 import macrosvar as ms
 from benchmarks.harness import SHARED, Row, Timing, ess, limit_seconds, run_r, timed
 from benchmarks.sweeps import megabytes
-from macrosvar.kernels.compiling import compiled, freeze, on_device
 from macrosvar.models.panel_svar import posterior
+from macrosvar.runtime.compiling import compiled, freeze, on_device
 
 FOLDER = SHARED / "data" / "panel_svar"
 SERIES = ["output_gap", "inflation", "rate", "reer_growth"]

@@ -12,7 +12,7 @@ from statsmodels.tsa.api import VAR
 
 import macrosvar as ms
 from benchmarks.harness import Row, Timing, ess, timed
-from macrosvar.models.design import ar_variances
+from macrosvar.models.parts.design import ar_variances
 from macrosvar.studies.demo import US, load_data
 
 Draws = Float[np.ndarray, "chain draw element"]

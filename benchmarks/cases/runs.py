@@ -10,8 +10,8 @@ from unittest import mock
 
 import macrosvar as ms
 from benchmarks.harness import Row
-from macrosvar.inference.checkpoint import Checkpoint
-from macrosvar.inference.memory import in_units
+from macrosvar.runtime.memory import in_units
+from macrosvar.storage.checkpoint import Checkpoint
 
 REPEATS = 3
 

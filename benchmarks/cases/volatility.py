@@ -11,9 +11,9 @@ from jax import lax
 
 import macrosvar as ms
 from benchmarks.harness import Row, Timing, ess, limit_seconds, run_r, timed
-from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.factor import FactorState, draw_factor_block
 from macrosvar.kernels.volatility import VolatilityPrior, draw_volatility
+from macrosvar.runtime.compiling import compiled
 
 DATES, SERIES, SWEEPS, WARMUP, COMPARED = 200, 150, 2000, 300, 20
 FACTOR_SERIES, FACTORS, FACTOR_SWEEPS = 100, 10, 400

@@ -8,10 +8,10 @@ from typing import Any
 
 import macrosvar as ms
 from macrosvar.cli.calls import Builder, arguments_of, callable_named, within
-from macrosvar.data.export import write_csv
 from macrosvar.errors import FileFormatError, SamplingError, SpecificationError, unknown
 from macrosvar.identification.scheme import Scheme
-from macrosvar.models.kept import KeptRun, check_options
+from macrosvar.runs.kept import KeptRun, check_options
+from macrosvar.storage.tables import write_csv
 
 _TABLES = ("data", "weights", "model", "sample", "scheme", "identify", "irf", "fevd", "report")
 _OF_SHOCKS = ("shocks.nc", "irf.csv", "fevd.csv")

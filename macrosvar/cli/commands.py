@@ -104,8 +104,8 @@ COMMANDS = demo, fit, report, study
 @contextmanager
 def _job(folder: Path) -> Iterator[Path]:
     """Work that writes to a folder, and that Ctrl-C stops rather than cuts short."""
-    from macrosvar.models import runs
-    from macrosvar.models.kept import make_folder
+    from macrosvar.runs import sampling
+    from macrosvar.runs.kept import make_folder
 
-    with runs.setting(runs.STOPS_AT_INTERRUPT, True):
+    with sampling.setting(sampling.STOPS_AT_INTERRUPT, True):
         yield make_folder(folder)

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from macrosvar.data.cells import label
 from macrosvar.data.dates import is_date_name
-from macrosvar.data.labels import as_labels, find_column, holds_text
+from macrosvar.data.labels import as_labels, find_column, holds_text, label
 from macrosvar.data.limits import check_cells
 from macrosvar.data.numerals import Doubt, parse_numbers
 from macrosvar.data.stamps import fold, stamp

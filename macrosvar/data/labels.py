@@ -1,6 +1,7 @@
 """Which columns of a long table, or lines of a header, say what country and series a number belongs to."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from macrosvar.data.cells import label
 from macrosvar.data.dates import MONTH_NAME, QUARTER_NAME, is_date_name
 from macrosvar.data.limits import check_cells
 from macrosvar.data.numerals import Doubt, is_missing, is_number, parse_numbers
@@ -54,6 +54,12 @@ class Labelled:
     series: Hashable | None = None
     header: Hashable | None = None
     value_name: str = "value"
+
+
+def label(cell: object) -> str:
+    """A cell as a name."""
+    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def is_country_name(heading: object) -> bool:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from macrosvar.data.checks import balanced, names, refuse_collinear, refuse_constant
 from macrosvar.data.dates import between
-from macrosvar.data.export import write_csv, write_excel
 from macrosvar.data.labels import Columns, as_list
 from macrosvar.data.spread import GLOBAL, pairs, side_by_side, spread, with_country
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, unknown, warn
+from macrosvar.storage.tables import write_csv, write_excel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -255,9 +255,9 @@ class Panel:
 
     def plot(self, series: Labels | None = None, *, countries: Labels | None = None) -> "Figure":
         """Draw a chart for each series, with a line for each country, and return the figure."""
-        from macrosvar.data.plots import plot_panel
+        from macrosvar.plots.data import plot_panel
 
-        return plot_panel(subset(self._table, countries, series, None, None), self._simulated)
+        return plot_panel(subset(self._table, countries, series, None, None), GLOBAL, self._simulated)
 
     def _for_export(self) -> pd.DataFrame:
         return self.to_long().assign(note="simulated") if self._simulated else self.to_long()

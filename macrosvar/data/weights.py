@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from macrosvar.data.dates import parse_dates
-from macrosvar.data.export import write_csv, write_excel
 from macrosvar.data.flows import Links, from_list, from_matrices, keep_rows, square
 from macrosvar.data.labels import as_list
 from macrosvar.data.panel import Labels, Panel, choose, member_sizes, region
 from macrosvar.errors import DataError, DataWarning, SpecificationError, check_count, listing, unknown, warn
+from macrosvar.storage.tables import write_csv, write_excel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,10 +110,9 @@ class Weights:
         """These weights, with others for the named series, such as financial weights for interest rates."""
         if not isinstance(weights, Mapping):
             raise SpecificationError("with_series takes a mapping from series names to weights.")
-        result = copy.copy(self)
         given = {name: own if isinstance(own, Weights) else Weights(own) for name, own in weights.items()}
-        result._by_series = self._by_series | {name: own._for(name) for name, own in given.items()}
-        return result
+        plain = {name: own._for(name) for name, own in given.items()}  # noqa: SLF001 - another of this class
+        return self._with(self._links, self._by_series | plain)
 
     def matrix(
         self,
@@ -138,13 +137,13 @@ class Weights:
             The year, for weights that change.
         """
         own = self._for(series)
-        labels, matrices = own._scaled(countries, partners)
+        labels, matrices = self._scaled(series, countries, partners)
         if year is None and len(own.years) > 1:
             raise SpecificationError(
                 f"These weights change by year ({own.years[0]} to {own.years[-1]}). Give year=, or fix them "
                 "with .average(start, end)."
             )
-        position = 0 if year is None else own._positions(np.array([check_count("year", year)]))[0]
+        position = 0 if year is None else _positions(own, np.array([check_count("year", year)]))[0]
         rows, columns = pd.Index(labels, name="country"), pd.Index(labels, name="partner")
         return pd.DataFrame(matrices[position], index=rows, columns=columns)
 
@@ -162,7 +161,7 @@ class Weights:
         with a warning. The other arguments are those of `matrix`.
         """
         own = self._for(series)
-        _, matrices = own._scaled(countries, partners)
+        _, matrices = self._scaled(series, countries, partners)
         index = pd.Index(dates)
         if not own.years:
             return DatedWeights(matrices, np.zeros(len(index), dtype=np.int64))
@@ -171,7 +170,7 @@ class Weights:
         years = (index if isinstance(index, pd.PeriodIndex) else parse_dates(index)).year
         seen: dict[bytes, int] = {}
         first_equal = np.array([seen.setdefault(one.tobytes(), position) for position, one in enumerate(matrices)])
-        codes, used = pd.factorize(first_equal[own._positions(np.asarray(years))])
+        codes, used = pd.factorize(first_equal[_positions(own, np.asarray(years))])
         return DatedWeights(matrices[used], codes.astype(np.int64))
 
     def for_panel(self, panel: Panel, series: str | None = None) -> DatedWeights:
@@ -205,7 +204,7 @@ class Weights:
 
     def select(self, countries: Labels) -> "Weights":
         """The weights among some countries, in that order, with the rows rescaled."""
-        labels, positions = self._find(countries)
+        labels, positions = _find(self, countries)
         links = Links(self._links.levels[:, positions][:, :, positions], tuple(labels), self.years)
         return self._with(links, {name: own.select(labels) for name, own in self._by_series.items()})
 
@@ -233,15 +232,15 @@ class Weights:
 
     def to_csv(self, path: str | os.PathLike[str], series: str | None = None) -> None:
         """Write the shares, with a year column if they change, as `read_weights` reads them."""
-        write_csv(self._for(series)._stacked(), path)
+        write_csv(_stacked(self._for(series)), path)
 
     def to_excel(self, path: str | os.PathLike[str], series: str | None = None) -> None:
         """Write the table of `to_csv` as an xlsx workbook."""
-        write_excel(self._for(series)._stacked(), path)
+        write_excel(_stacked(self._for(series)), path)
 
     def plot(self, series: str | None = None, year: int | None = None) -> "Figure":
         """Draw a heat map and return the figure. Yearly weights are averaged unless a year is given."""
-        from macrosvar.data.plots import plot_weights
+        from macrosvar.plots.data import plot_weights
 
         own = self._for(series)
         title = "Weights" if series is None else f"Weights for {series}"
@@ -254,49 +253,19 @@ class Weights:
 
     def _with(self, links: Links, by_series: dict[str, "Weights"]) -> "Weights":
         result = copy.copy(self)
-        result._links, result._by_series = links, by_series
+        vars(result).update(_links=links, _by_series=by_series)
         return result
 
-    def _find(self, countries: Labels | None) -> tuple[list[str], np.ndarray]:
-        known = pd.Index(self.countries)
-        if absent := [str(country) for country in as_list(countries) if str(country) not in known]:
-            spare = known.difference([str(country) for country in as_list(countries)], sort=False)
-            raise DataError(
-                f"The weights have no country {listing(absent)}"
-                f"{f' (they do have {listing(spare)})' if len(spare) else ''}. Use the same labels in the "
-                "data and the weights, or leave the country out."
-            )
-        labels = choose("country", countries, known)
-        return labels, known.get_indexer(labels)
-
-    def _scaled(self, countries: Labels | None, partners: Labels | None) -> tuple[list[str], np.ndarray]:
-        labels, positions = self._find(countries)
-        levels = self._links.levels[:, positions][:, :, positions]
+    def _scaled(
+        self, series: str | None, countries: Labels | None, partners: Labels | None
+    ) -> tuple[list[str], np.ndarray]:
+        own = self._for(series)
+        labels, positions = _find(own, countries)
+        levels = own._links.levels[:, positions][:, :, positions]  # noqa: SLF001 - another of this class
         if partners is not None:
             levels = levels * np.isin(labels, choose("partner", partners, labels))
         totals = levels.sum(axis=-1, keepdims=True)
         return labels, levels / np.where(totals > 0, totals, 1)
-
-    def _positions(self, years: np.ndarray) -> np.ndarray:
-        if not self.years:
-            return np.zeros(len(years), dtype=int)
-        if years.max() < self.years[0] or years.min() > self.years[-1]:
-            raise DataError(
-                f"The weights cover {self.years[0]} to {self.years[-1]}, and the dates {years.min()} to "
-                f"{years.max()} lie wholly outside. Use weights.average() to apply them anyway."
-            )
-        if absent := sorted(set(years.tolist()) - set(self.years)):
-            warn(
-                f"There are no weights for {listing(absent)}. Each such year takes the latest weights before "
-                f"it, or else those of {self.years[0]}.",
-                DataWarning,
-            )
-        return np.maximum(np.searchsorted(self.years, years, side="right") - 1, 0)
-
-    def _stacked(self) -> pd.DataFrame:
-        if not self.years:
-            return self.matrix()
-        return pd.concat({year: self.matrix(year=year) for year in self.years}, names=["year"])
 
     def __repr__(self) -> str:
         when = f"by year, {self.years[0]} to {self.years[-1]}" if self.years else "fixed"
@@ -347,3 +316,39 @@ def _checked(links: Links) -> tuple[Links, bool]:
         warn(message, DataWarning)
     are_shares = given.max() <= 1.05 or (given.max() <= 105 and given[given > 0].min() > 50)
     return links._replace(levels=levels), bool(are_shares)
+
+
+def _positions(weights: Weights, years: np.ndarray) -> np.ndarray:
+    if not weights.years:
+        return np.zeros(len(years), dtype=int)
+    if years.max() < weights.years[0] or years.min() > weights.years[-1]:
+        raise DataError(
+            f"The weights cover {weights.years[0]} to {weights.years[-1]}, and the dates {years.min()} to "
+            f"{years.max()} lie wholly outside. Use weights.average() to apply them anyway."
+        )
+    if absent := sorted(set(years.tolist()) - set(weights.years)):
+        warn(
+            f"There are no weights for {listing(absent)}. Each such year takes the latest weights before "
+            f"it, or else those of {weights.years[0]}.",
+            DataWarning,
+        )
+    return np.maximum(np.searchsorted(weights.years, years, side="right") - 1, 0)
+
+
+def _stacked(weights: Weights) -> pd.DataFrame:
+    if not weights.years:
+        return weights.matrix()
+    return pd.concat({year: weights.matrix(year=year) for year in weights.years}, names=["year"])
+
+
+def _find(weights: Weights, countries: Labels | None) -> tuple[list[str], np.ndarray]:
+    known = pd.Index(weights.countries)
+    if absent := [str(country) for country in as_list(countries) if str(country) not in known]:
+        spare = known.difference([str(country) for country in as_list(countries)], sort=False)
+        raise DataError(
+            f"The weights have no country {listing(absent)}"
+            f"{f' (they do have {listing(spare)})' if len(spare) else ''}. Use the same labels in the "
+            "data and the weights, or leave the country out."
+        )
+    labels = choose("country", countries, known)
+    return labels, known.get_indexer(labels)

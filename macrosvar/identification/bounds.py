@@ -49,7 +49,7 @@ class Elasticity(_OnPair):
     def __repr__(self) -> str:
         return written(self, *self.variables, lower=self._bounds.get(1), upper=self._bounds.get(-1))
 
-    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+    def conditions(self, structure: Structure) -> Sequence[Condition]:
         return [OnRatio(sign, repr(self), *self._paths(structure), bound) for sign, bound in self._bounds.items()]
 
 
@@ -75,7 +75,7 @@ class Larger(_OnPair):
     def __repr__(self) -> str:
         return written(self, *self.variables, absolute=self.absolute or None)
 
-    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+    def conditions(self, structure: Structure) -> Sequence[Condition]:
         if self.absolute:
             return [OnMagnitude(1, repr(self), *self._paths(structure), 1.0)]
         return [OnDifference(1, repr(self), *self._paths(structure))]
@@ -114,7 +114,7 @@ class VarianceShare(Restriction):
     def __repr__(self) -> str:
         return written(self, self.variable, lower=self._bounds.get(1), upper=self._bounds.get(-1))
 
-    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+    def conditions(self, structure: Structure) -> Sequence[Condition]:
         variables = (structure.variables.position(self.variable),)
         return [
             OnVariance(sign, repr(self), variables, tuple(range(horizon + 1)), self.cumulative, bound)

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from macrosvar.identification.conditions import OnContribution, holds, shortfall
 from macrosvar.identification.plan import Plan, Rows
-from macrosvar.inference.cores import over_cores
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.rotations import restricted_directions
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.cores import over_cores
 
 TILE_DRAWS, TILE_TRIES = 512, 16
 

@@ -35,7 +35,7 @@ class LongRun(Cholesky):
         Keep only these shocks.
     """
 
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         order, kept = self._positions(systems.structure)
         rows, source = foreign_first(systems.structure, order), evenly(len(systems), draws)
         shared = np.array(rows), np.array([rows.index(position) for position in kept]), self.block is not None

@@ -64,7 +64,7 @@ class Narrative(Restriction):
         part = "" if self.variable is None else f", variable={self.variable!r}, contribution={self.contribution!r}"
         return f"Narrative({self.date!r}{sign}{part})"
 
-    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+    def conditions(self, structure: Structure) -> Sequence[Condition]:
         first, last = (
             locate(structure.dates, d) for d in (self.date if isinstance(self.date, tuple) else [self.date] * 2)
         )
@@ -79,7 +79,7 @@ class Narrative(Restriction):
             found.append(OnContribution(sign, repr(self), dates, structure.variables.position(self.variable), together))
         return found
 
-    def _claims(self) -> dict[str, int]:
+    def claims(self) -> dict[str, int]:
         return {} if self.sign is None else {f"its value at {self.date}": self.sign}
 
 

@@ -139,7 +139,7 @@ def arrange(shocks: Sequence[Shock], structure: Structure) -> Plan:
     order, foreign = _recursive_order(structure, sorted(set(blocks)))
     columns = []
     for shock, block in zip(shocks, blocks, strict=True):
-        conditions = [condition for r in shock.restrictions for condition in r._conditions(structure)]
+        conditions = [condition for r in shock.restrictions for condition in r.conditions(structure)]
         conditions.sort(key=lambda condition: not condition.one_sided)
         zeros, signs = (tuple(c for c in conditions if (c.sign == 0) == zero) for zero in (True, False))
         start = order.index(block[0])

@@ -68,10 +68,10 @@ class Proxy(Scheme):
         options = "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
         return f"Proxy({str(self.instrument.name)!r}{options})"
 
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
-        return self._prepared(systems, draws, seed)._identify(systems, draws, seed, progress)
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+        return self.prepared(systems, draws, seed).identify(systems, draws, seed, progress)
 
-    def _prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> Scheme:
+    def prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> Scheme:
         structure, source = systems.structure, evenly(len(systems), draws)
         candidates = block_positions(structure, self.block)
         if self.variable is not None:
@@ -129,7 +129,7 @@ class _Moments(Scheme):
     moments: Float[np.ndarray, "draw innovation"]
     report: dict[str, Any]
 
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         structure = systems.structure
         block = block_positions(structure, self.block)
         shared = np.array(foreign_first(structure, block)), len(block), np.int64(self.own) if self.signed else None

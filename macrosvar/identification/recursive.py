@@ -40,7 +40,7 @@ class Cholesky(Scheme):
     block: Selection | None = field(default=None, kw_only=True)
     shocks: Selection | None = field(default=None, kw_only=True)
 
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         order, kept = self._positions(systems.structure)
         rows = foreign_first(systems.structure, order)
         columns = [rows.index(position) for position in kept]
@@ -81,7 +81,7 @@ class Generalized(Scheme):
 
     variables: Selection | Mapping[Label, Mapping[Label, float]] | None = None
 
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         labels = systems.structure.variables
         given: Any = self.variables
         shocks: dict[Label, Own]
@@ -102,7 +102,7 @@ class Generalized(Scheme):
 class AsSampled(Scheme):
     """The shocks of a model that is structural as sampled."""
 
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         if systems.structure.shocks is None:
             raise SpecificationError(
                 "This model is a reduced form, so identify needs a scheme, such as Cholesky() or SignRestrictions(...)."

@@ -60,10 +60,10 @@ class Restriction(ABC):
     """Something that must be true of one shock."""
 
     @abstractmethod
-    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+    def conditions(self, structure: Structure) -> Sequence[Condition]:
         """The restriction on this model's variables."""
 
-    def _claims(self) -> dict[str, int]:
+    def claims(self) -> dict[str, int]:
         """The sign that it gives to each quantity, in words, to find plain contradictions."""
         return {}
 
@@ -100,8 +100,8 @@ class Response(Restriction):
         upper: float | None = None,
         share: float = 1.0,
     ) -> None:
-        self._single = isinstance(variable, str | tuple) or not isinstance(variable, Iterable)
-        self.variable: Any = as_label(variable) if self._single else variable
+        self.single = isinstance(variable, str | tuple) or not isinstance(variable, Iterable)
+        self.variable: Any = as_label(variable) if self.single else variable
         self.sign = None if sign is None else parse_sign(sign)
         self.horizons, self.cumulative = parse_horizons(horizons, long_run=True), bool(cumulative)
         self.lower, self.upper, self.share = lower, upper, check_number("share", share, above=0)
@@ -115,7 +115,7 @@ class Response(Restriction):
             self._bounds = parse_bounds("A positive Response", max(check_number("lower", lower or 0), 0), upper)
         else:
             self._bounds = parse_bounds("A negative Response", lower, min(check_number("upper", upper or 0), 0))
-        if self.share > 1 or (self.share < 1 and (self._single or self.sign == 0 or len(self._bounds) > 1)):
+        if self.share > 1 or (self.share < 1 and (self.single or self.sign == 0 or len(self._bounds) > 1)):
             raise SpecificationError(
                 'share is at most 1, and is for one sign or one bound on several variables, such as {"series": "y"}.'
             )
@@ -125,17 +125,17 @@ class Response(Restriction):
         share = self.share if self.share < 1 else None
         return written(self, self.variable, *sign, lower=self.lower, upper=self.upper, share=share)
 
-    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+    def conditions(self, structure: Structure) -> Sequence[Condition]:
         labels = structure.variables
-        variables = tuple([labels.position(self.variable)] if self._single else labels.positions(self.variable))
+        variables = tuple([labels.position(self.variable)] if self.single else labels.positions(self.variable))
         spared = len(variables) - math.ceil(self.share * len(variables) * (1 - 1e-12))
         return [
             OnResponse(sign, repr(self), variables, self.horizons, self.cumulative, bound, spared)
             for sign, bound in self._bounds.items()
         ]
 
-    def _claims(self) -> dict[str, int]:
-        if not self._single or self.sign is None:
+    def claims(self) -> dict[str, int]:
+        if not self.single or self.sign is None:
             return {}
         name = repr(display(self.variable))
         return {
@@ -171,7 +171,7 @@ class Equation(Restriction):
     def __repr__(self) -> str:
         return f"Equation({self.variable!r}, { {name: _SYMBOLS[sign] for name, sign in self.signs.items()} })"
 
-    def _conditions(self, structure: Structure) -> Sequence[Condition]:
+    def conditions(self, structure: Structure) -> Sequence[Condition]:
         position, name = structure.variables.position, f"Equation({self.variable!r})"
         own = OnCoefficient(1, f"{name}: a positive coefficient on {self.variable!r} itself", position(self.variable))
         # With a positive own coefficient a, ψ_j = -a_j / a has the opposite sign of a_j.
@@ -180,7 +180,7 @@ class Equation(Restriction):
             for other, sign in self.signs.items()
         ]
 
-    def _claims(self) -> dict[str, int]:
+    def claims(self) -> dict[str, int]:
         signs = {self.variable: -1, **self.signs}
         return {f"the coefficient on {display(name)!r}": sign for name, sign in signs.items()}
 
@@ -209,7 +209,7 @@ class Shock:
                 raise SpecificationError(
                     f"Shock {name!r} takes restrictions such as Response(...), one by one, not {restriction!r}."
                 )
-            for quantity, sign in restriction._claims().items():
+            for quantity, sign in restriction.claims().items():
                 if claimed.setdefault(quantity, sign) != sign:
                     raise IdentificationError(
                         f"Shock {name!r} contradicts itself: {quantity} cannot be both "
@@ -221,10 +221,10 @@ class Shock:
         block = "" if self.block is None else f", block={self.block!r}"
         return f"Shock({self.name!r}, {', '.join(map(repr, self.restrictions))}{block})"
 
-    def _own_variable(self, structure: Structure) -> Label | None:
+    def own_variable(self, structure: Structure) -> Label | None:
         """The left-hand side of its equation, or else the first variable whose impact has a sign."""
         equations = [r.variable for r in self.restrictions if isinstance(r, Equation)]
-        signed = [r for r in self.restrictions if isinstance(r, Response) and r._single and r.sign]
+        signed = [r for r in self.restrictions if isinstance(r, Response) and r.single and r.sign]
         impacts = [r.variable for r in signed if 0 in r.horizons]
         variables = structure.variables  # whose label is the pair, even if it was written "US.r"
         return next((variables.labels[variables.position(name)] for name in equations + impacts), None)

@@ -34,10 +34,10 @@ class Scheme(ABC):
     """A way to find structural shocks, written once for every model."""
 
     @abstractmethod
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         """Exactly ``draws`` identified draws, in the order of their sources."""
 
-    def _prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> "Scheme":
+    def prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> "Scheme":
         """The scheme with the work done that is the same at every date."""
         return self
 

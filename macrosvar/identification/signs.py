@@ -23,7 +23,7 @@ from macrosvar.identification.restrictions import Shock
 from macrosvar.identification.scheme import Identified, Scheme, evenly
 from macrosvar.identification.tempering import CHAINS, Population
 from macrosvar.identification.weights import log_weights
-from macrosvar.inference.progress import progress_bar
+from macrosvar.runtime.progress import progress_bar
 from macrosvar.structure.labels import Label, Labels
 from macrosvar.structure.systems import Systems
 
@@ -91,7 +91,7 @@ class SignRestrictions(Scheme):
         options += "" if self.method == "auto" else f", method={self.method!r}"
         return f"SignRestrictions({', '.join(map(repr, self.shocks))}{options})"
 
-    def _identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         structure = systems.structure
         plan, frames, story = prepare(self.shocks, systems)
         search = Search(plan, frames.rows, seed)
@@ -116,7 +116,7 @@ class SignRestrictions(Scheme):
         if plan.long_run:
             diagnostics |= explosive_share(systems, found.source)
         names = [column.name for column in plan.columns]
-        own: dict[Label, Label | None] = {shock.name: shock._own_variable(structure) for shock in self.shocks}
+        own: dict[Label, Label | None] = {shock.name: shock.own_variable(structure) for shock in self.shocks}
         given = [names.index(shock.name) for shock in self.shocks]
         return Identified(own, found.source, directions(found)[:, :, given], diagnostics=diagnostics)
 

@@ -21,10 +21,10 @@ from macrosvar.errors import IdentificationError
 from macrosvar.identification.candidates import Accepted, Assessed, assess, worst
 from macrosvar.identification.conditions import LEAST_MARGIN, holds
 from macrosvar.identification.plan import Plan, Rows
-from macrosvar.inference.cores import over_cores
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled, on_device
+from macrosvar.runtime.compiling import compiled, on_device
+from macrosvar.runtime.cores import over_cores
 
 CHAINS = 512
 _SURVIVORS = CHAINS // 4

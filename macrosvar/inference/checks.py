@@ -17,8 +17,8 @@ from scipy import stats
 
 from macrosvar.errors import SpecificationError, listing
 from macrosvar.inference.composition import Position
-from macrosvar.kernels.compiling import compiled
-from macrosvar.kernels.precision import float64
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.precision import float64
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jaxtyping import Int, UInt8
 from macrosvar.errors import FileFormatError
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.keys import Keys, chain_keys
-from macrosvar.kernels.compiling import compiled, freeze, thaw
+from macrosvar.runtime.compiling import compiled, freeze, thaw
 
 Packed = UInt8[np.ndarray, "chain byte"]
 
@@ -69,14 +69,6 @@ class Group(NamedTuple):
     def _arguments(self, program: Callable[..., Any], counts: Sequence[int], state: Any) -> tuple[Any, ...]:
         own = (self.keys,) if state is None else (self.keys, state)
         return program, (self.sampler, self.data), own, tuple(np.int64(count) for count in counts)
-
-
-def local_devices() -> list[Any]:
-    """All of this process's devices, or only the one chosen with ``jax.default_device``."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
 
 
 def divide(sampler: Sampler, data: Any, chains: int, seed: int, devices: Sequence[Any], vectorize: bool) -> list[Group]:

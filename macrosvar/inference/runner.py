@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from macrosvar.errors import SamplingError, check_count
-from macrosvar.inference import chunks, memory
-from macrosvar.inference.checkpoint import Checkpoint
+from macrosvar.inference import chunks
 from macrosvar.inference.chunks import Chunk, Sampler
-from macrosvar.inference.cores import Map, core_count, over_cores
 from macrosvar.inference.failures import Describe, Failure, by_position, failed_draws, failed_sweeps
-from macrosvar.inference.groups import Group, divide, local_devices
-from macrosvar.inference.progress import progress_bar
-from macrosvar.inference.snapshot import Arrays, Output, Snapshot
-from macrosvar.kernels.precision import float64
+from macrosvar.inference.groups import Group, divide
+from macrosvar.runtime import memory
+from macrosvar.runtime.cores import Map, core_count, local_devices, over_cores
+from macrosvar.runtime.precision import float64
+from macrosvar.runtime.progress import progress_bar
+from macrosvar.storage.checkpoint import Checkpoint
+from macrosvar.storage.snapshot import Arrays, Output, Snapshot
 
 _CHUNK_SECONDS = 0.3
 
@@ -226,7 +227,7 @@ class Run:
         """Make room for all draws of arrays shaped as these after ``lead`` axes, and return the last of those."""
         size = self.settings.chains, self.settings.draws
         each = sum(math.prod(a.shape[lead:]) * a.dtype.itemsize for a in (*draws.values(), *statistics.values()))
-        memory.check_fits(
+        memory.require_room(
             each * math.prod(size),
             f"{size[0]} chains of {size[1]:,} draws, at {memory.in_units(each)} a draw,",
             "Keep fewer draws or chains; a larger thin= runs as long and stores less.",

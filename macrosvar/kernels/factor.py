@@ -13,9 +13,9 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
-from macrosvar.kernels.precision import requires_float64
 from macrosvar.kernels.regression import cholesky
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility
+from macrosvar.runtime.precision import requires_float64
 
 Loadings = Float[Array, "series factor"]
 Factors = Float[Array, "date factor"]

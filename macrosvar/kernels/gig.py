@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.precision import requires_float64
 
 Batch = Float[Array, "*batch"]
 _ROUNDS = 64  # each round accepts over half, so the cap is never met with valid arguments

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
-from macrosvar.kernels.precision import requires_float64
 from macrosvar.kernels.regression import cholesky
+from macrosvar.runtime.precision import requires_float64
 
 Coefficients = Float[Array, "*batch equation regressor"]
 Products = Float[Array, "*batch equation regressor regressor"]
@@ -61,7 +61,7 @@ def heteroskedastic_regression(
     """The posterior of ``y[t, e] = x[t] @ b[e] + error``, where the error's variance is ``1 / weights[t, e]``.
 
     The equations of one batch element (a country, say) share ``x``. For a design for each equation, put the
-    equations in the batch. Call it inside `macrosvar.kernels.compiling.compiled`, as the runner does.
+    equations in the batch. Call it inside `macrosvar.runtime.compiling.compiled`, as the runner does.
 
     Parameters
     ----------

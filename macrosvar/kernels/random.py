@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt64
 
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.precision import requires_float64
 
 _GAMMA_ROUNDS = 64  # each round accepts over 95%, so the cap is never met with a valid shape
 
@@ -62,16 +62,16 @@ def series_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves the mantissa in [√½, √2)
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial(s * s, [2 / odd for odd in range(1, 22, 2)])
+    series = polynomial(s * s, [2 / odd for odd in range(1, 22, 2)])
     return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + s * series
 
 
 def _series_sin(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The sine on [-π/2, π/2]."""
-    return x * _polynomial(x * x, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
+    return x * polynomial(x * x, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
 
 
-def _polynomial(x: Float[Array, "*shape"], coefficients: list[float]) -> Float[Array, "*shape"]:
+def polynomial(x: Float[Array, "*shape"], coefficients: list[float]) -> Float[Array, "*shape"]:
     value = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient

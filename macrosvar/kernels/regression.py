@@ -9,7 +9,7 @@ from jax.scipy.special import multigammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.precision import requires_float64
 
 
 def log_det_triangular(root: Float[Array, "n n"]) -> Float[Array, ""]:

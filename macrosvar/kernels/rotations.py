@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.precision import requires_float64
 
 
 @requires_float64

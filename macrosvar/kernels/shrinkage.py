@@ -24,7 +24,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from macrosvar.kernels import random
 from macrosvar.kernels.gig import log_gig
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.precision import requires_float64
 
 Coefficients = Float[Array, "*shape"]
 Setting = Float[ArrayLike, "*#shape"]

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from macrosvar.kernels.precision import requires_float64
 from macrosvar.kernels.system import LinearSystem
+from macrosvar.runtime.precision import requires_float64
 
 _SQUARINGS = 5
 _PRODUCTS = 128

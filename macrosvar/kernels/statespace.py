@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from macrosvar.errors import SpecificationError
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.precision import requires_float64
 
 Observations = Float[Array, "date *batch"]
 Vector = Float[Array, "state *batch"]

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.precision import requires_float64
 
 
 class LinearSystem(NamedTuple):

@@ -19,7 +19,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
-from macrosvar.kernels.precision import requires_float64
+from macrosvar.runtime.precision import requires_float64
 
 Path = Float[Array, "date series"]
 PerSeries = Float[Array, " series"]
@@ -154,7 +154,7 @@ def draw_weights(key: PRNGKeyArray, error: Path, seen: Bool[Array, "date series"
     # The odds against the widest component are quadratic in the exponent, never overflow, and total over one.
     terms = np.array([(math.log(w / math.sqrt(v)) - m * m / (2 * v), m / v, -0.5 / v) for w, m, v in MIXTURE])
     single, powers = error.astype("float32"), (terms[:-1] - terms[-1]) * math.log2(math.e)
-    cumulative = list(itertools.accumulate(_single_exp2(random._polynomial(single, own)) for own in powers.tolist()))
+    cumulative = list(itertools.accumulate(_single_exp2(random.polynomial(single, own)) for own in powers.tolist()))
     point = random.uniform(key, error.shape).astype("float32") * (cumulative[-1] + 1)
     variance = jnp.full_like(single, MIXTURE[0][2])
     for bound, (_, _, own) in zip(cumulative, MIXTURE[1:], strict=True):
@@ -238,7 +238,7 @@ def _single_exp2(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """``2**power`` in single precision from its series, which XLA keeps in one loop with what follows."""
     power = jnp.maximum(power, -120)
     whole = jnp.floor(power + 0.5)
-    series = random._polynomial(power - whole, [math.log(2) ** k / math.factorial(k) for k in range(7)])
+    series = random.polynomial(power - whole, [math.log(2) ** k / math.factorial(k) for k in range(7)])
     bits = lax.bitcast_convert_type(series, jnp.int32) + (whole.astype("int32") << 23)
     return lax.bitcast_convert_type(bits, power.dtype)
 

@@ -1,6 +1,6 @@
 """What every model is: a density, a sweep and labels."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, ClassVar, Self
@@ -14,12 +14,13 @@ from macrosvar.errors import check_choice
 from macrosvar.inference.chunks import Sampler, nuts_sweep
 from macrosvar.inference.composition import Position
 from macrosvar.inference.runner import Output, Settings
-from macrosvar.models import arguments, runs
 from macrosvar.results.fit import Fit
-from macrosvar.structure.form import Structure
+from macrosvar.runs import arguments, sampling
+from macrosvar.runs.protocol import Hooks, Runnable
+from macrosvar.structure.form import outline
 
 
-class Model(ABC):
+class Model(Runnable):
     """A Bayesian model. A subclass prepares `data` and its labels, and defines three static methods.
 
     The methods are static, and see only ``data``, because they are compiled once for all data sets of one
@@ -44,14 +45,10 @@ class Model(ABC):
         What `sample` takes if it is not told.
     """
 
-    data: Any
     dims: Mapping[str, tuple[str, ...]] = {}
-    coords: Mapping[str, Any] = {}
-    structure: Structure | None = None
     monitored: tuple[str, ...] | None = None
 
     fit_class: ClassVar[type[Fit]] = Fit
-    default_draws: ClassVar[int] = 1000
     default_warmup: ClassVar[int] = 500
 
     _arguments: str | None = None
@@ -88,6 +85,10 @@ class Model(ABC):
             "gibbs": Sampler(self.initial, self.sweep, self.record),
             "nuts": Sampler(self.initial, nuts_sweep(self.density), self.record),
         }
+
+    def _hooks(self) -> Hooks:
+        code = self.density, self.initial, self.sweep, self.record
+        return Hooks(self._samplers(), code, self._arguments, self._fit, self._describe)
 
     def constant_data(self) -> xr.Dataset:
         """Labelled arrays for the outputs of `fit_class`."""
@@ -145,10 +146,10 @@ class Model(ABC):
             seed,
             thin,
         )
-        return runs.sample(self, method, settings, progress, checkpoint, chunk)
+        return sampling.sample(self, method, settings, progress, checkpoint, chunk)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({'' if self.structure is None else self.structure._outline()})"
+        return f"{type(self).__name__}({'' if self.structure is None else outline(self.structure)})"
 
     def _fit(self, output: Output, settings: Mapping[str, Any]) -> Fit:
         monitored = self.monitored or [*(name for name in self.dims if name in output.draws), *output.draws]

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import macrosvar.models
 from macrosvar.errors import SpecificationError
-from macrosvar.inference.checkpoint import is_checkpoint
-from macrosvar.models import runs
 from macrosvar.models.base import Model
-from macrosvar.results.fit import Fit
+from macrosvar.results.fit import Fit, continuation_of, opened, with_own_form
+from macrosvar.results.saving import title
 from macrosvar.results.shocks import Shocks
-from macrosvar.results.storage import read
+from macrosvar.runs import sampling
+from macrosvar.storage.checkpoint import is_checkpoint
 
 
 def load(path: str | PathLike[str], model: Model | None = None) -> Fit | Shocks:
@@ -29,26 +29,24 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Fit | Shocks:
     if not isinstance(path, str | PathLike):
         raise SpecificationError(f"load takes the path of a file, not {path!r}.")
     if is_checkpoint(file := Path(path).expanduser()):
-        return runs.open_checkpoint(file, model)
+        return sampling.open_checkpoint(file, model)
     _import_models()
-    return read(path, partial(_with_model, model=model, subject=str(path)))
+    return opened(path, partial(_with_model, model=model, subject=str(path)))
 
 
 def _with_model(fit: Fit, model: Model | None, subject: str) -> Fit:
-    held = fit._continuation
+    held = continuation_of(fit)
     if held is not None:
         if model is not None:
-            runs.checked_model(model, held.identity, None, subject)
-        fit = replace(fit, _continuation=replace(held, model=model, extend=runs.extend))
+            sampling.checked_model(model, held.identity, None, subject)
+        fit = replace(fit, _continuation=replace(held, model=model, extend=sampling.extend))
     elif model is not None and repr(model) != fit.attrs.get("model"):
-        raise SpecificationError(f"{subject} came from {fit._title}, not {model!r}. {runs.SAME_MODEL}")
+        raise SpecificationError(f"{subject} came from {title(fit.attrs)}, not {model!r}. {sampling.SAME_MODEL}")
     if model is None:
         return fit
     own = {field.name: getattr(fit, field.name) for field in fields(fit)}
     fit_class = model.fit_class if issubclass(model.fit_class, type(fit)) else type(fit)
-    if fit._stored_systems is not None:
-        own |= {"structure": model.structure, "_stored_systems": None}
-    return fit_class(**own)
+    return with_own_form(fit_class(**own), model.structure)
 
 
 @cache

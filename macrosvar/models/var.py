@@ -5,7 +5,7 @@ import pandas as pd
 from macrosvar.data.checks import as_table
 from macrosvar.errors import check_count
 from macrosvar.models.base import Model
-from macrosvar.models.design import ar_variances, checked_design
+from macrosvar.models.parts.design import ar_variances, checked_design
 from macrosvar.models.svar.layout import DIMS, labelled
 from macrosvar.structure.form import Structure
 

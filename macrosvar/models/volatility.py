@@ -17,8 +17,8 @@ from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility, mixture_log_likelihood
 from macrosvar.models.base import Model
-from macrosvar.models.priors import volatility_prior
-from macrosvar.models.sites import flat_site
+from macrosvar.models.parts.priors import volatility_prior
+from macrosvar.models.parts.sites import flat_site
 
 _FEWEST = 5
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from macrosvar.errors import SpecificationError
-from macrosvar.results.convergence import MOST_R_HAT
+from macrosvar.estimates.convergence import MOST_R_HAT
 from macrosvar.results.fit import Fit
-from macrosvar.results.shocks import Shocks
+from macrosvar.results.saving import title
+from macrosvar.results.shocks import Shocks, directions_of
 
 Sections = Iterator[tuple[str, list[Any]]]
 
@@ -24,12 +25,13 @@ def fit_sections(fit: Fit) -> Sections:
 
 
 def shocks_sections(shocks: Shocks, horizon: int) -> Sections:
-    variables, names = shocks._variables, shocks._shocks.names[:_MOST_SHOCKS]
+    found = directions_of(shocks)
+    variables, names = found.variables, found.shocks.names[:_MOST_SHOCKS]
     responses = variables.names[:_MOST_RESPONSES]
     asked: dict[str, Any] = {"responses": responses, "shocks": names}
-    if shocks._by_date:
-        spread = np.linspace(0, len(shocks._dates) - 1, _MOST_DATES).astype(int)
-        asked["dates"] = list(shocks._dates[np.unique(spread)])
+    if found.by_date:
+        spread = np.linspace(0, len(found.dates) - 1, _MOST_DATES).astype(int)
+        asked["dates"] = list(found.dates[np.unique(spread)])
     cut = [
         f"The first {len(shown)} of {total} {what} are shown."
         for shown, total, what in ((names, len(shocks.names), "shocks"), (responses, len(variables), "variables"))
@@ -55,11 +57,11 @@ def shocks_sections(shocks: Shocks, horizon: int) -> Sections:
         ["Median shares of the forecast-error variance, in percent.", 100 * _wide(shares, "horizon")],
     )
 
-    if len(variables) <= _MOST_RESPONSES and not shocks._by_date:
+    if len(variables) <= _MOST_RESPONSES and not found.by_date:
         if equations := [item for name in names for item in _equation(shocks, name)]:
             yield "Equations", equations
         yield "Shock series", [f"In standard deviations. {_BANDS}", shocks.series(names).plot(columns=2)]
-    yield "Identification", [shocks._scheme, shocks.diagnostics]
+    yield "Identification", [found.scheme, shocks.diagnostics]
     table, note = _parameters(shocks.fit)
     slowest = table.drop_duplicates().nsmallest(5, "ess_bulk")  # a covariance has each entry twice
     yield "Model", [*_model(shocks.fit), note, "The parameters with the fewest effective draws:", slowest]
@@ -84,7 +86,7 @@ def _model(fit: Fit) -> list[Any]:
     settings = {
         key: fit.attrs[key] for key in ("method", "chains", "draws", "warmup", "thin", "seed") if key in fit.attrs
     }
-    return [fit._title, *([pd.DataFrame([settings], ["sampling"])] if settings else [])]
+    return [title(fit.attrs), *([pd.DataFrame([settings], ["sampling"])] if settings else [])]
 
 
 def _parameters(fit: Fit) -> tuple[pd.DataFrame, str]:

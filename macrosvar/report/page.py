@@ -14,14 +14,14 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 import macrosvar
-from macrosvar.data.atomic import atomic_path
 from macrosvar.errors import SpecificationError, check_count
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.outputs.connectedness import Connectedness
+from macrosvar.outputs.robust import RobustBounds
 from macrosvar.report.contents import fit_sections, shocks_sections
-from macrosvar.results.connectedness import Connectedness
-from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
-from macrosvar.results.robust import RobustBounds
 from macrosvar.results.shocks import Shocks
+from macrosvar.runtime.atomic import atomic_path
 
 Item: TypeAlias = Shocks | Fit | Estimate | Connectedness | RobustBounds | Figure | pd.DataFrame | pd.Series | str
 

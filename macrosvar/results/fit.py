@@ -1,27 +1,31 @@
 """A sampled model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from macrosvar.errors import SpecificationError, counted, unknown
+from macrosvar.estimates.convergence import element_name, r_hat_and_ess, to_arviz
+from macrosvar.estimates.display import ShownAsText
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.summary import DEFAULT_PROB, STATISTICS, statistics
 from macrosvar.identification.scheme import Scheme
-from macrosvar.results.continuation import Continuation
-from macrosvar.results.convergence import element_name, r_hat_and_ess, to_arviz
-from macrosvar.results.display import ShownAsText
-from macrosvar.results.estimate import Estimate
-from macrosvar.results.identifying import identify
-from macrosvar.results.outputs import SystemOutputs
+from macrosvar.outputs.identifying import identify
+from macrosvar.results.continuation import Continuation, is_shipped
+from macrosvar.results.saving import Record, is_portable, read, registered, title, write
 from macrosvar.results.shocks import Shocks
-from macrosvar.results.summary import DEFAULT_PROB, STATISTICS, statistics
+from macrosvar.results.var_outputs import SystemOutputs
 from macrosvar.structure.form import Structure
+from macrosvar.structure.stored import StoredForm, evaluated
 from macrosvar.structure.systems import Systems
+
+_NAMES: dict[type["Fit"], str] = {}  # by which files know the classes of fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,12 +57,9 @@ class Fit(SystemOutputs, ShownAsText):
     _continuation: Continuation | None = field(default=None, kw_only=True)
     _stored_systems: xr.Dataset | None = field(default=None, kw_only=True)  # what a `StoredForm` reads
 
-    _registry: ClassVar[dict[str, type["Fit"]]] = {}
-    _name: ClassVar[str] = "fit"
-
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
-            cls._name, Fit._registry[name] = name, cls
+            _NAMES[cls] = name
 
     def __getitem__(self, name: str) -> Estimate:
         """One parameter, with the chains one after another."""
@@ -99,7 +100,7 @@ class Fit(SystemOutputs, ShownAsText):
         date: Any = None,
         *,
         progress: bool = False,
-    ) -> Shocks:
+    ) -> Shocks[Self]:
         """Find structural shocks.
 
         Parameters
@@ -112,7 +113,7 @@ class Fit(SystemOutputs, ShownAsText):
             For a model that drifts: a date, a list, ``"all"`` or ``"average"``. Restrictions are imposed at
             each date separately.
         """
-        return identify(self, scheme, draws, seed, date, progress)
+        return Shocks(self, identify(self._systems, scheme, draws, seed, date, progress))
 
     def extend(
         self, draws: int, *, model: Any = None, progress: bool = True, checkpoint: str | PathLike[str] | None = None
@@ -132,14 +133,21 @@ class Fit(SystemOutputs, ShownAsText):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a NetCDF file that `load` opens. An earlier file is replaced only once the new one is whole."""
-        from macrosvar.results.storage import save
+        write(self._record(), None, path)
 
-        save(self, path)
+    def _record(self) -> Record:
+        stored = self._stored_systems
+        if stored is None and self.structure is not None and not is_portable(self.structure.form):
+            stored = evaluated(self._systems, self.posterior.sizes["chain"])
+        named = [kind for kind in type(self).__mro__ if kind in _NAMES]
+        classes = _NAMES[next(filter(is_shipped, named))], _NAMES[named[0]]
+        groups = self.posterior, self.sample_stats, self.constant_data
+        return Record(classes, groups, self.attrs, self.structure, self._continuation, stored)
 
     @cached_property
     def _systems(self) -> Systems:
         if self.structure is None:
-            raise SpecificationError(f"{self._title} is not a VAR, so it has no shocks to identify or trace.")
+            raise SpecificationError(f"{title(self.attrs)} is not a VAR, so it has no shocks to identify or trace.")
         names = [name for group in self.structure.form.reads() for name in group]
         return Systems(self.structure, {name: self._pooled(name) for name in names})
 
@@ -148,14 +156,45 @@ class Fit(SystemOutputs, ShownAsText):
         values = (stored if stored is not None and name in stored else self.posterior)[name].to_numpy()
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
-    @property
-    def _title(self) -> str:
-        return str(self.attrs.get("model", "The model"))
-
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
-        lines = [f"Fit of {self._title}", f"{counted(sizes['chain'], 'chain')} of {counted(sizes['draw'], 'draw')}"]
+        lines = [
+            f"Fit of {title(self.attrs)}",
+            f"{counted(sizes['chain'], 'chain')} of {counted(sizes['draw'], 'draw')}",
+        ]
         for name, array in self.posterior.items():
             shape = ", ".join(f"{dimension}: {sizes[dimension]}" for dimension in array.dims[2:])
             lines.append(f"  {name} ({shape})" if shape else f"  {name}")
         return "\n".join(lines)
+
+
+_NAMES[Fit] = "fit"
+
+
+def systems_of(fit: Fit) -> Systems:
+    """A VAR's draws as linear systems, or an error if it is no VAR."""
+    return fit._systems  # noqa: SLF001 - the package's one way in, so that it need not be public
+
+
+def continuation_of(fit: Fit) -> Continuation | None:
+    """What a fit keeps so that its chains can go on."""
+    return fit._continuation  # noqa: SLF001 - as above
+
+
+def with_own_form(fit: Fit, structure: Structure | None) -> Fit:
+    """The fit with its model's structure, if a file's stored systems stand in for that."""
+    return (
+        replace(fit, structure=structure, _stored_systems=None)
+        if fit.structure and isinstance(fit.structure.form, StoredForm)
+        else fit
+    )
+
+
+def opened(path: str | PathLike[str], adapt: Callable[[Fit], Fit] = lambda fit: fit) -> Fit | Shocks[Fit]:
+    """A saved result. Its model must be imported. ``adapt`` may change the fit before shocks get it."""
+    record, shocks = read(path)
+    classes, (shipped, own) = {name: kind for kind, name in _NAMES.items()}, record.classes
+    kind = classes.get(own) or registered(classes, shipped, path)
+    held = {"_continuation": record.continuation, "_stored_systems": record.stored}
+    fit = adapt(kind(*record.groups, record.attrs, record.structure, **held))  # type: ignore[arg-type]
+    return fit if shocks is None else Shocks(fit, shocks(systems_of(fit)))

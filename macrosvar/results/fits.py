@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from macrosvar.errors import MacroSVARError, SpecificationError, unknown
-from macrosvar.results.display import ShownAsText
-from macrosvar.results.estimate import Estimate
+from macrosvar.estimates.display import ShownAsText
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.summary import DEFAULT_PROB
 from macrosvar.results.fit import Fit
-from macrosvar.results.summary import DEFAULT_PROB
+from macrosvar.results.saving import title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +91,7 @@ class Fits(Mapping[Any, Fit], ShownAsText):
         return results
 
     def __repr__(self) -> str:
-        lines = [f"  {name}: {fit._title}" for name, fit in self._fits.items()]
+        lines = [f"  {name}: {title(fit.attrs)}" for name, fit in self._fits.items()]
         lines += [f"  {name}: no fit. {type(error).__name__}: {error}" for name, error in self.errors.items()]
         return "\n".join([f"Fits of {len(self)} of {len(lines)} models", *lines])
 

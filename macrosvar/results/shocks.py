@@ -1,32 +1,42 @@
 """Identified shocks and what follows from them."""
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Generic, Literal, Protocol, TypeVar
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
-from macrosvar.analysis import responses as analysis
-from macrosvar.analysis.decomposition import normalized_shares
 from macrosvar.errors import SpecificationError, check_count, counted, listing
-from macrosvar.results import decomposition, exchange, forecasting
-from macrosvar.results.directions import Directions
-from macrosvar.results.display import ShownAsText
-from macrosvar.results.estimate import Estimate
-from macrosvar.results.forecasting import Paths, Softness
-from macrosvar.results.reduction import tabulate
-from macrosvar.results.selection import cumulated, kept_horizons
-from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.estimates.display import ShownAsText
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.outputs import decomposition, exchange
+from macrosvar.outputs.conditions import Paths, Softness
+from macrosvar.outputs.directions import Directions
+from macrosvar.outputs.forecasts import scenario
+from macrosvar.outputs.requests import kept_horizons
+from macrosvar.outputs.responses import irf
+from macrosvar.outputs.series import equation, series
+from macrosvar.outputs.variance import fevd
+from macrosvar.results.saving import Record, title, write
+from macrosvar.structure.labels import Label, Selection
 
-Piece = Callable[[int, slice], np.ndarray]
 
-_NO_IMPACT = 1e-9  # an impact this small beside the sd of the variable's error is a restricted zero
+class _Source(Protocol):
+    """What shocks need of their fit."""
+
+    @property
+    def attrs(self) -> Mapping[str, Any]: ...
+
+    def _record(self) -> Record: ...
 
 
-class Shocks(Directions, ShownAsText):
+F = TypeVar("F", bound=_Source, covariant=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shocks(ShownAsText, Generic[F]):
     """Structural shocks, from `Fit.identify`.
 
     Attributes
@@ -35,10 +45,13 @@ class Shocks(Directions, ShownAsText):
         The fit that they were identified on.
     """
 
+    fit: F
+    _found: Directions
+
     @property
     def names(self) -> list[Label]:
         """The shocks' labels."""
-        return list(self._own)
+        return list(self._found.own)
 
     @property
     def diagnostics(self) -> pd.Series | pd.DataFrame:
@@ -50,9 +63,9 @@ class Shocks(Directions, ShownAsText):
         ``distinct_draws`` is the number of distinct reduced-form draws among those returned. Some schemes add
         entries of their own, such as an instrument's ``first_stage_f``.
         """
-        if self._by_date:
-            return pd.DataFrame(self._reports, self._dates.rename("date"))
-        return pd.Series(self._reports[0], dtype=object)
+        if self._found.by_date:
+            return pd.DataFrame(self._found.reports, self._found.dates.rename("date"))
+        return pd.Series(self._found.reports[0], dtype=object)
 
     def irf(
         self,
@@ -84,27 +97,7 @@ class Shocks(Directions, ShownAsText):
         cumulative
             Sum over horizons, for all responses or for those listed, such as growth rates.
         """
-        variables, kept, columns = self._variables, kept_horizons(horizon, horizons), self._columns(shocks)
-        rows = variables.positions(responses)
-        shared = int(kept[-1]), kept, np.array(rows), cumulated(variables, rows, cumulative)
-        anchors, amount = self._anchors(size, columns)
-
-        def piece(date: int, part: slice) -> np.ndarray:
-            own, weights = columns[part], None if anchors is None else anchors[part]
-            floats = 3 * (kept[-1] + 1) * len(variables) * len(own)
-            paths, impact, error_sd = self._map(analysis.impulse_responses, date, own, (*shared, weights), floats)
-            if amount is None:
-                return np.asarray(paths)
-            for j, moved in enumerate((np.abs(impact) > _NO_IMPACT * error_sd).any(axis=0)):
-                if not moved and weights is not None:
-                    anchor = listing(variables.take(np.flatnonzero(weights[j])).names)
-                    raise SpecificationError(
-                        f"Shock {self._shocks.names[own[j]]!r} has no impact on {anchor}, so that cannot set its size. "
-                        "Name another variable in size=, or other shocks in shocks=."
-                    )
-            return np.asarray(np.multiply(paths, (amount / impact)[:, None, None], out=paths))
-
-        return self._paths("impulse response", dates, kept, rows, self._shocks.take(columns), piece, divisible=True)
+        return irf(self._found, kept_horizons(horizon, horizons), responses, shocks, dates, size, cumulative)
 
     def fevd(
         self,
@@ -122,18 +115,7 @@ class Shocks(Directions, ShownAsText):
         ``"unidentified"``, or ``"other"`` if ``shocks`` leaves some out. Generalised shares need not sum to one;
         ``normalize`` divides them by their sum over all the identified shocks, whichever of them ``shocks`` keeps.
         """
-        variables, kept, columns = self._variables, kept_horizons(horizon, horizons), self._columns(shocks)
-        rows, innovations = variables.positions(responses), self._directions.shape[2]
-        rest = self._orthogonal and len(columns) < innovations
-        shared, floats = (int(kept[-1]), kept, np.array(rows)), 3 * (kept[-1] + 1) * len(variables) * innovations
-
-        def piece(date: int, part: slice) -> np.ndarray:
-            if normalize and not self._orthogonal:
-                return self._map(normalized_shares, date, self._columns(None), (*shared, np.array(columns)), floats)
-            return self._map(analysis.variance_shares, date, columns, (*shared, rest), floats)
-
-        labels = Labels([*self._shocks.take(columns), *[self._rest(columns)] * rest], "shock")
-        return self._paths("variance share", dates, kept, rows, labels, piece, divisible=False)
+        return fevd(self._found, kept_horizons(horizon, horizons), responses, shocks, dates, normalize)
 
     def historical_decomposition(
         self,
@@ -156,7 +138,7 @@ class Shocks(Directions, ShownAsText):
             Add up the shocks of each ``"country"``, of each ``"series"``, or of named groups, as in
             ``{"foreign": ["US", "CN"]}``. A shock with a plain name belongs where its own variable does.
         """
-        return decomposition.historical_decomposition(self, responses, shocks, dates, by)
+        return decomposition.historical_decomposition(self._found, responses, shocks, dates, by)
 
     def forecast(
         self,
@@ -173,12 +155,7 @@ class Shocks(Directions, ShownAsText):
 
         Every other shock keeps its usual distribution. Shocks identified at several dates are taken at the last.
         """
-        columns = self._columns(shocks)
-        self._require_orthogonal(columns, "A scenario")
-        if conditions is None:
-            raise SpecificationError("A scenario needs conditions. For a forecast without any, use fit.forecast().")
-        drivers = self._source[-1], self._taken(-1, columns)
-        return forecasting.forecast(self.fit._systems, *drivers, horizon, responses, conditions, sd, exogenous, seed)
+        return scenario(self._found, horizon, conditions, shocks, sd, exogenous, responses, seed)
 
     def series(self, shocks: Selection | None = None) -> Estimate:
         """The shocks' values over the sample, in sds, with dimensions ``draw, date, shock``.
@@ -187,44 +164,14 @@ class Shocks(Directions, ShownAsText):
         on average, keep that rotation over the whole sample. A date with ``downweight`` shows its shocks at full
         size, in the sds of an ordinary date, so that they add up to the data as in `historical_decomposition`.
         """
-        columns, systems = self._columns(shocks), self.fit._systems.at("history")
-        if self._spans_sample:
-            directions = self._taken(slice(None), columns).swapaxes(0, 1)
-            values = systems.map(analysis.shock_series, self._source[0], (directions,))
-        else:
-            dated = [
-                systems.map(analysis.shock_series, source, (self._taken(i, columns)[:, None],), (np.array([when]),))
-                for i, (when, source) in enumerate(zip(self._whens, self._source, strict=True))
-            ]
-            values = np.concatenate(dated, axis=1)
-        coords = {
-            "date": self._dates if self._by_date else systems.structure.dates,
-            **self._shocks.take(columns).coords("shock"),
-        }
-        return Estimate(xr.DataArray(values, coords, ("draw", "date", "shock"), "shock series"))
+        return series(self._found, shocks)
 
     def equation(self, shock: Label, variable: Label | None = None, *, dates: Any = None) -> Estimate:
         """The ψ of ``variable_t = Σ_j ψ_j y_jt + lags + σ shock_t``, such as a policy rule, by ``regressor``.
 
         ``variable`` is by default the shock's own: that of its `Equation`, or the first with a signed impact.
         """
-        column = self._shocks.position(shock)
-        left = self._own_position(column, "variable=") if variable is None else self._variables.position(variable)
-        others = [i for i in range(len(self._variables)) if i != left]
-        scales = self.fit._systems.structure.observations.std().to_numpy()
-
-        def piece(date: int, part: slice) -> np.ndarray:
-            coefficients = self._map(analysis.equation_coefficients, date, [column], (), 0)
-            sizes = np.abs(coefficients[..., 0]) * scales
-            if (sizes[:, left] <= _NO_IMPACT * sizes.max(axis=1)).all():
-                raise SpecificationError(
-                    f"{self._variables.names[left]!r} is not in the equation of shock {shock!r}. Name another variable."
-                )
-            return np.asarray(0.0 - coefficients[:, others, 0] / coefficients[:, [left], 0])
-
-        name = f"coefficients of the {self._variables.names[left]} equation"
-        coords = self._variables.take(others).coords("regressor")
-        return self._estimate(name, dates, {"regressor": len(others)}, coords, piece)
+        return equation(self._found, shock, variable, dates)
 
     def nominal_exchange_rate(
         self,
@@ -253,8 +200,8 @@ class Shocks(Directions, ShownAsText):
             ``shocks``, ``dates`` and ``size``, as in `irf`.
         """
         names = [real_exchange_rate, inflation, foreign_inflation]
-        periods = exchange.periods_per_year(self.fit._systems.structure.dates, periods_per_year)
-        return exchange.nominal_rate(self._traced(horizon, names, options), inflation_units, periods)
+        periods = exchange.periods_per_year(self._found.systems.structure.dates, periods_per_year)
+        return exchange.nominal_rate(exchange.traced(self._found, horizon, names, options), inflation_units, periods)
 
     def excess_returns(
         self,
@@ -277,8 +224,8 @@ class Shocks(Directions, ShownAsText):
         The rates are in percent a year. The other arguments are those of `nominal_exchange_rate`.
         """
         names = [rate, foreign_rate, real_exchange_rate, inflation, foreign_inflation]
-        periods = exchange.periods_per_year(self.fit._systems.structure.dates, periods_per_year)
-        paths = self._traced(check_count("horizon", horizon, 0) + 1, names, options)
+        periods = exchange.periods_per_year(self._found.systems.structure.dates, periods_per_year)
+        paths = exchange.traced(self._found, check_count("horizon", horizon, 0) + 1, names, options)
         return exchange.excess_returns(paths, inflation_units, periods, currency)
 
     def spillover_panel(
@@ -295,54 +242,27 @@ class Shocks(Directions, ShownAsText):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shocks and their fit as a NetCDF file that `load` opens."""
-        from macrosvar.results.storage import save
-
-        save(self, path)
-
-    def _traced(self, horizon: int, names: Sequence[Label], options: Mapping[str, Any]) -> list[xr.DataArray]:
-        """The responses of some distinct variables, one array each."""
-        if extra := set(options) - {"shocks", "dates", "size"}:
-            raise SpecificationError(f"{listing(sorted(extra))} is not an argument here; shocks, dates and size are.")
-        chosen = self._variables.take(self._variables.position(name) for name in names)
-        paths = self.irf(horizon, responses=list(chosen), **options).draws
-        return [paths.isel(response=i, drop=True) for i in range(len(names))]
-
-    def _paths(
-        self, name: str, dates: Any, kept: np.ndarray, rows: list[int], shocks: Labels, piece: Piece, divisible: bool
-    ) -> Estimate:
-        coords = {"horizon": kept, **self._variables.take(rows).coords("response"), **shocks.coords("shock")}
-        shape = {"horizon": len(kept), "response": len(rows), "shock": len(shocks)}
-        return self._estimate(name, dates, shape, coords, piece, divisible)
-
-    def _estimate(
-        self,
-        name: str,
-        dates: Any,
-        shape: dict[str, int],
-        coords: Mapping[str, Any],
-        piece: Piece,
-        divisible: bool = False,
-    ) -> Estimate:
-        chosen = self._chosen_dates(dates)
-        return tabulate(
-            name,
-            {"draw": self._source.shape[1], **shape},
-            coords,
-            self._dates[chosen] if self._by_date else None,
-            lambda i, part: piece(chosen[i], part),
-            divisible=divisible,
-            remedy="Ask for less with responses=, shocks=, horizons= or dates=, or identify fewer draws.",
-        )
+        write(self.fit._record(), self._found, path)  # noqa: SLF001 - through `_Source`, so that it need not be public
 
     def __repr__(self) -> str:
-        lines = [f"Shocks {listing(self._shocks.names)} of {self.fit._title}", f"{self._source.shape[1]:,} draws"]
-        if self._by_date:
-            lines[-1] += f" at {counted(len(self._whens), 'date')}"
+        lines = [
+            f"Shocks {listing(self._found.shocks.names)} of {title(self.fit.attrs)}",
+            f"{self._found.source.shape[1]:,} draws",
+        ]
+        if self._found.by_date:
+            lines[-1] += f" at {counted(len(self._found.whens), 'date')}"
         else:
-            if self.fit._systems.structure.form.drifts():
-                lines[-1] += " on the average system" if self._whens == ("average",) else f" at {self._dates[0]}"
-            lines += [f"  {name}: {_figure(value)}" for name, value in self._reports[0].items()]
+            if self._found.systems.structure.form.drifts():
+                lines[-1] += (
+                    " on the average system" if self._found.whens == ("average",) else f" at {self._found.dates[0]}"
+                )
+            lines += [f"  {name}: {_figure(value)}" for name, value in self._found.reports[0].items()]
         return "\n".join(lines)
+
+
+def directions_of(shocks: Shocks[F]) -> Directions:
+    """What shocks hold."""
+    return shocks._found  # noqa: SLF001 - the package's one way in, so that it need not be public
 
 
 def _figure(value: Any) -> str:

@@ -1,80 +1,20 @@
 """How many draws of a VAR are explosive, and dropping them on request."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from macrosvar.data import figures
-from macrosvar.errors import MacroSVARError, SpecificationError, check_count, check_number, warn
+from macrosvar.errors import SpecificationError, check_count, check_number, warn
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.scheme import evenly
-from macrosvar.kernels.stability import companion, largest_root
-from macrosvar.results import selection
-from macrosvar.results.estimate import Estimate
-from macrosvar.results.fit import Fit
-from macrosvar.structure.systems import Systems
+from macrosvar.outputs import requests
+from macrosvar.outputs.stability import LIMIT, Stability, StabilityError, largest_roots_of
+from macrosvar.results.fit import Fit, systems_of
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-LIMIT = 1.05
 _FEW_DRAWS = 200  # checked after every run, and at each date of a model that drifts
-_DOUBT = 2e-3  # roots this near the limit are settled by an eigendecomposition
-
-
-class StabilityError(MacroSVARError):
-    """Trimming would leave no draw. ``fit`` is the fit, with all its draws."""
-
-    def __init__(self, message: str, fit: Fit | None = None) -> None:
-        super().__init__(message)
-        self.fit = fit
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Stability:
-    """The largest modulus of the companion roots of each draw, from `GlobalFit.stability`.
-
-    Attributes
-    ----------
-    roots
-        By draw, and by date if several were asked for. They are good to about 0.001, and exact near ``limit``.
-    limit
-        A draw is unstable if its root is this or more.
-    """
-
-    roots: Estimate
-    limit: float
-
-    @property
-    def unstable_share(self) -> float | pd.Series:
-        """The share of unstable draws, by date if there are several."""
-        share = (self.roots.draws >= self.limit).mean("draw")
-        return share.to_series().rename("unstable_share") if share.ndim else float(share)
-
-    def plot(self) -> "Figure":
-        """Draw the share of unstable draws over the dates, or else a histogram of the roots."""
-        share = self.unstable_share
-        with figures.grid(1) as (figure, (axes,)):
-            if isinstance(share, pd.Series):
-                axes.plot(figures.time_axis(axes, share.index), share.to_numpy(), color=figures.COLORS[0])
-                axes.set(ylim=(-0.02, 1.02), title=f"Share of draws with a root of {self.limit:g} or more")
-            else:
-                roots = self.roots.draws.to_numpy()
-                axes.hist(np.minimum(roots, 1.5 * self.limit), bins=50, color=figures.COLORS[0])
-                axes.axvline(self.limit, color=figures.COLORS[1], linestyle="--")
-                label = "Largest root" + f" (capped at {1.5 * self.limit:.3g})" * bool(roots.max() > 1.5 * self.limit)
-                axes.set(xlabel=label, ylabel="Draws", title=f"{share:.1%} of draws at {self.limit:g} or more")
-        return figure
-
-    def __repr__(self) -> str:
-        share, roots = self.unstable_share, self.roots.draws
-        text = f"{np.mean(share):.1%} of {len(roots):,} draws have a root of {self.limit:g} or more"
-        if isinstance(share, pd.Series):
-            text += f" on average over {len(share)} dates, and {share.max():.1%} at {share.idxmax()}"
-        return f"{text}; the median largest root is {float(roots.median()):.3f}"
 
 
 class GlobalFit(Fit, name="global"):
@@ -100,7 +40,7 @@ class GlobalFit(Fit, name="global"):
         whens, by_date = self._root_dates(date)
         wanted = (_FEW_DRAWS if len(whens) > 1 else len(systems)) if draws is None else check_count("draws", draws)
         source = evenly(len(systems), min(wanted, len(systems)))
-        roots = np.stack([_roots(systems.at(when), source, limit) for when in whens], axis=1)
+        roots = np.stack([largest_roots_of(systems.at(when), source, limit) for when in whens], axis=1)
         if not by_date:
             return Stability(Estimate(xr.DataArray(roots[:, 0], dims="draw", name="largest root")), limit)
         coords = {"date": systems.structure.dates[whens].rename("date")}
@@ -119,7 +59,7 @@ class GlobalFit(Fit, name="global"):
         limit, systems = check_number("limit", limit, above=0), self._systems
         kept = np.arange(len(systems))
         for when in self._root_dates(date)[0]:
-            roots = _roots(systems.at(when), kept, limit)
+            roots = largest_roots_of(systems.at(when), kept, limit)
             if not len(kept := kept[roots < limit]):
                 drifting = self.attrs.get("roots_drift") and when != "average"
                 where = f" at {systems.structure.dates[when]} and the dates before" if drifting else ""
@@ -135,17 +75,6 @@ class GlobalFit(Fit, name="global"):
         stored = None if self._stored_systems is None else _only(self._stored_systems, kept)
         return replace(self, **groups, attrs=attrs, _continuation=None, _stored_systems=stored)
 
-    def _with_stability(self, roots_drift: bool) -> Self:
-        """The fit with the check that follows sampling, and a warning if most draws fail it."""
-        fit = replace(self, attrs={**self.attrs, "roots_drift": roots_drift})
-        date = fit._systems.structure.dates[-1] if roots_drift else None
-        found = fit.stability(date=date, draws=_FEW_DRAWS)
-        text = f"At {date}, {found}" if roots_drift else repr(found)
-        if found.unstable_share > 0.5:
-            warn(f"{text}. Their responses explode: tighten the prior, or drop them with fit.trim().")
-        check = {"limit": LIMIT, "unstable_share": found.unstable_share, "text": text}
-        return replace(fit, attrs={**fit.attrs, "stability": check})
-
     def _root_dates(self, date: Any) -> tuple[list[Any], bool]:
         """Where to take the roots, and whether they get a date dimension."""
         structure = self._systems.structure
@@ -153,7 +82,7 @@ class GlobalFit(Fit, name="global"):
             if date is not None and not (isinstance(date, str) and date in ("all", "average")):
                 raise SpecificationError("This model's roots are the same at every date, so leave out date=.")
             return [-1], False
-        whens, by_date = selection.whens(structure, "all" if date is None else date)
+        whens, by_date = requests.whens(structure, "all" if date is None else date)
         return list(whens), by_date
 
     def __repr__(self) -> str:
@@ -166,16 +95,6 @@ class GlobalFit(Fit, name="global"):
         return "\n".join(lines)
 
 
-def _roots(systems: Systems, source: Int[np.ndarray, " draw"], limit: float) -> Float[np.ndarray, " draw"]:
-    """Each draw's largest root; infinite where the contemporaneous matrix is singular."""
-    floats = 3 * (systems.structure.lags * len(systems.structure.variables)) ** 2
-    roots = np.nan_to_num(systems.map(largest_root, source, floats=floats), nan=np.inf, posinf=np.inf)
-    if len(near := np.flatnonzero(np.abs(roots / limit - 1) < _DOUBT)):
-        for part, matrices in systems.batches(companion, source[near], floats=floats):
-            roots[near[part]] = np.abs(np.linalg.eigvals(matrices)).max(axis=1)
-    return np.asarray(roots)
-
-
 def _only(group: xr.Dataset, kept: Int[np.ndarray, " draw"]) -> xr.Dataset:
     """Some of the pooled draws, as one chain."""
     if "draw" not in group.dims:
@@ -184,3 +103,15 @@ def _only(group: xr.Dataset, kept: Int[np.ndarray, " draw"]) -> xr.Dataset:
     arrays = {name: (array.dims, array.to_numpy()[chain, draw]) for name, array in group.items()}
     labels = group.drop_dims(["chain", "draw"]).coords
     return xr.Dataset(arrays, labels).assign_coords(chain=[0], draw=np.arange(len(kept)))
+
+
+def with_stability(sampled: GlobalFit, roots_drift: bool) -> GlobalFit:
+    """The fit with the check that follows sampling, and a warning if most draws fail it."""
+    fit = replace(sampled, attrs={**sampled.attrs, "roots_drift": roots_drift})
+    date = systems_of(fit).structure.dates[-1] if roots_drift else None
+    found = fit.stability(date=date, draws=_FEW_DRAWS)
+    text = f"At {date}, {found}" if roots_drift else repr(found)
+    if found.unstable_share > 0.5:
+        warn(f"{text}. Their responses explode: tighten the prior, or drop them with fit.trim().")
+    check = {"limit": LIMIT, "unstable_share": found.unstable_share, "text": text}
+    return replace(fit, attrs={**fit.attrs, "stability": check})

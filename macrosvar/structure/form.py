@@ -15,6 +15,8 @@ from macrosvar.structure.labels import Label, Labels
 
 Values = Mapping[str, Array]
 
+FORMS: dict[str, type["Form"]] = {}  # by the names that files know them by
+
 
 class Reads(NamedTuple):
     """The posterior arrays that a form needs.
@@ -39,13 +41,12 @@ class Form:
     the same for all draws go in `Structure.constants`. The methods are traced by JAX, on one draw.
     """
 
-    _registry: ClassVar[dict[str, type["Form"]]] = {}
     name: ClassVar[str | None] = None
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         cls.name = name
         if name is not None:
-            Form._registry[name] = cls
+            FORMS[name] = cls
 
     def reads(self) -> Reads:
         raise SpecificationError(f"{type(self).__name__} must define reads().")
@@ -126,10 +127,11 @@ class Structure:
         """The constant ``date_weights``, or ones: the errors at a date have the system's covariance over its weight."""
         return np.asarray(self.constants.get("date_weights", np.ones(len(self.dates))))
 
-    def _outline(self, simulated: bool = False) -> str:
-        """The size and the sample, in the words that every model prints."""
-        series = f"{self.observations.shape[1]} {'simulated ' * simulated}series"
-        return f"{series}, {counted(self.lags, 'lag')}, {self.dates[0]} to {self.dates[-1]}"
-
     def __repr__(self) -> str:
-        return f"Structure({type(self.form).__name__}, {self._outline()})"
+        return f"Structure({type(self.form).__name__}, {outline(self)})"
+
+
+def outline(structure: Structure, simulated: bool = False) -> str:
+    """The size and the sample, in the words that every model prints."""
+    series = f"{structure.observations.shape[1]} {'simulated ' * simulated}series"
+    return f"{series}, {counted(structure.lags, 'lag')}, {structure.dates[0]} to {structure.dates[-1]}"

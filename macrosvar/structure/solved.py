@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from macrosvar.kernels.system import LinearSystem
+from macrosvar.runtime.memory import held_bytes
 from macrosvar.structure.form import Form, Reads, Values
-from macrosvar.structure.memory import held_bytes
 from macrosvar.structure.systems import LARGE, Systems, When
 
 

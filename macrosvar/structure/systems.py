@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
-from macrosvar.inference.cores import core_count, over_cores
-from macrosvar.kernels.compiling import compiled, on_device
-from macrosvar.kernels.precision import float64
 from macrosvar.kernels.system import LinearSystem, residuals
+from macrosvar.runtime.compiling import compiled, on_device
+from macrosvar.runtime.cores import core_count, over_cores
+from macrosvar.runtime.memory import require_room
+from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Form, Structure, Values
-from macrosvar.structure.memory import require_room
 
 # A position among the dates; "average"; or "history", which gives a function a `History` for a system.
 When = int | Literal["average", "history"]
@@ -102,7 +102,7 @@ class Systems:
     def has_plain_errors(self) -> bool:
         """Whether the contemporaneous matrix is the identity, so that the errors are the forecast errors."""
         form, constants = self.structure.form, dict(self.structure.constants)
-        draw = {name: values[0] for name, values in self.at(-1)._gather(np.zeros(1, int)).items()}
+        draw = {name: values[0] for name, values in self.at(-1).gather(np.zeros(1, int)).items()}
         with float64():
             return jax.eval_shape(form.system, draw, constants, np.int64(-1)).contemporaneous is None
 
@@ -156,7 +156,7 @@ class Systems:
             rows = slice(first, min(first + size, len(chosen)))
             padded = np.minimum(np.arange(first, first + size), len(chosen) - 1)  # one shape, so one program
             own = jax.tree.map(lambda array: array[padded], tuple(each))
-            draws = self._gather(chosen[padded])
+            draws = self.gather(chosen[padded])
             values = _evaluate(function, structure.form, when, draws, own, *fixed, one_by_one)  # type: ignore[call-arg]
             return rows, jax.tree.map(lambda leaf: np.asarray(leaf)[: rows.stop - first], values)
 
@@ -177,7 +177,7 @@ class Systems:
             return fixed + (dated + paths if self.when == "history" else averages or dated), ()
         return fixed, dated
 
-    def _gather(self, source: Int[np.ndarray, " draw"]) -> dict[str, Shaped[np.ndarray, "draw ..."]]:
+    def gather(self, source: Int[np.ndarray, " draw"]) -> dict[str, Shaped[np.ndarray, "draw ..."]]:
         whole, dated = self._names()
         values = {name: self.draws[name][source] for name in whole}
         values |= {name: self.draws[name][source, int(self.when)] for name in dated}

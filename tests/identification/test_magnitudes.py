@@ -6,6 +6,7 @@ import pytest
 import macrosvar as ms
 from macrosvar import Response, Shock, SignRestrictions
 from macrosvar.identification.bounds import Elasticity, Larger, VarianceShare
+from macrosvar.results.shocks import directions_of
 from tests.helpers import assert_within_error, batch_error, simulated_var
 
 
@@ -15,7 +16,7 @@ def fit():
 
 
 def long_run(fit, shocks):
-    lags = fit["coefficients"].draws.to_numpy()[shocks._source[0], :, :3]
+    lags = fit["coefficients"].draws.to_numpy()[directions_of(shocks).source[0], :, :3]
     return np.linalg.solve(np.eye(3) - lags, shocks.irf(2).draws.to_numpy()[:, 0])
 
 
@@ -31,7 +32,7 @@ def test_long_run_zeros_that_leave_no_freedom_give_blanchard_quah(fit):
     last = Shock("c", Response(["a", "b"], 0, "long_run"), Response("c", "+", np.inf))
     shocks = fit.identify(SignRestrictions(last), draws=200)
     recursive = fit.identify(ms.LongRun()).irf(2).sel(shock=["c"]).draws
-    np.testing.assert_allclose(shocks.irf(2).draws, recursive[shocks._source[0]], atol=1e-9)
+    np.testing.assert_allclose(shocks.irf(2).draws, recursive[directions_of(shocks).source[0]], atol=1e-9)
 
 
 def test_unit_roots_are_reported():

@@ -7,6 +7,7 @@ import macrosvar as ms
 from macrosvar import Narrative, Response, Shock, SignRestrictions
 from macrosvar.identification.narrative import narrative_log_weights
 from macrosvar.identification.plan import prepare
+from macrosvar.results.shocks import directions_of
 from tests.helpers import assert_within_error, simulated_var
 
 
@@ -29,7 +30,7 @@ def test_a_contribution_in_two_variables_matches_quadrature(method):
 
     shock = Shock("s", Response("a", "+"), Narrative(data.index[8], "+", variable="b"))
     shocks = fit.identify(SignRestrictions(shock, method=method), draws=8000)
-    ours = np.column_stack([shocks.irf(0).draws[:, 0, :, 0], innovations[shocks._source[0], 1]])
+    ours = np.column_stack([shocks.irf(0).draws[:, 0, :, 0], innovations[directions_of(shocks).source[0], 1]])
     error = ours.std(axis=0) * np.sqrt(2 / 8000)  # importance sampling and resampling each add at most 1/8000
     assert_within_error(ours.mean(axis=0), exact, error)
     assert abs((unweighted - exact) / error).max() > 8

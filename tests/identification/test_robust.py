@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import nnls
 
 import macrosvar as ms
-from macrosvar.results.robust import _shortest
+from macrosvar.outputs.robust import _shortest
 from tests.helpers import simulated_var
 
 

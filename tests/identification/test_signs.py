@@ -4,6 +4,7 @@ from scipy import stats
 
 import macrosvar as ms
 from macrosvar import Equation, Response, Shock, SignRestrictions
+from macrosvar.results.shocks import directions_of
 from tests.helpers import assert_within_error, batch_error, simulated_var
 
 
@@ -38,7 +39,9 @@ def test_a_full_set_meets_its_restrictions_and_reproduces_the_covariance(fit):
     assert abs(paths.sel(shock="late", response="a", horizon=1).draws).max() < 1e-12
     assert (shocks.equation("rule").sel(regressor="a").draws > 0).all()
     impact = paths.sel(horizon=0).draws.to_numpy()
-    np.testing.assert_allclose(impact @ impact.swapaxes(1, 2), fit["covariance"].draws[shocks._source[0]], atol=1e-9)
+    np.testing.assert_allclose(
+        impact @ impact.swapaxes(1, 2), fit["covariance"].draws[directions_of(shocks).source[0]], atol=1e-9
+    )
     rule = np.linalg.inv(impact)[:, 1]
     np.testing.assert_allclose(shocks.equation("rule").draws, -rule[:, [0, 2]] / rule[:, [1]], rtol=1e-6)
     np.testing.assert_allclose(shocks.fevd(2).draws.sum("shock"), 1)
@@ -46,7 +49,7 @@ def test_a_full_set_meets_its_restrictions_and_reproduces_the_covariance(fit):
     report = shocks.diagnostics
     assert 777 <= report["effective_sample_size"] < report["accepted"]
     assert report["acceptance_rate"] == report["accepted"] / report["candidates"]
-    assert report["distinct_draws"] == len(np.unique(shocks._source))
+    assert report["distinct_draws"] == len(np.unique(directions_of(shocks).source))
 
 
 def test_the_order_of_the_shocks_and_the_units_of_the_series_do_not_matter(fit):
@@ -67,7 +70,7 @@ def test_discarding_tilts_the_reduced_form_by_the_size_of_its_set_and_retrying_d
     shock = Shock("s", Response("a", "+"), Response("b", "-"))
     for on_failure, weights in (("discard", chance), ("retry", None)):
         shocks = fit.identify(SignRestrictions(shock, on_failure=on_failure))
-        kept = correlation[shocks._source[0]]
+        kept = correlation[directions_of(shocks).source[0]]
         assert_within_error(kept.mean(), np.average(correlation, weights=weights), batch_error(kept, np.mean), dof=39)
         assert (shocks.irf(0).sel(response="b").draws < 0).all()
     assert abs(np.average(correlation, weights=chance) - correlation.mean()) > 10 * batch_error(kept, np.mean)
@@ -76,7 +79,7 @@ def test_discarding_tilts_the_reduced_form_by_the_size_of_its_set_and_retrying_d
 def test_rotations_are_uniform():
     fit = sampled(simulated_var(30), draws=3)
     shocks = fit.identify(SignRestrictions(Shock("s", Response("a", "+"))), draws=6000)
-    direction = shocks._directions[0, :, :, 0]  # on a sphere in three dimensions each coordinate is uniform
+    direction = directions_of(shocks).vectors[0, :, :, 0]  # on a sphere in three dimensions each coordinate is uniform
     for values in (2 * direction[:, 0] - 1, direction[:, 1], direction[:, 2]):
         assert stats.kstest(values, stats.uniform(-1, 2).cdf).pvalue > 1e-3 / 3
 
@@ -85,7 +88,7 @@ def test_zeros_that_leave_no_freedom_give_cholesky_and_implied_zeros_are_harmles
     last = Shock("c", Response("a", 0), Response("b", 0), Response("c", "+"))
     shocks = fit.identify(SignRestrictions(last), draws=300)
     cholesky = fit.identify(ms.Cholesky()).irf(2, shocks="c").draws
-    np.testing.assert_allclose(shocks.irf(2).draws, cholesky[shocks._source[0]], atol=1e-10)
+    np.testing.assert_allclose(shocks.irf(2).draws, cholesky[directions_of(shocks).source[0]], atol=1e-10)
 
     plain, redundant = (
         blocked.identify(SignRestrictions(Shock("s", Response("c", "+"), *more, block="domestic")), 300).irf(2).draws

@@ -5,6 +5,7 @@ import pytest
 
 import macrosvar as ms
 from macrosvar import Response, Shock, SignRestrictions
+from macrosvar.results.shocks import directions_of
 from tests.helpers import assert_within_error, simulated_var
 
 
@@ -23,7 +24,9 @@ def test_the_chains_agree_with_accept_reject_on_the_rotation_and_on_the_reduced_
     def statistics(**options):
         shocks = fit.identify(SignRestrictions(narrow(0.5, 0.9), **options), draws=count)
         paths = shocks.irf(1).draws.to_numpy().reshape(count, -1)
-        return np.column_stack([paths[:, [0, 1, 3, 4, 5]], np.log(covariance[shocks._source[0], 1, 1])]), shocks
+        return np.column_stack(
+            [paths[:, [0, 1, 3, 4, 5]], np.log(covariance[directions_of(shocks).source[0], 1, 1])]
+        ), shocks
 
     (direct, base), (chained, shocks) = statistics(method="accept-reject"), statistics(method="mcmc")
     assert (chained[:, 0] > 0.5).all() and (chained[:, 0] < 0.9).all() and (chained[:, 1] < 0).all()

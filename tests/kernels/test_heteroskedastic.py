@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.heteroskedastic import cross_products, heteroskedastic_regression
+from macrosvar.runtime.compiling import compiled
 from tests.helpers import assert_within_error
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from macrosvar.kernels import Gaussian, InverseWishart, LinearSystem, conjugate_regression, propagate, residuals
-from macrosvar.kernels.compiling import compiled
+from macrosvar.runtime.compiling import compiled
 from tests.helpers import assert_within_error
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import macrosvar as ms
-from macrosvar.results.connectedness import Connectedness
-from macrosvar.results.robust import RobustBounds
+from macrosvar.outputs.connectedness import Connectedness
+from macrosvar.outputs.robust import RobustBounds
 from macrosvar.structure.labels import Labels
 from tests.helpers import simulated_var
 

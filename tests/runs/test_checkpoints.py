@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 import macrosvar as ms
-from macrosvar.inference import checkpoint as checkpoints
-from macrosvar.inference.checkpoint import Checkpoint, read_checkpoint
 from macrosvar.inference.runner import Run
+from macrosvar.storage import checkpoint as checkpoints
+from macrosvar.storage.checkpoint import Checkpoint, read_checkpoint
 from tests.helpers import simulated_var
 from tests.runs.toys import SETTINGS, Means, assert_same_draws, first_draws, python
 
 KILLED = """
 import os, signal, sys
-from macrosvar.inference.checkpoint import Checkpoint
+from macrosvar.storage.checkpoint import Checkpoint
 from tests.runs.toys import SETTINGS, Means
 
 path, sweeps, torn = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "True"
@@ -155,7 +155,7 @@ def test_ctrl_c_returns_the_draws_so_far(unbroken, ctrl_c):
 
 
 def test_ctrl_c_in_the_checks_after_sampling_loses_nothing(unbroken, monkeypatch):
-    monkeypatch.setattr("macrosvar.models.runs.check_convergence", Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr("macrosvar.runs.sampling.check_convergence", Mock(side_effect=KeyboardInterrupt))
     with pytest.warns(ms.MacroSVARWarning, match="has not been checked"):
         assert_same_draws(Means().sample(**SETTINGS), unbroken)
 

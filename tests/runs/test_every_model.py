@@ -12,7 +12,7 @@ from macrosvar.cli import main
 from macrosvar.cli.batch import prepare
 from macrosvar.identification import candidates
 from macrosvar.inference import chunks, groups
-from macrosvar.kernels.compiling import freeze
+from macrosvar.runtime.compiling import freeze
 from macrosvar.structure import systems
 from tests.helpers import simulated_var
 from tests.runs.specs import SPECS, write_specs

@@ -11,10 +11,11 @@ import pytest
 import xarray as xr
 
 import macrosvar as ms
-from macrosvar.inference import memory
-from macrosvar.models import arguments
+from macrosvar.estimates.convergence import _arviz
 from macrosvar.models.svar.layout import VARForm
-from macrosvar.results.convergence import _arviz
+from macrosvar.runs import arguments
+from macrosvar.runtime import memory
+from macrosvar.structure.form import FORMS
 from tests.helpers import simulated_var
 from tests.runs.toys import Drifting, assert_same_draws, python
 
@@ -107,7 +108,7 @@ def test_a_named_form_from_a_script_is_stored_as_arrays_too(tmp_path):
     model = ms.SVAR(simulated_var(), 1, prior=ms.Flat())
     model.structure = replace(model.structure, form=Named(1))
     (fit := model.sample(50, chains=2, progress=False)).save(tmp_path / "fit.nc")
-    del ms.Form._registry["from_a_script"]
+    del FORMS["from_a_script"]
     np.testing.assert_allclose(ms.load(tmp_path / "fit.nc").forecast(2).draws, fit.forecast(2).draws, atol=1e-12)
 
 
@@ -124,7 +125,7 @@ def test_arguments_come_back_as_they_were():
     assert arguments.record(ms.SVAR, (frame, lambda: 1), {}) is None
 
 
-@pytest.mark.parametrize("name", ["pathlib.Path", "macrosvar.models.kept.Path", "macrosvar.data.panel.Panel"])
+@pytest.mark.parametrize("name", ["pathlib.Path", "macrosvar.runs.kept.Path", "macrosvar.data.panel.Panel"])
 def test_a_file_can_name_only_a_shipped_model(name):
     with pytest.raises(TypeError, match=r"cannot be named|not a model"):
         arguments.rebuild(json.dumps([name, ["list", []], ["dict", []]]), ms.Model)

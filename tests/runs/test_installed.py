@@ -18,7 +18,7 @@ from tests.runs.toys import ROOT
 SENSITIVE = (
     "tests/runs/test_files.py::test_a_file_opens_in_plain_xarray_and_arviz",
     "tests/runs/test_files.py::test_a_full_disk_leaves_the_earlier_file_whole",
-    "tests/runs/test_fixtures.py",
+    "tests/storage/test_released_files.py",
     "tests/runs/test_runner.py::test_a_sampler_compiles_two_programs_and_other_data_or_a_resumed_run_none",
     "tests/kernels/test_regression.py::test_large_batches_of_factorisations_run_in_small_pieces_with_the_same_result",
     "tests/inference/test_blocks.py::test_unconverged_chains_get_a_warning_that_names_the_worst_parameter",

@@ -99,7 +99,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_draws(tmp_path):
             """The first attempt gets half way, and then waits to be killed."""
             import os
 
-            from macrosvar.inference.checkpoint import read_checkpoint
+            from macrosvar.storage.checkpoint import read_checkpoint
 
             if not marker.exists():
                 Means.sample(self, **options | {"draws": 30})

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import macrosvar as ms
-from macrosvar.inference import gibbs, memory
-from macrosvar.inference.checkpoint import read_checkpoint
+from macrosvar.inference import gibbs
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Block
 from macrosvar.inference.keys import chain_keys
 from macrosvar.inference.runner import Run, Settings, run
+from macrosvar.runtime import memory
+from macrosvar.storage.checkpoint import read_checkpoint
 from tests.runs.toys import SETTINGS, Means, assert_same_draws, first_draws, python
 
 

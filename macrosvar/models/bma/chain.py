@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from macrosvar.errors import SamplingError
-from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.random import series_log
 from macrosvar.models.bma.space import Averages, Best, Space
+from macrosvar.runtime.compiling import compiled
 
 BATCHES = 10  # of each chain, for Monte Carlo errors
 _MOVES = 2048  # between fresh sweeps of the cross-products, so that rounding errors cannot build up

@@ -18,13 +18,13 @@ from macrosvar.errors import (
     counted,
     warn,
 )
-from macrosvar.inference.cores import over_cores
-from macrosvar.inference.progress import progress_bar
 from macrosvar.models.bma.chain import BATCHES, merged, run_chain
 from macrosvar.models.bma.enumeration import enumerate_models
 from macrosvar.models.bma.inputs import Names, regression
 from macrosvar.models.bma.result import ModelAverage, table
 from macrosvar.models.bma.space import Averages, Best, Space
+from macrosvar.runtime.cores import over_cores
+from macrosvar.runtime.progress import progress_bar
 
 _MOST_ENUMERATED = 35
 _LARGEST_G = 1e12

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import gammaln
 
 from macrosvar.errors import SpecificationError, check_count
+from macrosvar.estimates.display import ShownAsTable
 from macrosvar.models.bma.inputs import Regression
 from macrosvar.models.bma.space import Averages, Best, Space
-from macrosvar.results.display import ShownAsTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +83,7 @@ class ModelAverage(ShownAsTable):
         from matplotlib.colors import ListedColormap
         from matplotlib.patches import Patch
 
-        from macrosvar.data import figures
+        from macrosvar.plots import style
 
         included, _, probability = (part[: check_count("models", models)] for part in self._best)
         gram, signs = self._space.gram, np.zeros(included.shape)
@@ -91,8 +91,8 @@ class ModelAverage(ShownAsTable):
             row[held] = np.sign(np.linalg.solve(gram[np.ix_(held, held)], gram[held, -1]))
         summary = self.summary().iloc[: self._space.candidates]
         order, rows = np.argsort(summary["pip"].to_numpy(), kind="stable"), np.arange(len(summary))
-        summary, (positive, negative) = summary.iloc[order], figures.COLORS[:2]
-        with figures.grid(2, 2, (4.4, 1.0 + 0.19 * len(rows)), title) as (figure, (bars, image)):
+        summary, (positive, negative) = summary.iloc[order], style.COLORS[:2]
+        with style.grid(2, 2, (4.4, 1.0 + 0.19 * len(rows)), title) as (figure, (bars, image)):
             bars.barh(rows, summary["pip"], color=np.where(summary["mean"] > 0, positive, negative))
             bars.axvline(0.5, color="0.3", linestyle="--", linewidth=0.8)
             bars.set_yticks(rows, summary.index)
@@ -102,7 +102,7 @@ class ModelAverage(ShownAsTable):
                 *edges, signs.T[order], cmap=ListedColormap([negative, "white", positive]), vmin=-1, vmax=1
             )
             image.set(yticks=[], xlabel=f"Cumulative probability of the best {len(signs)} models")
-            figures.legend(figure, [Patch(color=positive), Patch(color=negative)], ["positive", "negative"])
+            style.legend(figure, [Patch(color=positive), Patch(color=negative)], ["positive", "negative"])
         return figure
 
     def _heading(self) -> str:

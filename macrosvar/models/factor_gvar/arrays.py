@@ -22,9 +22,9 @@ from jaxtyping import Array, Bool, Float, Int
 from macrosvar.inference.composition import Position
 from macrosvar.kernels.shrinkage import NormalGamma, Pooling
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior
-from macrosvar.models.design import ar_residuals
 from macrosvar.models.factor_gvar.prior import FactorPrior
 from macrosvar.models.gvar.layout import Layout
+from macrosvar.models.parts.design import ar_residuals
 
 Table = Float[Array, "date variable"]
 
@@ -168,7 +168,7 @@ def build(
         columns=np.argsort(arranged),
         missing=missing,
         start=start,
-        prior=prior._numbers() | {"loading_variance": prior.loading_variance * sd[:, None] ** 2},
+        prior=prior.numbers() | {"loading_variance": prior.loading_variance * sd[:, None] ** 2},
         surprises=surprises,
     )
 

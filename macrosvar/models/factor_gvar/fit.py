@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import solve_triangular
 
 from macrosvar.errors import SpecificationError
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.selection import date_positions
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.system import LinearSystem, residuals
 from macrosvar.models.gvar.base import volatility_paths
-from macrosvar.results.adequacy import dic_table
-from macrosvar.results.estimate import Estimate
-from macrosvar.results.selection import date_positions
+from macrosvar.outputs.adequacy import dic_table
 from macrosvar.results.stability import GlobalFit
 from macrosvar.structure.labels import Selection
 from macrosvar.structure.systems import History, Systems

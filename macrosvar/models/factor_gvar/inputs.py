@@ -12,8 +12,8 @@ from macrosvar.data.checks import as_table
 from macrosvar.data.panel import Panel, choose
 from macrosvar.data.weights import Weights
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, warn
-from macrosvar.models.design import ar_variances
 from macrosvar.models.gvar.layout import Layout
+from macrosvar.models.parts.design import ar_variances
 
 Names = str | Sequence[str]
 Surprises = Names | Mapping[str, Names] | None

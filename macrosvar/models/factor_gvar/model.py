@@ -12,7 +12,6 @@ import pandas as pd
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import SpecificationError, check_choice, check_count, counted
-from macrosvar.models import runs
 from macrosvar.models.factor_gvar import sweep as sampler
 from macrosvar.models.factor_gvar.arrays import build
 from macrosvar.models.factor_gvar.fit import FactorFit
@@ -23,6 +22,7 @@ from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.layout import country_layout
 from macrosvar.models.gvar.units import GlobalUnit
 from macrosvar.results.fit import Fit
+from macrosvar.runs import sampling
 from macrosvar.structure.form import Structure
 
 
@@ -165,7 +165,7 @@ class FactorGVAR(GlobalModel):
         checkpoint, rows = options.pop("checkpoint", None), {}
         for model in [self._with(factors=number) for number in numbers]:
             own = checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{model.factors}")
-            with runs.setting(runs.STOPS_AT_INTERRUPT, True):
+            with sampling.setting(sampling.STOPS_AT_INTERRUPT, True):
                 fit = cast(FactorFit, model.sample(checkpoint=own, **options))
             rows[model.factors] = fit.dic()
             if rows[model.factors]["dic"] == min(row["dic"] for row in rows.values()):

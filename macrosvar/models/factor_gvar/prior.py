@@ -45,8 +45,8 @@ class FactorPrior:
 
     def __post_init__(self) -> None:
         check_choice("loading_scale", self.loading_scale, ("residuals", "identity"))
-        for name, value in self._numbers().items():
+        for name, value in self.numbers().items():
             object.__setattr__(self, name, check_number(name, value, above=0))
 
-    def _numbers(self) -> dict[str, float]:
+    def numbers(self) -> dict[str, float]:
         return {name: value for name, value in asdict(self).items() if name != "loading_scale"}

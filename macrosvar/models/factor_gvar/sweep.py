@@ -15,7 +15,7 @@ from macrosvar.kernels import factor, random
 from macrosvar.kernels.volatility import draw_volatility
 from macrosvar.models.factor_gvar.arrays import Arrays, common_part, volatility_state
 from macrosvar.models.factor_gvar.coefficients import draw_aggregates, draw_countries
-from macrosvar.models.sites import flat_site, shrinkage_sites, volatility_sites
+from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
 
 
 def density(data: Arrays) -> None:

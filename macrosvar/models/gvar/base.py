@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.base import Model
-from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
-from macrosvar.results.stability import GlobalFit
+from macrosvar.results.stability import GlobalFit, with_stability
 from macrosvar.structure.form import Structure
 
 
@@ -21,7 +21,7 @@ class GlobalModel(Model):
 
     def _fit(self, *arguments: Any, **options: Any) -> Fit:
         fit = super()._fit(*arguments, **options)
-        return fit._with_stability(self._roots_drift) if isinstance(fit, GlobalFit) else fit
+        return with_stability(fit, self._roots_drift) if isinstance(fit, GlobalFit) else fit
 
 
 def volatility_paths(

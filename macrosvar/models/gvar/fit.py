@@ -3,8 +3,8 @@
 import numpy as np
 
 from macrosvar.errors import SpecificationError
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.gvar.base import volatility_paths
-from macrosvar.results.estimate import Estimate
 from macrosvar.results.stability import GlobalFit
 from macrosvar.structure.labels import Selection
 

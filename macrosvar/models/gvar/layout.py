@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Int
 from macrosvar.data.panel import Panel, choose, refuse_collinear_series
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, SpecificationError, check_count, listing
-from macrosvar.models.design import exogenous_terms
 from macrosvar.models.gvar.units import GlobalUnit, Names, Units, checked_units, feedback_shares
+from macrosvar.models.parts.design import exogenous_terms
 from macrosvar.structure.labels import Labels
 
 Orders = int | Mapping[str, int]

@@ -9,14 +9,14 @@ import pandas as pd
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.errors import SpecificationError, check_choice
-from macrosvar.models.design import date_weights
 from macrosvar.models.gvar import arrays, sampler
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.fit import GVARFit
 from macrosvar.models.gvar.layout import Orders, country_layout
 from macrosvar.models.gvar.priors import MINNESOTA_KINDS, GVARPrior, ShrinkageName, country_data, groups
 from macrosvar.models.gvar.units import Names, Units
-from macrosvar.structure.form import Structure
+from macrosvar.models.parts.design import date_weights
+from macrosvar.structure.form import Structure, outline
 
 
 class GVAR(GlobalModel):
@@ -140,6 +140,6 @@ class GVAR(GlobalModel):
         return self._layout.table()
 
     def __repr__(self) -> str:
-        size = f"{len(self._panel.countries)} countries, {self.structure._outline(self._panel.simulated)}"
+        size = f"{len(self._panel.countries)} countries, {outline(self.structure, self._panel.simulated)}"
         errors = "stochastic" if self._form.stochastic_volatility else "constant"
         return f"GVAR({size}, {self.prior.shrinkage} prior, {errors} volatility)"

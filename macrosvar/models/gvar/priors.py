@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma, Shrinkage
-from macrosvar.models.design import ar_residuals, ar_variances, moves
 from macrosvar.models.gvar.arrays import CountryData, Scales, VariancePrior
 from macrosvar.models.gvar.layout import Layout
-from macrosvar.models.priors import check_positive, volatility_prior
+from macrosvar.models.parts.design import ar_residuals, ar_variances, moves
+from macrosvar.models.parts.priors import check_positive, volatility_prior
 from macrosvar.structure.labels import Label
 
 ShrinkageName = Literal["minnesota", "normal-gamma", "horseshoe"]

@@ -17,7 +17,7 @@ from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_
 from macrosvar.kernels.statespace import inner
 from macrosvar.kernels.volatility import Volatility, draw_volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
-from macrosvar.models.sites import flat_site, shrinkage_sites, volatility_sites
+from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
 
 
 def density(data: CountryData) -> None:

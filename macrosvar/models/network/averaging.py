@@ -20,13 +20,14 @@ from macrosvar.errors import (
     listing,
     warn,
 )
-from macrosvar.inference.progress import progress_bar
+from macrosvar.estimates.convergence import LEAST_ESS_PER_CHAIN, MOST_R_HAT, r_hat_and_ess
 from macrosvar.inference.runner import Output, Settings, run
 from macrosvar.models.network import integrals
 from macrosvar.models.network.fit import EVIDENCE_ERROR, NetworkFit, warn_if_imprecise
 from macrosvar.models.network.inputs import Networks, Outcome, Regressors
 from macrosvar.models.network.model import NetworkSAR
-from macrosvar.results.convergence import LEAST_ESS_PER_CHAIN, MOST_R_HAT, r_hat_and_ess
+from macrosvar.runs.protocol import hooks
+from macrosvar.runtime.progress import progress_bar
 
 _MOST_NETWORKS, _LEAST_DRAWS, _MOST_THIN = 12, 50, 16
 _MOST_PROBABILITY_SHIFT = 0.02
@@ -195,7 +196,7 @@ def average_networks(
     if check_count("min_networks", min_networks) > size:
         raise SpecificationError(f"min_networks is {min_networks}, but the number of networks is {size}.")
     check_number("error", error, 0)
-    warmup = (500 if model._options.heterogeneous else 50) if warmup is None else warmup
+    warmup = (500 if options.get("heterogeneous") else 50) if warmup is None else warmup
     settings = Settings(check_count("draws", draws, _LEAST_DRAWS), warmup, chains, seed, 1 if thin is None else thin)
     counts = sorted({1, *range(min_networks, size + 1)})
     subsets = [members for count in counts for members in itertools.combinations(range(size), count)]
@@ -215,7 +216,7 @@ def average_networks(
 def _sample_subset(model: NetworkSAR, members: Sequence[int], settings: Settings, adapt: bool, error: float) -> _Subset:
     generator = np.random.default_rng([settings.seed, sum(2**member for member in members)])
     settings = replace(settings, seed=int(generator.integers(2**63)))
-    data, sampler = model._data_for(members), model._samplers()["gibbs"]
+    data, sampler = model._data_for(members), hooks(model).samplers["gibbs"]  # noqa: SLF001 - a subset is no model
     wanted = settings.draws * settings.chains / 3
     while True:  # thinning doubles each time, up to its limit
         output = run(sampler, data, settings)
@@ -244,7 +245,7 @@ def _assemble(
     edges = np.cumsum(_probabilities(numbers["log_evidence"], prior))[:-1]
     chosen = np.searchsorted(edges, places, side="right").reshape(shape)
     mixed = {name: values[chosen, *np.indices(shape)] for name, values in stacked.items()}
-    fit = model._labelled_fit(Output(mixed, {}), {"method": "gibbs", **asdict(settings)})
+    fit = model._labelled_fit(Output(mixed, {}), {"method": "gibbs", **asdict(settings)})  # noqa: SLF001 - as above
 
     held: dict[str, Any] = {name: ("subset", values) for name, values in (numbers | {"prior": prior}).items()}
     held |= {name: (("subset", "chains", "draws", *model.dims[name]), values) for name, values in stacked.items()}
@@ -257,11 +258,11 @@ def _assemble(
 
 def _warn_of_doubts(average: NetworkAverage, results: Sequence[_Subset], settings: Settings, error: float) -> None:
     """One warning of each kind for all subsets. Chains matter only where a subset has some probability."""
-    held, probabilities = average._held, average._probabilities
+    held, probabilities, names = average._held, average._probabilities, average._names  # noqa: SLF001 - its maker
     warn_if_imprecise(float(held["error"].max()), error)
     least = LEAST_ESS_PER_CHAIN * min(settings.chains, 4)
     doubts = [
-        f"{' + '.join(average._names[own])} (R-hat {r.numbers['r_hat']:.3f}, ESS {r.numbers['ess']:.0f}, "
+        f"{' + '.join(names[own])} (R-hat {r.numbers['r_hat']:.3f}, ESS {r.numbers['ess']:.0f}, "
         f"{r.numbers['divergent']:.0f} divergent)"
         for r, own, probability in zip(results, held["included"].to_numpy(), probabilities, strict=True)
         if probability > 0.01

@@ -8,8 +8,8 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from macrosvar.errors import TooLargeError, check_choice
-from macrosvar.inference.cores import over_cores
 from macrosvar.models.network.similarity import period_shares, years_of
+from macrosvar.runtime.cores import over_cores
 
 Draws = Mapping[str, np.ndarray]
 

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from macrosvar.errors import ConvergenceWarning, SpecificationError, check_choice, check_count, check_number, warn
-from macrosvar.kernels.compiling import compiled
-from macrosvar.kernels.precision import float64
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.network import effects, integrals, posterior, tables
 from macrosvar.models.network.similarity import correlations, period_shares
 from macrosvar.models.network.statistics import Options, Statistics, reduce_sample
-from macrosvar.results.estimate import Estimate
 from macrosvar.results.fit import Fit
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.precision import float64
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Patch
 
-from macrosvar.data.figures import COLORS, grid, legend
+from macrosvar.plots.style import COLORS, grid, legend
 
 _MOST_NAMED = 60
 

@@ -14,14 +14,14 @@ from numpyro.distributions import constraints
 
 from macrosvar.inference.blocks import Target, Vector
 from macrosvar.inference.composition import Position, gibbs
-from macrosvar.inference.cores import over_cores
 from macrosvar.inference.hamiltonian import nuts
 from macrosvar.inference.mixtures import Mixture, Points, Values, independence
 from macrosvar.kernels import networks as kernels
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled, on_device
 from macrosvar.kernels.networks import Face
 from macrosvar.models.network.statistics import Statistics
+from macrosvar.runtime.compiling import compiled, on_device
+from macrosvar.runtime.cores import over_cores
 
 Rho = Float[Array, " group"]
 Gamma = Float[Array, " network"]

@@ -8,8 +8,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from macrosvar.errors import check_number
-from macrosvar.results.convergence import element_name, r_hat_and_ess
-from macrosvar.results.mixing import mixing_columns
+from macrosvar.estimates.convergence import element_name, r_hat_and_ess
+from macrosvar.estimates.mixing import mixing_columns
 
 
 def side_by_side(arrays: Sequence[xr.DataArray]) -> tuple[list[str], Float[np.ndarray, "chain draw element"]]:

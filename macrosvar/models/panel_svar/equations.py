@@ -7,9 +7,9 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
 
 from macrosvar.errors import SpecificationError, check_choice, check_number, unknown
-from macrosvar.kernels.precision import float64
 from macrosvar.models.panel_svar.expressions import names, parse, sides
 from macrosvar.models.panel_svar.marginals import AsymmetricT, checked_prior
+from macrosvar.runtime.precision import float64
 
 Subject = str | Callable[[Any], Any]
 
@@ -62,7 +62,7 @@ class StructuralEquations:
                 for text, variance in _table(f"lag_priors[{name!r}]", statements).items()
             }
         used |= _names_in({}, self.lag_priors)
-        for name in self._parameters:
+        for name in self.parameters:
             if name not in used:
                 raise unknown("parameter in priors:", name, sorted(used))
 
@@ -153,7 +153,7 @@ class StructuralEquations:
         written = _merged("equation", self.equations, changes)
         kept = {name: value for name, value in self.lag_priors.items() if name in written}
         statements = _merged("equation with lag priors", kept, _table("lag_priors", lag_priors))
-        dropped = set(self._parameters) - _names_in(written, statements)
+        dropped = set(self.parameters) - _names_in(written, statements)
         spelling = {parse(subject): subject for subject in self.priors if isinstance(subject, str)}
         given = {
             spelling.get(parse(subject), subject) if isinstance(subject, str) else subject: prior
@@ -164,7 +164,7 @@ class StructuralEquations:
         return StructuralEquations(written, {key: p for key, p in merged.items() if key not in unused}, statements)
 
     @property
-    def _parameters(self) -> dict[str, dist.Distribution]:
+    def parameters(self) -> dict[str, dist.Distribution]:
         trees = [(parse(subject), prior) for subject, prior in self.priors.items() if isinstance(subject, str)]
         return {tree[1]: prior for tree, prior in trees if tree[0] == "name"}
 

@@ -12,8 +12,9 @@ from macrosvar.data.checks import as_table
 from macrosvar.data.panel import Panel, choose
 from macrosvar.data.transform import to_frequency
 from macrosvar.errors import ConvergenceWarning, DataError, SpecificationError, check_choice, listing, warn
-from macrosvar.results.estimate import Estimate
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.results.fit import Fit
+from macrosvar.results.saving import title
 from macrosvar.structure.labels import Labels, Selection
 
 if TYPE_CHECKING:
@@ -145,5 +146,5 @@ class StructuralFit(Fit, name="panel_svar"):
 
     def _global(self, name: str) -> xr.DataArray:
         if name not in self.posterior:
-            raise SpecificationError(f"{self._title} has no global shocks.")
+            raise SpecificationError(f"{title(self.attrs)} has no global shocks.")
         return self[name].draws

@@ -57,7 +57,7 @@ def bind(
     written: StructuralEquations, available: Sequence[str], countries: tuple[str, ...], lags: int
 ) -> tuple[Layout, Statements, tuple[Any, ...]]:
     """The layout over those of the ``available`` series that the equations use; the lag priors; the beliefs' priors."""
-    parameters = tuple(written._parameters)
+    parameters = tuple(written.parameters)
     if taken := [name for name in parameters if name in (*available, *RECORDED, *DIMENSIONS)]:
         raise SpecificationError(
             f"{listing(taken)} names a series or a result, so it cannot be a parameter. Rename it."

@@ -14,7 +14,7 @@ from numpyro.distributions.transforms import AffineTransform
 from scipy.special import expit
 
 from macrosvar.errors import SpecificationError, check_number
-from macrosvar.kernels.compiling import compiled
+from macrosvar.runtime.compiling import compiled
 
 _TRUNCATED = (dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution)
 _GRID = np.sinh(np.linspace(-9, 9, 721))

@@ -16,10 +16,7 @@ from macrosvar.data.panel import Panel, choose, refuse_collinear_series
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_count, listing
 from macrosvar.inference.chunks import Sampler
-from macrosvar.kernels.compiling import compiled
-from macrosvar.kernels.precision import float64
 from macrosvar.models.base import Model
-from macrosvar.models.design import Design, checked_design, lagged
 from macrosvar.models.panel_svar import metropolis, posterior, prior_draws
 from macrosvar.models.panel_svar.equations import StructuralEquations
 from macrosvar.models.panel_svar.fit import StructuralFit
@@ -28,7 +25,10 @@ from macrosvar.models.panel_svar.layout import Layout, Statements, bind
 from macrosvar.models.panel_svar.marginals import marginals
 from macrosvar.models.panel_svar.posterior import StructuralData
 from macrosvar.models.panel_svar.regressions import StructuralMinnesota, regressions, restriction_matrices
-from macrosvar.structure.form import Structure
+from macrosvar.models.parts.design import Design, checked_design, lagged
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.precision import float64
+from macrosvar.structure.form import Structure, outline
 from macrosvar.structure.labels import Label, Labels
 
 Exogenous: TypeAlias = pd.DataFrame | pd.Series | str | Sequence[str] | None
@@ -68,8 +68,8 @@ class _StructuralVAR(Model):
         restriction = restriction_matrices(weights, len(layout.series))
         own = design.observations.to_numpy(float) @ restriction.mT
         regressors = np.stack([np.column_stack([lagged(one, self.lags), design.terms.to_numpy(float)]) for one in own])
-        given = self.prior._arrays(design, layout, restriction, statements)
-        priors = equations._parameters
+        given = self.prior.arrays(design, layout, restriction, statements)
+        priors = equations.parameters
         roots = design.roots[:, None]
         with float64():
             arrays, self._curves = marginals(priors)
@@ -165,13 +165,13 @@ class _StructuralVAR(Model):
         """
         model, data, whole = copy.copy(self), self.data, self.data.regressions
         empty = regressions(whole.current, whole.regressors, data.prior, data.layout, 0 * whole.observed)
-        model.data, model._arguments = data._replace(regressions=empty), None  # they would rebuild the posterior
+        vars(model).update(data=data._replace(regressions=empty), _arguments=None)  # they would rebuild the posterior
         return model.sample(draws, warmup, chains, seed, thin, progress=progress)
 
     def __repr__(self) -> str:
         layout = self.data.layout
         parts = [f"{len(layout.countries)} countries"] * bool(layout.countries)
-        parts += [self.structure._outline(self._simulated)]
+        parts += [outline(self.structure, self._simulated)]
         parts += [f"global shocks {listing(layout.equations[row] for row in layout.shared)}"] * bool(layout.shared)
         parts += ["prior only"] * (not self.data.dates)
         return f"{type(self).__name__}({', '.join(parts)})"

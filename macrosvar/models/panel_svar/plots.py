@@ -10,7 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
 
-from macrosvar.data.figures import COLORS, LINE_STYLES, grid, legend
+from macrosvar.plots.style import COLORS, LINE_STYLES, grid, legend
 from macrosvar.results.fit import Fit
 
 _MOST_COLUMNS = 6

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from macrosvar.errors import check_choice, check_number, unknown
-from macrosvar.models.design import Design, ar_residuals
 from macrosvar.models.panel_svar.layout import Layout, Statements
-from macrosvar.models.priors import check_decay, check_positive
+from macrosvar.models.parts.design import Design, ar_residuals
+from macrosvar.models.parts.priors import check_decay, check_positive
 
 
 class ConditionalPrior(NamedTuple):
@@ -71,7 +71,7 @@ class StructuralMinnesota:
         check_decay(self.decay)
         check_choice("foreign", self.foreign, ("appendix", "average"))
 
-    def _arrays(
+    def arrays(
         self,
         design: Design,
         layout: Layout,

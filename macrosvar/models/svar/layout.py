@@ -13,7 +13,7 @@ from numpyro.distributions import ImproperUniform, constraints
 from macrosvar.inference.composition import Position
 from macrosvar.kernels.regression import cholesky, log_det_triangular
 from macrosvar.kernels.system import LinearSystem
-from macrosvar.models.design import Design
+from macrosvar.models.parts.design import Design
 from macrosvar.structure.form import Form, Reads, Structure, Values
 from macrosvar.structure.labels import Labels
 

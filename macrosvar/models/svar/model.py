@@ -16,12 +16,12 @@ from macrosvar.errors import SpecificationError, check_count, listing, warn
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
 from macrosvar.models.base import Model
-from macrosvar.models.design import Design, checked_design
+from macrosvar.models.parts.design import Design, checked_design
 from macrosvar.models.svar import conjugate, independent, layout
 from macrosvar.models.svar.evidence import log_evidence
 from macrosvar.models.svar.layout import VARData
 from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota, dummy_observations
-from macrosvar.structure.form import Structure
+from macrosvar.structure.form import Structure, outline
 from macrosvar.structure.labels import Labels
 
 _TIGHTNESSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.0, 5.0)
@@ -172,7 +172,7 @@ class SVAR(Model):
     def __repr__(self) -> str:
         foreign = self.structure.foreign_block
         block = f", foreign block {listing(foreign)}" if foreign else ""
-        return f"SVAR({self.structure._outline()}{block}, {type(self.prior).__name__} prior)"
+        return f"SVAR({outline(self.structure)}{block}, {type(self.prior).__name__} prior)"
 
 
 def _arrays(design: Design, prior: Minnesota | ConjugateMinnesota | Flat, foreign: int) -> tuple[VARData, int]:
@@ -182,7 +182,7 @@ def _arrays(design: Design, prior: Minnesota | ConjugateMinnesota | Flat, foreig
         np.concatenate([extra, (roots[:, None] * rows)[roots > 0]])
         for extra, rows in zip(dummies, (design.y, design.x), strict=True)
     )
-    return VARData(y, x, prior._arrays(design), design.lags, foreign), len(dummies[0])  # type: ignore[arg-type]
+    return VARData(y, x, prior.arrays(design), design.lags, foreign), len(dummies[0])  # type: ignore[arg-type]
 
 
 def _listed(values: Any) -> list[Any]:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
-from macrosvar.models.design import Design, ar_variances, require_full_rank
-from macrosvar.models.priors import check_decay, check_positive
+from macrosvar.models.parts.design import Design, ar_variances, require_full_rank
+from macrosvar.models.parts.priors import check_decay, check_positive
 from macrosvar.models.svar.conjugate import ConjugatePrior
 from macrosvar.models.svar.independent import IndependentPrior
 from macrosvar.structure.labels import Labels
@@ -59,7 +59,7 @@ class Minnesota:
         check_decay(self.decay)
         check_choice("covariance_scale", self.covariance_scale, ("data", "identity"))
 
-    def _arrays(self, design: Design) -> IndependentPrior:
+    def arrays(self, design: Design) -> IndependentPrior:
         sd = np.sqrt(_variances(design, self.scales))
         n = len(sd)
         relative = np.where(np.eye(n, dtype=bool), 1, self.cross * sd[:, None] / sd)
@@ -108,7 +108,7 @@ class ConjugateMinnesota:
         check_positive(self, "tightness", "constant_variance")
         check_decay(self.decay)
 
-    def _arrays(self, design: Design) -> ConjugatePrior:
+    def arrays(self, design: Design) -> ConjugatePrior:
         sd = np.sqrt(_variances(design, self.scales))
         lags = [self.tightness / (lag**self.decay * sd) for lag in range(1, design.lags + 1)]
         spread = np.concatenate([*lags, np.sqrt(self.constant_variance) / _term_sds(design)])
@@ -119,7 +119,7 @@ class ConjugateMinnesota:
 class Flat:
     """Jeffreys' prior, ``|Σ|^(-(n+1)/2)``. The posterior mean of the coefficients is least squares."""
 
-    def _arrays(self, design: Design) -> None:
+    def arrays(self, design: Design) -> None:
         counted = slice(None) if design.weights is None else design.weights > 0
         x, y = design.x[counted], design.y[counted]
         (dates, k), n = x.shape, y.shape[1]

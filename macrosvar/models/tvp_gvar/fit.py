@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from macrosvar.errors import SpecificationError, check_number, unknown
+from macrosvar.estimates import averages
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.recursive import Cholesky, Generalized
 from macrosvar.models.gvar.fit import GVARFit
 from macrosvar.models.tvp_gvar.mixing import mixing_table
-from macrosvar.results import averages
-from macrosvar.results.estimate import Estimate
 from macrosvar.structure.labels import Label, Selection
 
 

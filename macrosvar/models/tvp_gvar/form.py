@@ -13,9 +13,9 @@ from macrosvar.inference.composition import Position
 from macrosvar.kernels import random
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.kernels.volatility import advance_volatility
-from macrosvar.models.design import moves
 from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.gvar.stacking import stack_triangular
+from macrosvar.models.parts.design import moves
 from macrosvar.models.tvp_gvar import sampler
 from macrosvar.models.tvp_gvar.priors import DriftPrior
 from macrosvar.models.tvp_gvar.sampler import Equations
@@ -63,7 +63,7 @@ def prepare(layout: Layout, prior: DriftPrior) -> TVPData:
     order = np.argsort(~mask, axis=1, kind="stable")[:, : mask.sum(axis=1).max()]
     packed = np.take_along_axis(x / x_sd[:, None], order[:, None], axis=2)
     free, triangular = (np.take_along_axis(one, order, axis=1).T for one in (mask, layout.kinds == "triangular"))
-    priors = *prior._coefficients(free, triangular), prior._volatility()
+    priors = *prior.coefficients_priors(free, triangular), prior.volatility_prior()
     slot = np.where(mask, mask.cumsum(axis=1) - 1, 0)
     scaling = slot, mask * y_sd[:, None] / x_sd, x_mean, y_mean, y_sd, constant.astype(float)
     return TVPData(Equations(y / y_sd, packed.transpose(1, 2, 0), packed, floor, *priors), Scaling(*scaling))

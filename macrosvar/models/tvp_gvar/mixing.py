@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from macrosvar.estimates.mixing import mixing_columns
+from macrosvar.estimates.selection import chosen_dates
 from macrosvar.results.fit import Fit
-from macrosvar.results.mixing import mixing_columns
-from macrosvar.results.selection import chosen_dates
 
 _PIECE = 1000  # elements at a time
 

@@ -20,7 +20,7 @@ from macrosvar.models.tvp_gvar.fit import TVPFit
 from macrosvar.models.tvp_gvar.form import DriftingForm, TVPData
 from macrosvar.models.tvp_gvar.priors import FixedDrift, LearnedDrift
 from macrosvar.results.fit import Fit
-from macrosvar.structure.form import Structure
+from macrosvar.structure.form import Structure, outline
 from macrosvar.structure.labels import Labels
 
 _LEAST_DATES = 8
@@ -145,4 +145,4 @@ class TVPGVAR(GlobalModel):
 
     def __repr__(self) -> str:
         countries = f"{self._countries} countries, " * (self._countries > 1)
-        return f"TVPGVAR({countries}{self.structure._outline(self._simulated)}, {type(self.prior).__name__} prior)"
+        return f"TVPGVAR({countries}{outline(self.structure, self._simulated)}, {type(self.prior).__name__} prior)"

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from macrosvar.errors import SpecificationError, check_choice, check_number
 from macrosvar.kernels.shrinkage import SMALLEST_SHAPE, NormalGamma
 from macrosvar.kernels.volatility import VolatilityPrior
-from macrosvar.models.priors import check_positive, volatility_prior
+from macrosvar.models.parts.priors import check_positive, volatility_prior
 from macrosvar.models.tvp_gvar.sampler import Known
 
 Mask = Bool[np.ndarray, "slot equation"]
@@ -34,13 +34,13 @@ class DriftPrior(ABC):
         check_choice("standardize", self.standardize, (False, True))
         if not 0 <= check_number("volatility_floor", self.volatility_floor) < 1:
             raise SpecificationError(f"volatility_floor must be at least 0 and under 1, not {self.volatility_floor}.")
-        self._volatility()
+        self.volatility_prior()
 
-    def _volatility(self) -> VolatilityPrior:
+    def volatility_prior(self) -> VolatilityPrior:
         return volatility_prior(self)
 
     @abstractmethod
-    def _coefficients(self, free: Mask, triangular: Mask) -> tuple[Any, Any]:
+    def coefficients_priors(self, free: Mask, triangular: Mask) -> tuple[Any, Any]:
         """The priors of the initial states and of the signed innovation sds."""
 
 
@@ -83,7 +83,7 @@ class LearnedDrift(DriftPrior):
         if self.shape is not None:
             check_number("shape", self.shape, above=SMALLEST_SHAPE)
 
-    def _coefficients(self, free: Mask, triangular: Mask) -> tuple[NormalGamma, NormalGamma]:
+    def coefficients_priors(self, free: Mask, triangular: Mask) -> tuple[NormalGamma, NormalGamma]:
         shape, rate = float(self.shrinkage_shape), float(self.shrinkage_rate)
         common: dict[str, Any] = {"free": free, "shared": (0,), "global_shape": shape, "global_rate": rate}
         common["fixed_shape"] = None if self.shape is None else float(self.shape)
@@ -125,6 +125,6 @@ class FixedDrift(DriftPrior):
         """This prior at each ``B_s = B_v`` of the paper's sensitivity analysis: 0.001, 0.01, 0.1, 0.5, 1 and 4."""
         return {value: replace(self, drift_variance=value, triangular_drift_variance=None) for value in GRID}
 
-    def _coefficients(self, free: Mask, triangular: Mask) -> tuple[Known, Known]:
+    def coefficients_priors(self, free: Mask, triangular: Mask) -> tuple[Known, Known]:
         drift = np.where(triangular, self.triangular_drift_variance or self.drift_variance, self.drift_variance)
         return Known(free, np.full(free.shape, float(self.initial_variance))), Known(free, drift.astype(float))

@@ -25,7 +25,7 @@ from macrosvar.kernels.gig import GeneralizedInverseGaussian
 from macrosvar.kernels.heteroskedastic import Regressions, from_products
 from macrosvar.kernels.statespace import StateSpace, accumulate, draw_disturbances, inner
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility
-from macrosvar.models.sites import flat_site, shrinkage_sites, volatility_sites
+from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
 
 Slots = Float[Array, "slot equation"]
 Paths = Float[Array, "date slot equation"]

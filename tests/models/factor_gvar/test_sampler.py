@@ -9,10 +9,10 @@ from numpyro.infer.util import log_density
 import macrosvar as ms
 from macrosvar.inference import check_joint
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled
 from macrosvar.models.factor_gvar import FactorPrior, coefficients, sweep
 from macrosvar.models.factor_gvar.arrays import build, common_part
 from macrosvar.models.gvar.stacking import stack
+from macrosvar.runtime.compiling import compiled
 from tests.models.factor_gvar.simulated import BANKS, WEIGHTS, economy
 
 TIGHT = FactorPrior(

@@ -9,8 +9,9 @@ from scipy.linalg import block_diag
 
 import macrosvar as ms
 from macrosvar.errors import DataError, SpecificationError
+from macrosvar.estimates.convergence import r_hat_and_ess
 from macrosvar.models.gvar import GlobalUnit, GVARPrior
-from macrosvar.results.convergence import r_hat_and_ess
+from macrosvar.results.shocks import directions_of
 from tests.helpers import assert_within_error, mean_and_error, z_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.ConvergenceWarning")
@@ -116,11 +117,13 @@ def test_cholesky_within_a_country(fit, truth):
 def test_signs_within_a_country_move_only_its_errors(fit, truth):
     policy = ms.Shock("policy", ms.Response("US.r", "+"), ms.Response(("US", "y"), "-"), block="US")
     shocks = fit.identify(ms.SignRestrictions(policy), draws=200)
-    assert shocks._own == {"policy": ("US", "r")}  # which gives it a country in a historical decomposition
+    assert directions_of(shocks).own == {
+        "policy": ("US", "r")
+    }  # which gives it a country in a historical decomposition
     impact = shocks.irf(6).draws[:, 0, :, 0].to_numpy()
     assert (impact[:, 1] > 0).all()
     assert (impact[:, 0] < 0).all()
-    current, _, _ = dense(fit, truth, shocks._source[0, 0])
+    current, _, _ = dense(fit, truth, directions_of(shocks).source[0, 0])
     np.testing.assert_allclose((current @ impact[0])[2:], 0, atol=1e-12)
 
 

@@ -12,11 +12,11 @@ from numpyro.distributions import InverseGamma
 import macrosvar as ms
 from macrosvar.inference import check_block, check_joint
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.gvar import GVARPrior, sampler
 from macrosvar.models.gvar.arrays import VariancePrior
-from macrosvar.models.sites import flat_site
+from macrosvar.models.parts.sites import flat_site
+from macrosvar.runtime.compiling import compiled
 from tests.helpers import assert_within_error, mean_and_error
 
 

@@ -10,7 +10,7 @@ from macrosvar.kernels.stability import largest_root, spectral_radius
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.models.gvar.arrays import GVARForm
 from macrosvar.models.gvar.layout import country_layout
-from macrosvar.results.stability import GlobalFit, StabilityError
+from macrosvar.results.stability import GlobalFit, StabilityError, with_stability
 from macrosvar.structure.form import Structure
 
 
@@ -72,7 +72,7 @@ def test_share_is_exact_at_the_limit_and_always_reported(fit):
     assert fit.stability(1.25).unstable_share == pytest.approx(2 / 6)
     assert fit.stability().plot().axes[0].get_title().startswith("66.7%")
     with pytest.warns(MacroSVARWarning, match="66.7% of 6 draws"):
-        assert "66.7% of 6 draws" in repr(fit._with_stability(False))
+        assert "66.7% of 6 draws" in repr(with_stability(fit, False))
     with pytest.raises(SpecificationError, match="same at every date"):
         fit.stability(date="2005Q1")
 

@@ -10,9 +10,9 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import macrosvar as ms
-from macrosvar.kernels.compiling import compiled
 from macrosvar.models.panel_svar import AsymmetricT, StructuralMinnesota, metropolis, posterior
 from macrosvar.models.panel_svar.marginals import checked_prior, marginals
+from macrosvar.runtime.compiling import compiled
 from tests.helpers import assert_within_error
 from tests.models.panel_svar.systems import FINANCE, TRADE, build, dense, market, small_panel
 

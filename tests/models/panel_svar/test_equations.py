@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import macrosvar as ms
-from macrosvar.kernels.compiling import compiled
 from macrosvar.models.panel_svar import AsymmetricT, StructuralEquations, StructuralMinnesota, posterior
+from macrosvar.runtime.compiling import compiled
 from tests.helpers import simulated_var
 from tests.models.panel_svar.systems import COUNTRIES, TRADE, build, market, small_panel, weights
 

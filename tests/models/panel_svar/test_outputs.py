@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import macrosvar as ms
-from macrosvar.kernels.compiling import compiled
 from macrosvar.models.panel_svar import StructuralEquations, posterior
+from macrosvar.runtime.compiling import compiled
 from tests.models.panel_svar.systems import COUNTRIES, FINANCE, TRADE, build, market, small_panel
 
 

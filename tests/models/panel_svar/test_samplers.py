@@ -13,9 +13,9 @@ from scipy import stats
 
 import macrosvar as ms
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled, freeze
 from macrosvar.models.panel_svar import StructuralEquations, StructuralMinnesota, metropolis, posterior
 from macrosvar.models.panel_svar.regressions import regressions, restriction_matrices
+from macrosvar.runtime.compiling import compiled, freeze
 from tests.helpers import assert_within_error, batch_error, mean_and_error, z_limit
 from tests.models.panel_svar.systems import LOADINGS, TRUTH, build, small_panel
 

@@ -6,9 +6,9 @@ from scipy import signal, stats
 
 import macrosvar as ms
 from macrosvar.errors import DataError, SpecificationError
-from macrosvar.kernels.compiling import compiled, freeze
+from macrosvar.estimates import mixing
 from macrosvar.models.tvp_gvar import sampler
-from macrosvar.results import mixing
+from macrosvar.runtime.compiling import compiled, freeze
 from tests.helpers import assert_within_error, simulated_var
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.MacroSVARWarning")

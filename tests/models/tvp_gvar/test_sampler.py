@@ -7,11 +7,11 @@ from numpyro.infer.util import log_density
 
 import macrosvar as ms
 from macrosvar.kernels import random
-from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.shrinkage import NormalGamma
 from macrosvar.kernels.statespace import kalman_filter
 from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.tvp_gvar import sampler
+from macrosvar.runtime.compiling import compiled
 from tests.helpers import assert_within_error, mean_and_error
 
 DATES = 4

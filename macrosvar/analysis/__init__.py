@@ -1,1 +1,0 @@
-"""Outputs computed from one linear system and the directions of its shocks."""

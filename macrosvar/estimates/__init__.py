@@ -1,0 +1,1 @@
+"""`Estimate`, the one result type, with its selection, summaries and convergence."""

@@ -1,0 +1,134 @@
+"""What identified shocks hold, and the look-ups that their outputs share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from macrosvar.errors import SpecificationError
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.reduction import tabulate
+from macrosvar.estimates.selection import chosen_dates
+from macrosvar.identification.scheme import Own
+from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.structure.solved import solved
+from macrosvar.structure.systems import Systems, When
+
+Piece = Callable[[int, slice], np.ndarray]
+
+NO_IMPACT = 1e-9  # an impact this small beside the sd of the variable's error is a restricted zero
+AS_SAMPLED = "as sampled"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Directions:
+    """`Identified` at each of some dates, with the systems that they belong to."""
+
+    systems: Systems
+    own: Mapping[Label, Own]  # each shock, with its own variable
+    whens: tuple[When, ...]
+    by_date: bool  # whether results have a date dimension
+    source: Int[np.ndarray, "date draw"]
+    vectors: Float[np.ndarray, "date draw innovation shock"]
+    orthogonal: bool
+    reports: tuple[Mapping[str, Any], ...]
+    scheme: str
+
+    @property
+    def variables(self) -> Labels:
+        return self.systems.structure.variables
+
+    @property
+    def shocks(self) -> Labels:
+        return Labels(self.own, "shock")
+
+    @property
+    def dates(self) -> pd.Index:
+        return self.systems.structure.dates[list(self.whens)]
+
+    def columns(self, shocks: Selection | None) -> list[int]:
+        return self.shocks.positions(shocks)
+
+    def own_position(self, column: int, remedy: str) -> int:
+        shock, variable = list(self.own.items())[column]
+        if variable is None or isinstance(variable, Mapping):
+            raise SpecificationError(f"Shock {shock!r} has no variable of its own, so name one with {remedy}.")
+        return self.variables.position(variable)
+
+    def chosen_dates(self, dates: Any) -> list[int]:
+        if dates is None or (isinstance(dates, str) and dates == "all"):
+            return list(range(len(self.whens)))
+        if not self.by_date:
+            raise SpecificationError('dates= needs shocks identified at several dates, as with identify(date="all").')
+        return chosen_dates(self.dates, dates)
+
+    @property
+    def spans_sample(self) -> bool:
+        """Whether each draw has directions for every date, on one reduced-form draw. A lone rotation serves all."""
+        whole = not self.by_date or len(self.whens) == len(self.systems.structure.dates)
+        return whole and bool((self.source == self.source[0]).all())
+
+    def rest(self, columns: list[int]) -> str:
+        """The name of all that these shocks leave over."""
+        name = "unidentified" if len(columns) == len(self.own) else "other"
+        return "remainder" if name in self.shocks else name
+
+    def require_orthogonal(self, columns: list[int], what: str) -> None:
+        if not self.orthogonal and len(columns) > 1:
+            raise SpecificationError(
+                f"{what} needs uncorrelated shocks, and generalised shocks are correlated. Choose one of them with "
+                "shocks=, or use another scheme."
+            )
+
+    def taken(self, date: int | slice, columns: list[int]) -> Float[np.ndarray, "*date draw innovation shock"]:
+        """Some shocks' directions; no copy is made of a run of neighbours."""
+        run = columns == list(range(columns[0], columns[-1] + 1))
+        return self.vectors[date][..., slice(columns[0], columns[-1] + 1) if run else columns]
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        date: int,
+        columns: list[int],
+        shared: Sequence[Any],
+        floats: int,
+        solve: bool = False,
+    ) -> Any:
+        """``function(system, directions, *shared)`` for every draw, at one of the dates of identification.
+
+        With ``solve`` it may get any system that has the same responses to its innovations.
+        """
+        systems, source = self.systems.at(self.whens[date]), self.source[date]
+        if solve and not self.by_date:
+            systems, source = solved(self.systems, systems.when, source)
+        return systems.map(function, source, (self.taken(date, columns),), shared, floats=int(floats))
+
+    def paths(
+        self, name: str, dates: Any, kept: np.ndarray, rows: list[int], shocks: Labels, piece: Piece, divisible: bool
+    ) -> Estimate:
+        coords = {"horizon": kept, **self.variables.take(rows).coords("response"), **shocks.coords("shock")}
+        shape = {"horizon": len(kept), "response": len(rows), "shock": len(shocks)}
+        return self.estimate(name, dates, shape, coords, piece, divisible)
+
+    def estimate(
+        self,
+        name: str,
+        dates: Any,
+        shape: dict[str, int],
+        coords: Mapping[str, Any],
+        piece: Piece,
+        divisible: bool = False,
+    ) -> Estimate:
+        chosen = self.chosen_dates(dates)
+        return tabulate(
+            name,
+            {"draw": self.source.shape[1], **shape},
+            coords,
+            self.dates[chosen] if self.by_date else None,
+            lambda i, part: piece(chosen[i], part),
+            divisible=divisible,
+            remedy="Ask for less with responses=, shocks=, horizons= or dates=, or identify fewer draws.",
+        )

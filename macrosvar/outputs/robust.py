@@ -1,0 +1,143 @@
+"""Bounds on responses over all priors for the rotation (Giacomini and Kitagawa 2021)."""
+
+import math
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from macrosvar.errors import IdentificationError, SpecificationError, check_number
+from macrosvar.estimates.display import ShownAsTable
+from macrosvar.estimates.estimate import Estimate, statistics_of
+from macrosvar.estimates.summary import DEFAULT_PROB, as_frame
+from macrosvar.identification.plan import prepare
+from macrosvar.identification.robust import extremes
+from macrosvar.identification.signs import SignRestrictions
+from macrosvar.outputs.forecasts import draw_seeds
+from macrosvar.storage.tables import write_csv, write_excel
+from macrosvar.structure.labels import Labels, Selection
+from macrosvar.structure.systems import Systems
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_RESPONSES = 2000
+_SPLITS = 100
+_CACHED_FLOATS = 2**18  # keeps a batch to a few draws, whose chains stay in the processor's cache
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustBounds(ShownAsTable):
+    """What the data and the restrictions say of responses whatever the prior on rotations, from `Fit.robust_bounds`.
+
+    Attributes
+    ----------
+    least, greatest
+        The ends of the identified set, on each reduced-form draw for which it is not empty.
+    plausibility
+        The share of reduced-form draws for which it is not empty.
+    """
+
+    least: Estimate
+    greatest: Estimate
+    plausibility: float
+
+    def sel(self, **labels: Any) -> "RobustBounds":
+        """Select by label, as in `Estimate.sel`."""
+        return replace(self, least=self.least.sel(**labels), greatest=self.greatest.sel(**labels))
+
+    def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """The range of posterior means over all priors, and the shortest interval that holds ``prob`` under them all.
+
+        The columns are ``least_mean`` and ``greatest_mean``, and ``lower`` and ``upper``.
+        """
+        return as_frame(self._statistics(prob))
+
+    def plot(
+        self, *, prob: float = DEFAULT_PROB, compare: Estimate | None = None, columns: int | None = None
+    ) -> "Figure":
+        """The robust interval and the range of means; ``compare`` overlays the responses under one prior."""
+        from macrosvar.plots.estimates import robust_plot
+
+        return robust_plot(
+            self._statistics(prob), None if compare is None else statistics_of(compare, prob), prob, columns
+        )
+
+    def to_csv(self, path: str | PathLike[str], *, prob: float = DEFAULT_PROB) -> None:
+        """Write the summary."""
+        write_csv(self.summary(prob), path)
+
+    def to_excel(self, path: str | PathLike[str], *, prob: float = DEFAULT_PROB) -> None:
+        """Write the summary as a workbook."""
+        write_excel(self.summary(prob), path)
+
+    def _statistics(self, prob: float) -> xr.DataArray:
+        least, greatest = self.least.draws.to_numpy(), self.greatest.draws.to_numpy()
+        values = np.stack([least.mean(axis=0), greatest.mean(axis=0), *_shortest(least, greatest, prob)])
+        element = self.least.draws.isel(draw=0, drop=True)
+        coords = {"statistic": ["least_mean", "greatest_mean", "lower", "upper"], **element.coords}
+        return xr.DataArray(values, coords, ("statistic", *element.dims), "robust bounds")
+
+    def _heading(self) -> str:
+        return f"Robust bounds; the restrictions can hold on {self.plausibility:.1%} of the draws"
+
+    def _preview(self) -> pd.DataFrame:
+        return self.summary()
+
+
+def _shortest(
+    least: Float[np.ndarray, "draw *shape"], greatest: Float[np.ndarray, "draw *shape"], prob: float
+) -> Float[np.ndarray, "2 *shape"]:
+    """The shortest interval that holds the whole set of a share ``prob`` of the draws, over `_SPLITS` lower ends."""
+    needed = math.ceil(check_number("prob", prob, 0, 1) * len(least))
+    lowers = np.sort(least, axis=0)[np.unique(np.linspace(0, len(least) - needed, _SPLITS).astype(int))]
+    uppers = np.stack([np.sort(np.where(least >= lower, greatest, np.inf), axis=0)[needed - 1] for lower in lowers])
+    best = np.expand_dims((uppers - lowers).argmin(axis=0), 0)
+    return np.concatenate([np.take_along_axis(ends, best, axis=0) for ends in (lowers, uppers)])
+
+
+def robust_bounds(
+    systems: Systems,
+    source: Int[np.ndarray, " draw"],
+    scheme: SignRestrictions,
+    horizons: Int[np.ndarray, " kept"],
+    rows: list[int],
+    summed: Bool[np.ndarray, " response"],
+    shocks: Selection | None,
+    sweeps: int,
+    seed: int,
+) -> RobustBounds:
+    """See `Fit.robust_bounds`."""
+    if not isinstance(scheme, SignRestrictions):
+        raise SpecificationError(
+            "Robust bounds are for SignRestrictions. Other schemes give one answer for each draw, so they have no "
+            "prior on rotations."
+        )
+    names = Labels((shock.name for shock in scheme.shocks), "shock")
+    names, variables = names.take(names.positions(shocks)), systems.structure.variables
+    if (count := len(horizons) * len(rows) * len(names)) > _MOST_RESPONSES:
+        raise SpecificationError(
+            f"That is {count:,} responses to bound on every draw; the most is {_MOST_RESPONSES:,}. Choose some "
+            "responses, shocks or horizons."
+        )
+    plan, frames, _ = prepare(scheme.shocks, systems, source)
+    columns = np.array([[column.name for column in plan.columns].index(name) for name in names.names])
+    each = frames.rows, frames.basis, draw_seeds(seed, len(source))
+    shared = plan, int(horizons[-1]), horizons, np.array(rows), summed, columns, np.int64(sweeps)
+    ends = systems.map(extremes, source, each, shared, floats=max(8 * count**2, _CACHED_FLOATS))
+    possible = np.isfinite(ends).reshape(len(ends), -1).all(axis=1)
+    if not possible.any():
+        raise IdentificationError(
+            f"No rotation met the restrictions on any of {len(source):,} draws. identify() names the one that fails "
+            "most; if that succeeds, raise sweeps or draws."
+        )
+    coords = {"horizon": horizons, **variables.take(rows).coords("response"), **names.coords("shock")}
+    least, greatest = (
+        Estimate(xr.DataArray(ends[possible, ..., i], coords, ("draw", "horizon", "response", "shock"), name))
+        for i, name in enumerate(("least response", "greatest response"))
+    )
+    return RobustBounds(least, greatest, float(possible.mean()))

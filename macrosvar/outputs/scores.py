@@ -1,0 +1,99 @@
+"""How well a fit forecast what came next."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax.scipy.stats import multivariate_normal, norm
+from jaxtyping import Array, Float, Int, UInt32
+from scipy.special import logsumexp
+
+from macrosvar.errors import counted
+from macrosvar.estimates.display import ShownAsTable
+from macrosvar.estimates.summary import row_index
+from macrosvar.inference.keys import typed
+from macrosvar.outputs.conditions import future_terms
+from macrosvar.outputs.forecasts import draw_seeds, future_dates, future_floats, future_values
+from macrosvar.structure.form import Structure
+from macrosvar.structure.systems import History, Systems
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForecastScores(ShownAsTable):
+    """The record of a model's forecasts, from `evaluate_forecasts`. Higher log scores are better.
+
+    Attributes
+    ----------
+    by_origin
+        The mean ``forecast``, the ``actual`` value and the ``log_score``, by origin, horizon and variable.
+    joint
+        The log predictive density of all the scored variables together, by origin (rows) and horizon.
+    """
+
+    by_origin: pd.DataFrame
+    joint: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """The ``rmse``, the mean ``log_score`` and the number of ``forecasts``, by horizon and variable."""
+        table = self.by_origin.assign(squared=(self.by_origin["forecast"] - self.by_origin["actual"]) ** 2)
+        groups = table.groupby(level=list(table.index.names[1:]), sort=False)
+        squared = groups["squared"]
+        return pd.DataFrame(
+            {"rmse": squared.mean() ** 0.5, "log_score": groups["log_score"].mean(), "forecasts": squared.count()}
+        )
+
+    def _heading(self) -> str:
+        return f"Forecasts from {counted(len(self.joint), 'origin')}"
+
+    def _preview(self) -> pd.DataFrame:
+        return self.summary()
+
+
+def scores(
+    systems: Systems, whole: Structure, rows: list[int], horizon: int, seed: int
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The scores of a forecast against ``whole``'s data: by horizon and variable, and jointly by horizon."""
+    systems, labels = systems.at("history"), whole.variables.take(rows)
+    structure = systems.structure
+    dates = future_dates(structure, horizon)
+    actual = whole.observations.reindex(dates).to_numpy(float)[:, rows]
+    series = whole.exogenous.drop(columns=["constant", "trend"], errors="ignore")
+    terms = future_terms(structure, dates, series.reindex(dates).fillna(0))  # unscored past the data's end
+    each = (draw_seeds(seed, len(systems)),)
+    shared = terms, np.array([structure.variables.position(label) for label in labels]), actual
+    floats = future_floats(systems, horizon, horizon * len(rows))
+    means, single, together = systems.map(predictive, None, each, shared, floats=floats)
+    element = xr.DataArray(
+        actual, {"horizon": np.arange(1, horizon + 1), **labels.coords("response")}, ("horizon", "response")
+    )
+    columns = {
+        "forecast": means.mean(axis=0),
+        "actual": actual,
+        "log_score": logsumexp(single, axis=0) - np.log(len(means)),
+    }
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, row_index(element))
+    return table, logsumexp(together, axis=0) - np.log(len(means))
+
+
+def predictive(
+    history: History,
+    seed: UInt32[Array, "2"],
+    exogenous: Float[Array, "horizon term"],
+    responses: Int[Array, " response"],
+    actual: Float[Array, "horizon response"],
+) -> tuple[Float[Array, "horizon response"], Float[Array, "horizon response"], Float[Array, " horizon"]]:
+    """The mean, and the log density of ``actual`` one by one and jointly, with the future shocks integrated out."""
+    outcome, shape = future_values(history, typed(seed), exogenous)
+    mean = outcome(jnp.zeros(shape))[:, responses]
+    effects = jax.jacrev(lambda drawn: outcome(drawn)[:, responses])(jnp.zeros(shape)).reshape(*mean.shape, -1)
+    covariance = effects @ effects.mT
+    sds = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
+    return (
+        mean,
+        norm.logpdf(actual, mean, sds),
+        cast(Array, jax.vmap(multivariate_normal.logpdf)(actual, mean, covariance)),
+    )

@@ -1,0 +1,1 @@
+"""From a model to fits: sampling, resuming, extending, and many models at once."""

@@ -1,0 +1,38 @@
+"""All that a run needs of a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from macrosvar.inference.chunks import Sampler
+from macrosvar.inference.failures import Describe
+from macrosvar.results.fit import Fit
+from macrosvar.storage.snapshot import Output
+from macrosvar.structure.form import Structure
+
+
+class Hooks(NamedTuple):
+    """A model's samplers by method, the user's code in them, and how its draws and failures get their labels."""
+
+    samplers: Mapping[str, Sampler]
+    code: tuple[Callable[..., Any], ...]
+    arguments: str | None
+    fit: Callable[[Output, Mapping[str, Any]], Fit]
+    describe: Describe
+
+
+class Runnable(ABC):
+    """The base of `Model`, whose docstring describes the attributes."""
+
+    data: Any
+    coords: Mapping[str, Any] = {}
+    structure: Structure | None = None
+    default_draws: ClassVar[int] = 1000
+    sample: Callable[..., Fit]
+
+    @abstractmethod
+    def _hooks(self) -> Hooks: ...
+
+
+def hooks(model: Runnable) -> Hooks:
+    return model._hooks()  # noqa: SLF001 - the package's one way in, so that it need not be public

@@ -1,0 +1,1 @@
+"""Files, written from plain records and read back as such: NetCDF, checkpoints and tables."""
