@@ -18,6 +18,12 @@ SIMULATED = "Simulated data. Nothing in this report is evidence about any real e
 QUICK = (
     "Quick run. The chains have not converged and the model may be smaller, so the figures are only an illustration."
 )
+UNDECIDED = (
+    "A finding is undecided if the draws behind it have not converged: 99% of the quantities need an R-hat under "
+    "1.01, and all need one under 1.02 and 400 effective draws. Its evidence is then only an indication."
+)
+_USUAL_R_HAT, _MOST_R_HAT, _LEAST_ESS = 1.01, 1.02, 400
+_COLUMNS = ["quantities", "R-hat of 1.01 or more", "largest R-hat", "median ESS", "smallest ESS"]
 
 
 @dataclass(frozen=True)
@@ -44,11 +50,19 @@ class Options:
 
 
 class Finding(NamedTuple):
-    """One of the paper's claims, whether this run supports it, and the numbers that decide."""
+    """One of the paper's claims, whether this run supports it, and the numbers that decide.
+
+    ``converged`` says whether the draws behind it meet the standard, as `converged` judges that.
+    """
 
     claim: str
     holds: bool
     evidence: str
+    converged: bool = True
+
+    @property
+    def verdict(self) -> str:
+        return "undecided" if not self.converged else "yes" if self.holds else "no"
 
 
 class Analysis(NamedTuple):
@@ -65,28 +79,39 @@ def interval(row: Mapping[str, float] | pd.Series) -> str:
     return f"{row['median']:.2f} [{row['lower']:.2f}, {row['upper']:.2f}]"
 
 
-def convergence(responses: Mapping[str, ms.Estimate], chains: int) -> pd.DataFrame:
-    """R-hat and effective sample sizes over the elements of each estimate, whose draws run chain after chain."""
+def convergence(reported: Mapping[str, ms.Estimate], chains: int = 4) -> pd.DataFrame:
+    """A row of diagnostics for each estimate that a study reports, over the elements that are not constant."""
     rows = {}
-    for name, estimate in responses.items():
+    for name, estimate in reported.items():
         values = estimate.draws.to_numpy().reshape(chains, len(estimate.draws) // chains, -1)
-        table = ms.Fit(xr.Dataset({"response": (("chain", "draw", "element"), values)})).summary()
-        rows[name] = [*table["r_hat"].quantile([0.5, 1]), *table["ess_bulk"].quantile([0.5, 0])]
-    columns = ["median R-hat", "largest R-hat", "median ESS", "smallest ESS"]
-    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("responses")
+        table = ms.Fit(xr.Dataset({"response": (("chain", "draw", "element"), values)})).summary().dropna()
+        r_hat, ess = table["r_hat"], table["ess_bulk"]
+        rows[name] = [len(table), (r_hat >= _USUAL_R_HAT).sum(), r_hat.max(), ess.median(), ess.min()]
+    return pd.DataFrame.from_dict(rows, "index", columns=_COLUMNS).rename_axis("estimate")
+
+
+def converged(table: pd.DataFrame) -> bool:
+    """Whether rows of `convergence` meet the standard together.
+
+    That asks 99% of the quantities for an R-hat under 1.01, and all for one under 1.02 and a bulk ESS of 400.
+    """
+    count, over, largest, _, smallest = (table[name] for name in _COLUMNS)
+    return bool(over.sum() <= 0.01 * count.sum() and (largest < _MOST_R_HAT).all() and (smallest >= _LEAST_ESS).all())
 
 
 def run(name: str, options: Options, out: Path) -> pd.DataFrame:
     """Write the study's ``report.html`` into the folder ``out``, and return its findings."""
     check_choice("study", name, STUDIES)
     analysis: Analysis = importlib.import_module(f"macrosvar.studies.{name.replace('-', '_')}").analyse(options)
+    found = [finding._replace(converged=finding.converged and not options.quick) for finding in analysis.findings]
     findings = pd.DataFrame(
-        [("yes" if finding.holds else "no", finding.evidence) for finding in analysis.findings],
-        [finding.claim for finding in analysis.findings],
+        [(finding.verdict, finding.evidence) for finding in found],
+        [finding.claim for finding in found],
         ["holds here", "evidence"],
     )
     mark = ", ".join(["simulated data"] * options.simulated + ["quick run"] * options.quick)
-    sections: dict[str, Any] = {"The paper's findings": [findings], "Data": analysis.data_notes, **analysis.sections}
+    opening = [findings, *[UNDECIDED] * (not all(finding.converged for finding in found))]
+    sections: dict[str, Any] = {"The paper's findings": opening, "Data": analysis.data_notes, **analysis.sections}
     for item in (item for items in sections.values() for item in items):
         if mark and isinstance(item, Figure):
             item.text(1, 0, mark, ha="right", va="bottom", color="#b03000", size=8)

@@ -12,7 +12,7 @@ def report(name, folder, *flags):
     assert main(["study", name, "--quick", "--out", str(folder), *flags]) == 0
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.count("<img") >= 2
-    assert re.search(r"<td>(yes|no)</td>", page)
+    assert set(re.findall(r"<td>(yes|no|undecided)</td>", page)) == {"undecided"}
     assert 'class="dataframe words"' in page
     return page, re.findall(r"<h[12][^>]*>(.*?)</h[12]>", page)
 
