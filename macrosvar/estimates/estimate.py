@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from macrosvar.errors import SpecificationError, check_number
-from macrosvar.estimates import averages, dated
+from macrosvar.errors import SpecificationError, check_number, warn
+from macrosvar.estimates import averages, chains, dated
 from macrosvar.estimates.display import ShownAsTable
+from macrosvar.estimates.pairing import paired
 from macrosvar.estimates.selection import labels_of, select
 from macrosvar.estimates.summary import DEFAULT_PROB, as_frame, summarize
 from macrosvar.storage.tables import write_csv, write_excel
 from macrosvar.structure.labels import Label, Labels
+from macrosvar.structure.origin import UNKNOWN, Origin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,23 +30,45 @@ _PREVIEW_NUMBERS = 5_000_000  # beyond this, printing does not wait for a summar
 class Estimate(ShownAsTable):
     """Draws of a posterior quantity, with labelled dimensions.
 
-    Estimates add, subtract, multiply and divide draw by draw, with each other and with numbers. That has a
-    meaning only if both come from the same `Fit` or the same `Shocks`.
+    Estimates add, subtract, multiply and divide, with each other and with numbers. Each knows the fit that it came
+    from. Those of one fit are paired by their posterior draw, and those of different fits as independent. An estimate
+    that you make from an array has no source, and is paired by position: see `with_draws` and `Fit.estimate`.
     """
 
     __array_ufunc__ = None  # so that NumPy scalars leave arithmetic to this class
 
     _observed: xr.DataArray | None = None  # the data that a forecast follows on from
+    _origin: Origin = UNKNOWN
 
-    def __init__(self, draws: xr.DataArray, *, _observed: xr.DataArray | None = None) -> None:
+    def __init__(
+        self, draws: xr.DataArray, *, _observed: xr.DataArray | None = None, _origin: Origin = UNKNOWN
+    ) -> None:
         if "draw" not in draws.dims:
             raise SpecificationError(f"An Estimate needs a dimension called 'draw', but got {draws.dims}.")
-        self._draws, self._observed = draws.transpose("draw", ...), _observed
+        for strand in _origin.strands:
+            if len(strand.rows) != draws.sizes["draw"]:
+                raise SpecificationError(f"Its source has {len(strand.rows):,} draws, not {draws.sizes['draw']:,}.")
+        self._draws, self._observed, self._origin = draws.transpose("draw", ...), _observed, _origin
 
     @property
     def draws(self) -> xr.DataArray:
         """The draws, with ``draw`` as first dimension."""
         return self._draws
+
+    def with_draws(self, draws: xr.DataArray) -> "Estimate":
+        """A quantity that you computed from `draws`, in their order, as an estimate with the same source."""
+        origin = self._origin
+        if origin.is_dated:
+            dates = self.draws.get_index("date")
+            places = dates.get_indexer(np.atleast_1d(draws["date"])) if "date" in draws.coords else np.array([-1])
+            if (places < 0).any():
+                warn(
+                    "These shocks rest on other reduced-form draws at each date, so a band across dates is too narrow. "
+                    'Identify them with date="average", or with on_failure="retry", which keeps the draws.'
+                )
+                places = np.zeros_like(places)
+            origin = origin.at(places if "date" in draws.dims else places[0])
+        return Estimate(draws, _origin=origin)
 
     def sel(self, **labels: Any) -> "Estimate":
         """Select by label, as in ``sel(shock="policy", horizon=[0, 4])``; slices include both ends.
@@ -53,11 +77,25 @@ class Estimate(ShownAsTable):
         """
         across = {name: value for name, value in labels.items() if name not in ("draw", "date")}
         observed = None if self._observed is None else select(self._observed, across)
-        return Estimate(select(self._draws, labels), _observed=observed)
+        origin, draws = self._origin, self._draws
+        for name in labels.keys() & {"draw", "date"} & set(draws.dims):
+            places = xr.DataArray(np.arange(draws.sizes[name]), {name: draws.get_index(name)}, (name,))
+            chosen = select(places, {name: labels[name]}).to_numpy()
+            origin = origin.at(chosen) if name == "date" else origin.take(np.atleast_1d(chosen))
+        return Estimate(select(draws, labels), _observed=observed, _origin=origin)
 
     def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """``median``, ``lower``, ``upper``, ``mean`` and ``sd``; the interval is equal-tailed and holds ``prob``."""
         return as_frame(self._statistics(prob))
+
+    def convergence(self) -> pd.DataFrame:
+        """The rank-normalised ``r_hat``, and the effective sample sizes ``ess_bulk`` and ``ess_tail``, of each element.
+
+        Draws are grouped by the chain that they came from, and a posterior draw that was used several times counts
+        once. Chains left unequal by restrictions or trimming are thinned to the shortest. A constant has NaN. A result
+        of several fits has the worst figure over their chains. Aim for an R-hat under 1.01 and sizes over 400.
+        """
+        return as_frame(chains.diagnostics(self.draws, self._origin))
 
     def combine(
         self, weights: Mapping[Label, float] | pd.Series, name: str = "combination", *, over: str = "response"
@@ -76,7 +114,7 @@ class Estimate(ShownAsTable):
                     matrix[labels.position(label), column] += check_number(f"The weight of {label!r}", weight)
             else:
                 matrix[labels.positions(members), column] = 1
-        return Estimate(averages.mixed(self.draws, over, Labels(groups, over), matrix))
+        return self.with_draws(averages.mixed(self.draws, over, Labels(groups, over), matrix))
 
     def average(
         self,
@@ -109,7 +147,7 @@ class Estimate(ShownAsTable):
             draws = averages.mixed(
                 draws, "response", *averages.regional(labels_of(self.draws, "response"), regions, weights)
             )
-        return Estimate(draws)
+        return self.with_draws(draws)
 
     def peak(self, sign: str | None = None) -> "Estimate":
         """The horizon at which each draw's path is highest (``"+"``), lowest (``"-"``) or largest in size."""
@@ -117,7 +155,7 @@ class Estimate(ShownAsTable):
         if sign not in (None, "+", "-"):
             raise SpecificationError(f'sign is "+", "-" or None, not {sign!r}.')
         height = abs(self.draws) if sign is None else self.draws * (1 if sign == "+" else -1)
-        return Estimate(height.idxmax("horizon").rename("peak horizon"))
+        return self.with_draws(height.idxmax("horizon").rename("peak horizon"))
 
     def plot(
         self,
@@ -143,12 +181,17 @@ class Estimate(ShownAsTable):
         kind
             ``"bands"`` (median and band over horizons or dates), ``"intervals"`` (a row for each element),
             ``"histogram"``, or ``"stacked"`` (means by shock). By default the first of these that fits, but
-            stacked for a historical decomposition.
+            stacked for a historical decomposition. ``"trace"`` draws each chain's path and autocorrelations, as
+            `convergence` groups them; of more than eight elements, for those with the highest R-hat.
         columns
             Panels in a row.
         """
         from macrosvar.plots.estimates import Layer, plot
 
+        if kind == "trace":
+            if any(option is not None for option in (prob, compare, label, columns)):
+                raise SpecificationError("A trace plot shows the chains of one result, and takes only a title.")
+            return chains.plot_traces(self.draws, self._origin, title)
         others = {"comparison": compare} if isinstance(compare, Estimate) else dict(compare or {})
         if not all(isinstance(other, Estimate) for other in others.values()):
             raise SpecificationError("compare takes an Estimate, or a dict of them by name.")
@@ -216,17 +259,24 @@ class Estimate(ShownAsTable):
 
     def _apply(self, operation: Callable[[Any, Any], xr.DataArray], other: "Estimate | float") -> "Estimate":
         if not isinstance(other, Estimate):
-            return Estimate(operation(self.draws, check_number("The other operand", other)))
-        theirs = other.draws
-        for dimension in set(self.draws.dims) & set(theirs.dims):
-            ours = self.draws.get_index(dimension)
-            if not ours.sort_values().equals(theirs.get_index(dimension).sort_values()):
+            return self.with_draws(operation(self.draws, check_number("The other operand", other)))
+        ours, theirs, origin = self.draws, other.draws, origin_of(other)
+        known = bool(self._origin.strands and origin.strands)
+        for dimension in set(ours.dims) & set(theirs.dims) - ({"draw"} if known else set()):
+            labels = ours.get_index(dimension)
+            if not labels.sort_values().equals(theirs.get_index(dimension).sort_values()):
                 raise SpecificationError(
                     f"The two estimates differ along {dimension!r}. Select the same labels, or one label in each."
                 )
+            if dimension == "date":
+                origin = origin.at(theirs.get_index("date").get_indexer(labels))
             if dimension != "draw":
-                theirs = theirs.sel({dimension: ours})
-        return Estimate(operation(self.draws, theirs))
+                theirs = theirs.sel({dimension: labels})
+        if not known:
+            return sourced(operation(ours, theirs), self._origin if self._origin.strands else origin)
+        first, second, origin = paired(self._origin, origin)
+        ours, theirs = _taken(ours, first), _taken(theirs, second)
+        return sourced(operation(ours, theirs.drop_vars("draw", errors="ignore")), origin)
 
     def __add__(self, other: "Estimate | float") -> "Estimate":
         return self._apply(operator.add, other)
@@ -267,9 +317,23 @@ def statistics_of(estimate: Estimate, prob: float) -> xr.DataArray:
     return estimate._statistics(prob)  # noqa: SLF001 - the package's one way in, so that it need not be public
 
 
+def origin_of(estimate: Estimate) -> Origin:
+    """The posterior draws that an estimate rests on."""
+    return estimate._origin  # noqa: SLF001 - as above
+
+
+def sourced(draws: xr.DataArray, origin: Origin) -> Estimate:
+    """The estimate of draws whose origin is known."""
+    return Estimate(draws, _origin=origin)
+
+
 def observed_of(estimate: Estimate) -> xr.DataArray | None:
     """The data that a forecast follows on from."""
     return estimate._observed  # noqa: SLF001 - as above
+
+
+def _taken(draws: xr.DataArray, rows: np.ndarray) -> xr.DataArray:
+    return draws if np.array_equal(rows, np.arange(len(draws))) else draws.drop_vars("draw", errors="ignore")[rows]
 
 
 def _are_weights(members: Mapping[Any, Any] | pd.Series) -> bool:

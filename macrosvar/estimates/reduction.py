@@ -10,10 +10,11 @@ import xarray as xr
 from jaxtyping import Float
 
 from macrosvar.errors import TooLargeError, check_number, listing, warn
-from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.selection import select
 from macrosvar.estimates.summary import STATISTICS, statistics
 from macrosvar.runtime.memory import held_bytes, in_units, require_room
+from macrosvar.structure.origin import UNKNOWN, Origin
 
 PROBS = (0.5, 0.68, 0.9, 0.95)
 _ROWS = 3 + 2 * len(PROBS)
@@ -59,10 +60,12 @@ def tabulate(
     *,
     divisible: bool = False,
     remedy: str,
+    origin: Origin = UNKNOWN,
 ) -> Estimate:
     """The estimate whose draws at date number i are ``piece(i, slice(None))``, with the date as last dimension.
 
     ``shape`` starts with the draws. If ``divisible``, ``piece`` can give any slice of its last dimension.
+    ``origin`` is ``systems.origin.drawn(source)``.
     """
     sizes, count = list(shape.values()), 1 if dates is None else len(dates)
     one, width = 8 * math.prod(sizes), sizes[-1]
@@ -80,11 +83,11 @@ def tabulate(
     if one * count <= held_bytes() or (count == 1 and not divisible):
         require_room(one * count, what, remedy)
         if count == 1:
-            return Estimate(labelled(piece(0, slice(None))[None], "draw"))
+            return sourced(labelled(piece(0, slice(None))[None], "draw"), origin)
         values = np.empty((count, *sizes))
         for i in range(count):
             values[i] = piece(i, slice(None))
-        return Estimate(labelled(values, "draw"))
+        return sourced(labelled(values, "draw"), origin)
 
     require_room(one / width if divisible else one, f"{what}, even a piece at a time,", remedy)
     require_room(one * count * _ROWS / sizes[0], f"{what}, even as a summary,", remedy)

@@ -13,7 +13,7 @@ from scipy import stats
 
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.convergence import r_hat_and_ess
-from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.summary import row_index
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.regression import cholesky, log_det_triangular
@@ -87,7 +87,8 @@ def residuals(systems: Systems, responses: Selection | None) -> Estimate:
     values = systems.at("history").map(standardized_errors, shared=(np.array(rows),))
     values *= np.sqrt(weights)[:, None]
     coords = {"date": structure.dates[dates].rename("date"), **labels.take(rows).coords("response")}
-    return Estimate(xr.DataArray(values[:, dates], coords, ("draw", "date", "response"), "standardized residual"))
+    draws = xr.DataArray(values[:, dates], coords, ("draw", "date", "response"), "standardized residual")
+    return sourced(draws, systems.origin)
 
 
 def residual_checks(systems: Systems, lags: int | None) -> pd.DataFrame:

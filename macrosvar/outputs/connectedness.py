@@ -52,12 +52,12 @@ class Connectedness(ShownAsTable):
     @property
     def net(self) -> Estimate:
         """`to_others` less `from_others`."""
-        return Estimate((self.to_others - self.from_others).draws.rename("net connectedness"))
+        return self.shares.with_draws((self.to_others - self.from_others).draws.rename("net connectedness"))
 
     @property
     def total(self) -> Estimate:
         """The mean of `from_others`: the connectedness index."""
-        return Estimate(self.from_others.draws.mean("response").rename("total connectedness"))
+        return self.shares.with_draws(self.from_others.draws.mean("response").rename("total connectedness"))
 
     def table(self, date: Any = None) -> pd.DataFrame:
         """Posterior means in percent, with the margins; the total is where ``to others`` meets ``from others``.
@@ -101,7 +101,7 @@ class Connectedness(ShownAsTable):
         return np.asarray((draws * xr.DataArray(1 - np.eye(draws.shape[1]), dims=("response", "shock"))).to_numpy())
 
     def _margin(self, values: np.ndarray, name: str) -> Estimate:
-        return Estimate(self.shares.draws.isel(shock=0, drop=True).copy(data=values).rename(name))
+        return self.shares.with_draws(self.shares.draws.isel(shock=0, drop=True).copy(data=values).rename(name))
 
     def _heading(self) -> str:
         return "Connectedness, in percent"
@@ -131,6 +131,7 @@ def connectedness(
             dates,
             lambda i, _: systems[i].map(_connectedness, source, (), shared, floats=floats),
             remedy="Group the variables with by=, or ask for fewer draws or dates.",
+            origin=posterior.origin.drawn(source),
         )
     )
 

@@ -50,7 +50,7 @@ def historical_decomposition(
         **parts.coords("shock"),
     }
     remedy = "Group the shocks with by=, or choose some responses, shocks or dates."
-    return tabulate("historical decomposition", shape, coords, None, values, remedy=remedy)
+    return tabulate("historical decomposition", shape, coords, None, values, remedy=remedy, origin=found.origin(0))
 
 
 def _groups(found: Directions, columns: list[int], by: Any) -> tuple[Labels, Float[np.ndarray, "shock group"]]:

@@ -14,6 +14,7 @@ from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.selection import chosen_dates
 from macrosvar.identification.scheme import Own
 from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.structure.origin import Origin
 from macrosvar.structure.solved import solved
 from macrosvar.structure.systems import Systems, When
 
@@ -48,6 +49,10 @@ class Directions:
     @property
     def dates(self) -> pd.Index:
         return self.systems.structure.dates[list(self.whens)]
+
+    def origin(self, dates: int | list[int]) -> Origin:
+        """That of a result at one or several of the dates of identification."""
+        return self.systems.origin.drawn(self.source[dates].T)
 
     def columns(self, shocks: Selection | None) -> list[int]:
         return self.shocks.positions(shocks)
@@ -130,5 +135,6 @@ class Directions:
             self.dates[chosen] if self.by_date else None,
             lambda i, part: piece(chosen[i], part),
             divisible=divisible,
+            origin=self.origin(chosen),
             remedy="Ask for less with responses=, shocks=, horizons= or dates=, or identify fewer draws.",
         )

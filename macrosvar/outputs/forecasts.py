@@ -155,7 +155,7 @@ def forecast(
         recent.to_numpy(float), {"date": recent.index.rename("date"), **labels}, ("date", "response")
     )
     draws = xr.DataArray(values, {"date": dates, **labels}, ("draw", "date", "response"), name)
-    return Estimate(draws, _observed=observed)
+    return Estimate(draws, _observed=observed, _origin=systems.origin.drawn(source))
 
 
 def draw_seeds(seed: int, count: int) -> UInt32[np.ndarray, "draw 2"]:

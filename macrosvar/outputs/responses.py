@@ -130,6 +130,7 @@ def exogenous_responses(
         dates,
         lambda i, _: systems[i].map(_exogenous_responses, source, (), shared, floats=floats),
         remedy="Choose some responses, shocks or dates, or ask for fewer draws.",
+        origin=posterior.origin.drawn(source),
     )
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from macrosvar.errors import IdentificationError, SpecificationError, check_number
 from macrosvar.estimates.display import ShownAsTable
-from macrosvar.estimates.estimate import Estimate, statistics_of
+from macrosvar.estimates.estimate import Estimate, sourced, statistics_of
 from macrosvar.estimates.summary import DEFAULT_PROB, as_frame
 from macrosvar.identification.plan import prepare
 from macrosvar.identification.robust import extremes
@@ -136,8 +136,9 @@ def robust_bounds(
             "most; if that succeeds, raise sweeps or draws."
         )
     coords = {"horizon": horizons, **variables.take(rows).coords("response"), **names.coords("shock")}
+    origin = systems.origin.drawn(source[possible])
     least, greatest = (
-        Estimate(xr.DataArray(ends[possible, ..., i], coords, ("draw", "horizon", "response", "shock"), name))
+        sourced(xr.DataArray(ends[possible, ..., i], coords, ("draw", "horizon", "response", "shock"), name), origin)
         for i, name in enumerate(("least response", "greatest response"))
     )
     return RobustBounds(least, greatest, float(possible.mean()))

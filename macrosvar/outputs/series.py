@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from macrosvar.errors import SpecificationError
-from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.outputs.directions import NO_IMPACT, Directions
@@ -33,7 +33,8 @@ def series(found: Directions, shocks: Selection | None) -> Estimate:
         "date": found.dates if found.by_date else systems.structure.dates,
         **found.shocks.take(columns).coords("shock"),
     }
-    return Estimate(xr.DataArray(values, coords, ("draw", "date", "shock"), "shock series"))
+    draws = xr.DataArray(values, coords, ("draw", "date", "shock"), "shock series")
+    return sourced(draws, found.origin(found.chosen_dates(None)))
 
 
 def equation(found: Directions, shock: Label, variable: Label | None, dates: Any) -> Estimate:

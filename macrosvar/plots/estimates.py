@@ -53,7 +53,7 @@ def plot(layers: Sequence[Layer], kind: str | None, columns: int | None, title: 
         kind = "stacked"
     if kind is None:
         kind = "bands" if along else "histogram" if not element.dims or element.name == "peak horizon" else "intervals"
-    check_choice("kind of plot", kind, ("bands", "intervals", "histogram", "stacked"))
+    check_choice("kind of plot", kind, ("bands", "intervals", "histogram", "stacked", "trace"))
     if kind in ("bands", "stacked") and along is None:
         raise SpecificationError(f"A {kind} plot needs several horizons or dates; use kind='intervals'.")
     if kind == "stacked" and ("shock" not in element.dims or len(layers) > 1):
@@ -64,9 +64,9 @@ def plot(layers: Sequence[Layer], kind: str | None, columns: int | None, title: 
 
     inside = {"bands": (along,), "stacked": (along, "shock"), "histogram": ()}[kind]
     panels, natural = _panels(element, inside)
-    with grid(len(panels), columns or natural, title=title or _fixed_labels(element)) as (figure, all_axes):
+    with grid(len(panels), columns or natural, title=title or fixed_labels(element)) as (figure, all_axes):
         for panel, axes in zip(panels, all_axes, strict=True):
-            axes.set_title(_panel_title(element, panel))
+            axes.set_title(panel_title(element, panel))
             if kind == "stacked":
                 _stack(axes, bands[0][0].sel(panel).sel(statistic="mean").transpose("shock", along))
                 continue
@@ -98,9 +98,9 @@ def robust_plot(bounds: xr.DataArray, single: xr.DataArray | None, prob: float, 
     columns = natural if columns is None else check_count("columns", columns)
     styles: dict[str, Any] = {"mean": {"color": COLORS[1], "linewidth": 1.4}}
     styles["band"] = {"color": COLORS[1], "linewidth": 1.0, "linestyle": "--"}
-    with grid(len(panels), columns, title=_fixed_labels(element)) as (figure, all_axes):
+    with grid(len(panels), columns, title=fixed_labels(element)) as (figure, all_axes):
         for panel, axes in zip(panels, all_axes, strict=True):
-            axes.set_title(_panel_title(element, panel))
+            axes.set_title(panel_title(element, panel))
             x, own = time_axis(axes, element.get_index("horizon")), bounds.sel(panel).to_numpy()
             axes.plot(x, own[:2].T, **styles["mean"])
             axes.plot(x, own[2:].T, **styles["band"])
@@ -144,12 +144,12 @@ def _phrase(dimension: str, label: Any) -> str:
     return {"shock": f"{label} shock", "horizon": f"horizon {label}", "lag": f"lag {label}"}.get(dimension, str(label))
 
 
-def _panel_title(element: xr.DataArray, panel: Panel) -> str:
+def panel_title(element: xr.DataArray, panel: Panel, separator: str = "\n") -> str:
     phrases = [_phrase(dimension, label) for dimension, label in panel.items() if element.sizes[dimension] > 1]
-    return "\n".join(textwrap.fill(phrase, 32) for phrase in phrases)
+    return separator.join(textwrap.fill(phrase, 32) if separator == "\n" else phrase for phrase in phrases)
 
 
-def _fixed_labels(element: xr.DataArray) -> str:
+def fixed_labels(element: xr.DataArray) -> str:
     """The quantity's name, with the labels that are the same in every panel."""
     parts = ("country", "series")
     fixed = [
@@ -229,7 +229,7 @@ def _intervals(element: xr.DataArray, names: list[str], bands: list[list[xr.Data
     labels = itertools.product(*(element.get_index(dimension) for dimension in element.dims))
     rows = [dict(zip(map(str, element.dims), row, strict=True)) for row in labels]
     size = (6.0, (0.14 + 0.1 * len(names)) * len(rows) + 0.5)
-    with grid(1, size=size, title=title or _fixed_labels(element)) as (figure, (axes,)):
+    with grid(1, size=size, title=title or fixed_labels(element)) as (figure, (axes,)):
         for layer, own in enumerate(bands):
             aligned = [band.reindex_like(element).transpose("statistic", *element.dims) for band in own]
             y = np.arange(len(rows)) + 0.6 * ((layer + 0.5) / len(names) - 0.5)
@@ -237,7 +237,7 @@ def _intervals(element: xr.DataArray, names: list[str], bands: list[list[xr.Data
                 median, lower, upper = band.to_numpy().reshape(len(band), -1)[:3]
                 axes.hlines(y, lower, upper, color=_line(layer)["color"], linewidth=1.4 * width)
             axes.plot(median, y, "o", color=_line(layer)["color"], markersize=4.5)
-        ticks = [_panel_title(element, row).replace("\n", ", ") for row in rows]
+        ticks = [panel_title(element, row, ", ") for row in rows]
         axes.set_yticks(range(len(rows)), ticks, parse_math=False)
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.axvline(0, color="0.3", linewidth=0.6)

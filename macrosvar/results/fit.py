@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Int
 
 from macrosvar.errors import SpecificationError, counted, unknown
 from macrosvar.estimates.convergence import element_name, r_hat_and_ess, to_arviz
 from macrosvar.estimates.display import ShownAsText
-from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.summary import DEFAULT_PROB, STATISTICS, statistics
 from macrosvar.identification.scheme import Scheme
 from macrosvar.outputs.identifying import identify
@@ -22,8 +23,11 @@ from macrosvar.results.saving import Record, is_portable, read, registered, titl
 from macrosvar.results.shocks import Shocks
 from macrosvar.results.var_outputs import SystemOutputs
 from macrosvar.structure.form import Structure
+from macrosvar.structure.origin import Origin
 from macrosvar.structure.stored import StoredForm, evaluated
 from macrosvar.structure.systems import Systems
+
+SAMPLED_CHAIN = "sampled_chain"  # the statistic by which a trimmed fit remembers its draws' chains
 
 _NAMES: dict[type["Fit"], str] = {}  # by which files know the classes of fit
 
@@ -67,7 +71,14 @@ class Fit(SystemOutputs, ShownAsText):
             raise unknown("parameter", name, self.posterior.data_vars)
         array = self.posterior[name]
         coords = {key: value for key, value in array.coords.items() if key not in ("chain", "draw")}
-        return Estimate(xr.DataArray(self._pooled(name), coords, array.dims[1:], name))
+        return self.estimate(xr.DataArray(self._pooled(name), coords, array.dims[1:], name))
+
+    def estimate(self, draws: xr.DataArray, rows: Int[np.ndarray, " draw"] | None = None) -> Estimate:
+        """Your own function of the posterior, as an `Estimate` that knows it came from this fit.
+
+        ``draws`` has the chains one after another along ``draw``. If it covers only some, ``rows`` are their positions.
+        """
+        return sourced(draws, self._origin if rows is None else self._origin.drawn(np.asarray(rows)))
 
     def summary(self, parameters: str | Sequence[str] | None = None, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """A row for each element: the columns of `Estimate.summary`, with ArviZ's ``r_hat`` and ``ess_bulk``.
@@ -149,7 +160,16 @@ class Fit(SystemOutputs, ShownAsText):
         if self.structure is None:
             raise SpecificationError(f"{title(self.attrs)} is not a VAR, so it has no shocks to identify or trace.")
         names = [name for group in self.structure.form.reads() for name in group]
-        return Systems(self.structure, {name: self._pooled(name) for name in names})
+        return Systems(self.structure, {name: self._pooled(name) for name in names}, origin=self._origin)
+
+    @cached_property
+    def _origin(self) -> Origin:
+        sizes = self.posterior.sizes
+        chains = np.repeat(np.arange(sizes["chain"]), sizes["draw"])
+        if SAMPLED_CHAIN in self.sample_stats and self.sample_stats[SAMPLED_CHAIN].size == len(chains):
+            chains = self.sample_stats[SAMPLED_CHAIN].to_numpy().ravel()
+        drawn = [array.to_numpy() for array in self.posterior.values() if array.dims[:2] == ("chain", "draw")]
+        return Origin.of(drawn, chains)
 
     def _pooled(self, name: str) -> np.ndarray:
         stored = self._stored_systems

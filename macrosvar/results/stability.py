@@ -8,11 +8,10 @@ import xarray as xr
 from jaxtyping import Int
 
 from macrosvar.errors import SpecificationError, check_count, check_number, warn
-from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.scheme import evenly
 from macrosvar.outputs import requests
 from macrosvar.outputs.stability import LIMIT, Stability, StabilityError, largest_roots_of
-from macrosvar.results.fit import Fit, systems_of
+from macrosvar.results.fit import SAMPLED_CHAIN, Fit, systems_of
 
 _FEW_DRAWS = 200  # checked after every run, and at each date of a model that drifts
 
@@ -42,9 +41,9 @@ class GlobalFit(Fit, name="global"):
         source = evenly(len(systems), min(wanted, len(systems)))
         roots = np.stack([largest_roots_of(systems.at(when), source, limit) for when in whens], axis=1)
         if not by_date:
-            return Stability(Estimate(xr.DataArray(roots[:, 0], dims="draw", name="largest root")), limit)
+            return Stability(self.estimate(xr.DataArray(roots[:, 0], dims="draw", name="largest root"), source), limit)
         coords = {"date": systems.structure.dates[whens].rename("date")}
-        return Stability(Estimate(xr.DataArray(roots, coords, ("draw", "date"), "largest root")), limit)
+        return Stability(self.estimate(xr.DataArray(roots, coords, ("draw", "date"), "largest root"), source), limit)
 
     def trim(self, limit: float = LIMIT, *, date: Any = None) -> Self:
         """A new fit of the draws whose largest root is under ``limit``, as one chain that cannot be extended.
@@ -72,6 +71,8 @@ class GlobalFit(Fit, name="global"):
         sampled = self.attrs.get("trimmed", {}).get("sampled", len(systems))
         attrs = {**self.attrs, "trimmed": {"limit": limit, "sampled": sampled}}
         groups: dict[str, Any] = {name: _only(getattr(self, name), kept) for name in ("posterior", "sample_stats")}
+        chains = ("chain", "draw"), self._origin.strands[0].chains[kept][None]
+        groups["sample_stats"] = groups["sample_stats"].assign({SAMPLED_CHAIN: chains})
         stored = None if self._stored_systems is None else _only(self._stored_systems, kept)
         return replace(self, **groups, attrs=attrs, _continuation=None, _stored_systems=stored)
 

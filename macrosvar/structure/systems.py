@@ -17,6 +17,7 @@ from macrosvar.runtime.cores import core_count, over_cores
 from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Form, Structure, Values
+from macrosvar.structure.origin import UNKNOWN, Origin
 
 # A position among the dates; "average"; or "history", which gives a function a `History` for a system.
 When = int | Literal["average", "history"]
@@ -94,6 +95,7 @@ class Systems:
     structure: Structure
     draws: Mapping[str, Shaped[np.ndarray, "draw ..."]]
     when: When = -1
+    origin: Origin = UNKNOWN
 
     def __len__(self) -> int:
         return len(next(iter(self.draws.values())))

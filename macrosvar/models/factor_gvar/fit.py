@@ -34,7 +34,7 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         rows = labels.positions(variables)
         values = self._at(date).map(_covariance, shared=(np.array(rows),))
         coords = labels.take(rows).coords("equation") | labels.take(rows).coords("other_equation")
-        return Estimate(xr.DataArray(values, coords, ("draw", "equation", "other_equation"), "covariance"))
+        return self.estimate(xr.DataArray(values, coords, ("draw", "equation", "other_equation"), "covariance"))
 
     def volatility(self, variables: Selection | None = None, *, relative: bool = False) -> Estimate:
         """The sd of each error, common part included, by ``date`` and ``response``; if ``relative``, over its mean."""
@@ -44,7 +44,7 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         for place, row in enumerate(rows):
             own = np.exp(draws["log_variance"][:, :, row].astype(float))
             values[..., place] = structure.constants["scales"][row] * np.sqrt(values[..., place] + own)
-        return volatility_paths(structure, rows, values, relative)
+        return volatility_paths(self, rows, values, relative)
 
     def leakage(self, date: Any = "average") -> Estimate:
         """The share of each later bank's surprise variance that the shocks of the banks before it explain.
@@ -59,7 +59,7 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         root = np.linalg.cholesky(self.covariance(date, names).draws.to_numpy()) ** 2
         bank = np.repeat(np.arange(len(sizes)), sizes)
         shares = ((root * (bank[:, None] > bank)).sum(-1) / root.sum(-1))[:, sizes[0] :]
-        return Estimate(xr.DataArray(shares, {"response": names[sizes[0] :]}, ("draw", "response"), "leakage"))
+        return self.estimate(xr.DataArray(shares, {"response": names[sizes[0] :]}, ("draw", "response"), "leakage"))
 
     def dic(self) -> pd.Series:
         """`Fit.dic`, from the deviance that sampling recorded, which spares each draw's covariance at every date.

@@ -8,9 +8,8 @@ from jaxtyping import Float
 
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.base import Model
-from macrosvar.results.fit import Fit
+from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.stability import GlobalFit, with_stability
-from macrosvar.structure.form import Structure
 
 
 class GlobalModel(Model):
@@ -24,10 +23,10 @@ class GlobalModel(Model):
         return with_stability(fit, self._roots_drift) if isinstance(fit, GlobalFit) else fit
 
 
-def volatility_paths(
-    structure: Structure, rows: list[int], sds: Float[np.ndarray, "draw date row"], relative: bool
-) -> Estimate:
+def volatility_paths(fit: Fit, rows: list[int], sds: Float[np.ndarray, "draw date row"], relative: bool) -> Estimate:
     """The labelled sds of some variables' errors; if ``relative``, over their means."""
+    structure = systems_of(fit).structure
     values = sds / sds.mean(axis=1, keepdims=True) if relative else sds
     coords = {"date": structure.dates.rename("date"), **structure.variables.take(rows).coords("response")}
-    return Estimate(xr.DataArray(values, coords, ("draw", "date", "response"), "relative " * relative + "volatility"))
+    name = "relative " * relative + "volatility"
+    return fit.estimate(xr.DataArray(values, coords, ("draw", "date", "response"), name))

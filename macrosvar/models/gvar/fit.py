@@ -22,4 +22,4 @@ class GVARFit(GlobalFit, name="gvar"):
         structure = self._systems.structure
         rows = structure.variables.positions(variables)
         variance = np.exp(self._pooled("log_variance")[..., rows].astype(float)) + structure.constants["floor"][rows]
-        return volatility_paths(structure, rows, np.sqrt(variance), relative)
+        return volatility_paths(self, rows, np.sqrt(variance), relative)

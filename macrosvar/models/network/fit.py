@@ -80,7 +80,7 @@ class NetworkFit(Fit, name="network_sar"):
             bool(long_run),
             direction == "emitted",
         )
-        return Estimate(array.assign_coords(draw=used))
+        return self.estimate(array.assign_coords(draw=used), used)
 
     @cached_property
     def unstable_share(self) -> float:

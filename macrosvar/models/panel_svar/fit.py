@@ -65,7 +65,7 @@ class StructuralFit(Fit, name="panel_svar"):
                             key = (origin, equation) if by == "type" else origin
                             groups.setdefault(key, []).append((country, equation))
                 parts.append(shares.sel(response=[variable]).group(groups).draws)
-        return Estimate(xr.concat(parts, "response", coords="minimal", compat="override"))
+        return shares.with_draws(xr.concat(parts, "response", coords="minimal", compat="override"))
 
     def correlation(self, series: pd.DataFrame | pd.Series) -> Estimate:
         """Each draw's correlation of the global shocks with outside series, by ``shock`` and ``series``.
@@ -91,7 +91,7 @@ class StructuralFit(Fit, name="panel_svar"):
             ours, theirs = shocks.to_numpy()[:, seen], column.to_numpy()[seen]
             found.append((theirs - theirs.mean()) @ ours / (seen.sum() * theirs.std() * ours.std(axis=1)))
         coords = {"shock": shocks["shock"].to_numpy(), "series": list(map(str, table.columns))}
-        return Estimate(xr.DataArray(np.stack(found, axis=2), coords, ("draw", "shock", "series"), "correlation"))
+        return self.estimate(xr.DataArray(np.stack(found, axis=2), coords, ("draw", "shock", "series"), "correlation"))
 
     def savage_dickey(self) -> pd.DataFrame:
         """The Bayes factor for each global shock, and for ``"all"``, against zero loadings in every country.

@@ -94,15 +94,15 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         names, spans = averages.periodic(dates, periods)
         horizons = list(horizons) if isinstance(horizons, Iterable) else horizons
 
-        def at(date: int | np.integer) -> xr.DataArray:
+        def at(date: int | np.integer) -> Estimate:
             shocks = self.identify(Generalized(members), draws, date=dates[date])
-            return shocks.irf(horizons=horizons, responses=responses, size=1.0, cumulative=cumulative).draws
+            return shocks.irf(horizons=horizons, responses=responses, size=1.0, cumulative=cumulative)
 
         total: Any = 0.0
         for date in np.flatnonzero(spans.any(axis=1)):
-            paths = at(date)
+            paths = (dated := at(date)).draws
             total += (paths.to_numpy() * sizes)[..., None] * spans[date]
-        return Estimate(
+        return dated.with_draws(
             xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name)
         )
 
@@ -110,7 +110,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         """One equation's coefficients, by ``date`` and ``regressor``, without the regressors that it lacks."""
         row = self._systems.structure.variables.position(equation)
         present = self.posterior["drift_sd"].isel(equation=row).any(["chain", "draw"]).to_numpy()
-        return Estimate(self["coefficients"].draws.isel(equation=row).isel(regressor=present))
+        return self.estimate(self["coefficients"].draws.isel(equation=row).isel(regressor=present))
 
     def mixing(self, date: Any = None) -> pd.DataFrame:
         """Inefficiency factors and Geweke's (1992) test, for every parameter and for the paths at some dates.
