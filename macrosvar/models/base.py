@@ -11,12 +11,14 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
 from macrosvar.errors import check_choice
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.chunks import Sampler, nuts_sweep
 from macrosvar.inference.composition import Position
 from macrosvar.inference.runner import Output, Settings
 from macrosvar.results.fit import Fit
 from macrosvar.runs import arguments, sampling
 from macrosvar.runs.protocol import Hooks, Runnable
+from macrosvar.runs.watched import watched
 from macrosvar.structure.form import outline
 
 
@@ -51,6 +53,9 @@ class Model(Runnable):
     fit_class: ClassVar[type[Fit]] = Fit
     default_warmup: ClassVar[int] = 500
 
+    # Raise it when a change to the position, the sweep, its tuning or the record means that earlier chains cannot
+    # go on as they would have. It may be set on an instance, where only some options are concerned.
+    _revision: int = 1
     _arguments: str | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -85,6 +90,14 @@ class Model(Runnable):
             "gibbs": Sampler(self.initial, self.sweep, self.record),
             "nuts": Sampler(self.initial, nuts_sweep(self.density), self.record),
         }
+
+    def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
+        """What users read, by which convergence is judged: nothing that depends on a sign or a label.
+
+        Each has a draw for every draw of ``fit``, chain after chain, that depends on that draw alone: ``fit`` may
+        be any stretch of a run. Keep to a few thousand elements, and to less than a sweep's work for a draw.
+        """
+        return watched(fit)
 
     def _hooks(self) -> Hooks:
         code = self.density, self.initial, self.sweep, self.record

@@ -1,0 +1,87 @@
+"""The quantities by which a model's convergence is judged, unless it names its own."""
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float, Int
+
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.kernels.system import LinearSystem, propagate
+from macrosvar.results.fit import Fit, systems_of
+from macrosvar.structure.systems import Systems
+
+HORIZONS = (0, 1, 2, 4, 8, 12, 20)
+_MOST_SHOCKS, _MOST_RESPONSES = 4, 16
+_BATCH_FLOATS = 2**20
+
+
+def watched(fit: Fit) -> dict[str, Estimate]:
+    """For a VAR, `responses_and_sds`. For another model, and one that is structural as sampled, `parameters` too."""
+    if fit.structure is None:
+        return parameters(fit)
+    return responses_and_sds(fit) | ({} if fit.structure.shocks is None else parameters(fit))
+
+
+def parameters(fit: Fit) -> dict[str, Estimate]:
+    """The monitored parameters."""
+    return {name: fit[name] for name in fit.attrs.get("monitored", fit.posterior.data_vars)}
+
+
+def responses_and_sds(fit: Fit) -> dict[str, Estimate]:
+    """Every forecast error's sd, and some responses to some recursive shocks; at three dates if the system drifts.
+
+    They depend only on the reduced form, so on no sign or order of a model's factors or shocks.
+    """
+    systems = systems_of(fit)
+    structure, names = systems.structure, np.array(systems.structure.variables.names)
+    shocks, rows = _spaced(len(names), _MOST_SHOCKS), _spaced(len(names), _MOST_RESPONSES)
+    dates = np.unique(np.array([1, 3, 5]) * len(structure.dates) // 6) if structure.form.drifts() else np.array([-1])
+    if structure.form.name == "svar":
+        found = [_of_plain_var(systems, shocks, rows)]
+    else:
+        found = [systems.at(int(date)).map(_of_system, shared=(shocks, rows)) for date in dates]
+    responses, sds = (np.stack(part, axis=1) for part in zip(*found, strict=True))
+    date = {"date": structure.dates[dates].astype(str).to_numpy()}
+    labels = {
+        "response": date | {"horizon": list(HORIZONS), "response": names[rows], "shock": names[shocks]},
+        "error_sd": date | {"response": names},
+    }
+    arrays = [
+        xr.DataArray(values, coords, ("draw", *coords), name)
+        for (name, coords), values in zip(labels.items(), (responses, sds), strict=True)
+    ]
+    return {str(a.name): Estimate(a if structure.form.drifts() else a.isel(date=0, drop=True)) for a in arrays}
+
+
+def _spaced(count: int, most: int) -> Int[np.ndarray, " chosen"]:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def _of_system(
+    system: LinearSystem, shocks: Int[Array, " shock"], rows: Int[Array, " response"]
+) -> tuple[Float[Array, "horizon response shock"], Float[Array, " variable"]]:
+    impact = system.solver()(system.factor)
+    covariance = impact @ impact.T
+    impulses = jnp.linalg.cholesky(covariance)[:, shocks]
+    if system.contemporaneous is not None:
+        impulses = system.contemporaneous @ impulses
+    return propagate(system, impulses, HORIZONS[-1])[np.array(HORIZONS)][:, rows], jnp.sqrt(jnp.diagonal(covariance))
+
+
+def _of_plain_var(
+    systems: Systems, shocks: Int[np.ndarray, " shock"], rows: Int[np.ndarray, " response"]
+) -> tuple[Float[np.ndarray, "draw horizon response shock"], Float[np.ndarray, "draw variable"]]:
+    """`_of_system` for all draws of coefficients and a covariance, in NumPy, so that a small job compiles nothing."""
+    coefficients, covariance = systems.draws["coefficients"], systems.draws["covariance"]
+    n, step = covariance.shape[1], max(_BATCH_FLOATS // coefficients[0].size, 1)
+    width = n * systems.structure.lags
+    responses = np.empty((len(covariance), len(HORIZONS), len(rows), len(shocks)))
+    for first in range(0, len(covariance), step):
+        batch = slice(first, first + step)
+        lags, impact = coefficients[batch, :, :width].astype(float), np.linalg.cholesky(covariance[batch])[..., shocks]
+        past = np.pad(impact, ((0, 0), (0, width - n), (0, 0)))
+        for horizon in range(HORIZONS[-1] + 1):
+            if horizon in HORIZONS:
+                responses[batch, HORIZONS.index(horizon)] = past[:, rows]
+            past = np.concatenate([lags @ past, past[:, :-n]], axis=1)
+    return responses, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
