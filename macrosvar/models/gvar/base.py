@@ -1,15 +1,19 @@
 """What the global VARs share."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.base import Model
+from macrosvar.models.gvar.layout import Layout
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.stability import GlobalFit, with_stability
+from macrosvar.structure.form import Form, Structure, outline
 
 
 class GlobalModel(Model):
@@ -17,6 +21,39 @@ class GlobalModel(Model):
 
     fit_class: ClassVar[type[Fit]] = GlobalFit
     _roots_drift: bool = False  # true with drifting coefficients or yearly weights
+    structure: Structure
+
+    def _set_up(
+        self,
+        layout: Layout,
+        form: Form,
+        constants: Mapping[str, Any],
+        simulated: bool,
+        *,
+        labels: pd.Index | None = None,
+        coords: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Make the ``structure`` and ``coords`` of a layout, with the model's own ``constants`` and ``coords`` added.
+
+        ``labels`` are the variables as the user names them, if not by the layout's ``(unit, series)``.
+        """
+        observations = layout.observations if labels is None else layout.observations.set_axis(labels, axis=1)
+        self._layout, self._simulated, self._roots_drift = layout, simulated, self._roots_drift or layout.yearly
+        self.structure = Structure(form, observations, layout.terms, {**layout.constants(), **constants})
+        self.coords = {
+            **self.structure.variables.coords("equation"),
+            "regressor": layout.regressors,
+            "date": layout.dates.rename("date"),
+            **(coords or {}),
+        }
+
+    def specification(self) -> pd.DataFrame:
+        """The equations, in their order, and the regressors of each country and separate unit."""
+        return self._layout.table()
+
+    def _outline(self, countries: int) -> str:
+        """The size and the sample, for a model's ``repr``."""
+        return f"{countries} countries, " * (countries > 1) + outline(self.structure, self._simulated)
 
     def _fit(self, *arguments: Any, **options: Any) -> Fit:
         fit = super()._fit(*arguments, **options)

@@ -16,9 +16,9 @@ from jaxtyping import Bool, Float, Int
 
 from macrosvar.data.panel import Panel, choose, refuse_collinear_series
 from macrosvar.data.weights import Weights, as_weights
-from macrosvar.errors import DataError, SpecificationError, check_count, listing
+from macrosvar.errors import DataError, DataWarning, SpecificationError, check_count, listing, warn
+from macrosvar.models.gvar.terms import unit_terms
 from macrosvar.models.gvar.units import GlobalUnit, Names, Units, checked_units, feedback_shares
-from macrosvar.models.parts.design import exogenous_terms
 from macrosvar.structure.labels import Labels
 
 Orders = int | Mapping[str, int]
@@ -38,6 +38,7 @@ class Layout:
         Dates, first lags included, by ``(unit, series)``. There is an equation for each column.
     terms
         The constant, trend and exogenous series at the dates after the first lags. They are the last regressors.
+        One that is labelled ``(country, series)`` enters only that country.
     columns
         A row for each regressor, by name: its ``series``, its ``lag`` and whether it is a foreign ``average``.
     kinds
@@ -213,6 +214,7 @@ def country_layout(
     pairs = pd.MultiIndex.from_tuples([(u, s) for u in members for s in members[u]], names=["country", "series"])
     sources = [(u if (u, s) in panel else Panel.GLOBAL, s) for u, s in pairs]
     observations = panel.to_frame()[sources].set_axis(pairs, axis=1)
+    weights = None if weights is None else as_weights(weights)
     averages, periods = _averages(panel, weights, foreign, placed, pairs)
 
     home = pairs.get_level_values(0).to_numpy(object)
@@ -238,16 +240,42 @@ def country_layout(
     order = max(column[2] for _, column, _, _ in entries)
     if len(panel) < order + 3:
         raise DataError(f"{order} lags need more than the panel's {len(panel)} dates. Use fewer lags.")
-    terms = exogenous_terms(panel.dates[order:], constant, trend, exogenous)
+    terms, held = unit_terms(panel.dates[order:], constant, trend, exogenous, list(members))
     columns = _columns({column for _, column, _, _ in entries}, [*panel.series, *panel.global_series], terms)
     position = {key: i for i, key in enumerate(columns[["average", "series", "lag"]].itertuples(False, None))}
     kinds = np.full((len(pairs), len(columns)), "", "U10")
-    kinds[:, len(columns) - terms.shape[1] :] = "term"
+    kinds[:, len(columns) - terms.shape[1] :] = np.where(held[pd.Index(list(members)).get_indexer(home)], "term", "")
     slots = np.full((order + 1, len(pairs), len(pairs)), len(columns), np.int32)
     for kind, column, rows, used in entries:
         kinds[rows, position[column]] = kind
         slots[column[2], rows[:, None], used] = position[column]
-    return Layout(observations, terms, columns, kinds, slots, links, periods)
+    layout = Layout(observations, terms, columns, kinds, slots, links, periods)
+    _warn_of_unused(layout, panel, weights, foreign, foreign_lags)
+    return layout
+
+
+def _warn_of_unused(
+    layout: Layout,
+    panel: Panel,
+    weights: Weights | None,
+    foreign: Names | Mapping[str, Names] | None,
+    foreign_lags: Orders | None,
+) -> None:
+    """Name what was given and enters no equation."""
+    averaged = set(layout.columns["series"][layout.columns["average"]])
+    if weights is not None and (spare := [name for name in weights.countries if name not in panel.countries]):
+        warn(
+            f"The panel lacks {listing(spare)} of the weights, so the other partners' weights are rescaled to sum to "
+            "one. If that is meant, pass weights.select(panel.countries).",
+            DataWarning,
+        )
+    asked = (
+        [] if foreign is None or isinstance(foreign, Mapping) else [foreign] if isinstance(foreign, str) else foreign
+    )
+    if unused := [name for name in asked if str(name) not in averaged]:
+        warn(f"No country has a partner with {listing(unused)}, so that foreign average is left out.", DataWarning)
+    if foreign_lags and not np.isin(layout.kinds, ("foreign", "global")).any():
+        warn("foreign_lags has no effect, since no equation has a foreign average or a global series.")
 
 
 def _orders(what: str, given: Orders, least: int, panel: Panel, units: list[str]) -> dict[str, int]:
@@ -261,13 +289,12 @@ def _orders(what: str, given: Orders, least: int, panel: Panel, units: list[str]
 
 def _averages(
     panel: Panel,
-    weights: Weights | pd.DataFrame | None,
+    weights: Weights | None,
     foreign: Names | Mapping[str, Names] | None,
     units: Mapping[str, GlobalUnit],
     variables: pd.MultiIndex,
 ) -> tuple[_Links, Int[np.ndarray, " lag+date"]]:
     """Each (unit, series) average as weights on the variables, and the set of weights that each date uses."""
-    weights = None if weights is None else as_weights(weights)
     countries = panel.countries
     dated = {} if weights is None or len(countries) == 1 else {s: weights.for_panel(panel, s) for s in panel.series}
     indices = np.column_stack([np.zeros(len(panel), int), *(one.index for one in dated.values())])
@@ -307,6 +334,6 @@ def _averages(
 def _columns(found: set[tuple[bool, str, int]], series: list[str], terms: pd.DataFrame) -> pd.DataFrame:
     """Lags of single series, foreign averages, current single series and terms, in that order."""
     keys = sorted(found, key=lambda key: (not key[0] and key[2] == 0, key[0], key[2], series.index(key[1])))
-    keys += [(False, str(term), 0) for term in terms.columns]
+    keys += [(False, name, 0) for name in Labels(terms.columns, "exogenous series").names]
     names = [f"{name}{'*' * average}{f'(-{lag})' * (lag > 0)}" for average, name, lag in keys]
     return pd.DataFrame(keys, Labels(names, "regressor").names, ["average", "series", "lag"])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
-from macrosvar.errors import SpecificationError, check_choice
+from macrosvar.errors import SpecificationError, check_choice, listing, warn
 from macrosvar.models.gvar import arrays, sampler
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.fit import GVARFit
@@ -16,7 +16,6 @@ from macrosvar.models.gvar.layout import Orders, country_layout
 from macrosvar.models.gvar.priors import MINNESOTA_KINDS, GVARPrior, ShrinkageName, country_data, groups
 from macrosvar.models.gvar.units import Names, Units
 from macrosvar.models.parts.design import date_weights
-from macrosvar.structure.form import Structure, outline
 
 
 class GVAR(GlobalModel):
@@ -51,7 +50,8 @@ class GVAR(GlobalModel):
         series. Any other name makes a separate unit, of some series or a `GlobalUnit`; it holds the current
         values of the units before it. Series that are left out form the unit ``Panel.GLOBAL``.
     exogenous, constant, trend
-        What x_t holds. ``exogenous`` is matched by date and enters every equation.
+        What x_t holds. ``exogenous`` is matched by date. A series with a plain name enters every equation, and one
+        labelled ``(country, series)`` only that country's.
     stochastic_volatility
         Whether the log-variances of e are AR(1) processes, rather than constant.
     prior
@@ -103,7 +103,7 @@ class GVAR(GlobalModel):
                 "Stochastic volatility discounts unusual dates by itself. Leave out downweight, or pass "
                 "stochastic_volatility=False."
             )
-        self._layout = layout = country_layout(
+        layout = country_layout(
             panel,
             weights,
             lags,
@@ -116,30 +116,29 @@ class GVAR(GlobalModel):
         )
         if weights is None:
             raise SpecificationError("A GVAR needs weights that link the countries. See read_weights().")
-        self._panel, self._form = panel, arrays.GVARForm(bool(stochastic_volatility), layout.yearly)
-        dated = date_weights(layout.dates, downweight)
-        self.data = country_data(layout, self.prior, self._form.stochastic_volatility, dated)
-        self.coords = layout.coords() | {
-            "position": list(range(layout.rank.max() + 1)),
-            "unit": layout.units,
-            "group": groups(layout)[1],
-            "kind": list(MINNESOTA_KINDS),
-        }
+        form, dated = (
+            arrays.GVARForm(bool(stochastic_volatility), layout.yearly),
+            date_weights(layout.dates, downweight),
+        )
+        if not stochastic_volatility and (unused := self.prior.volatility_settings()):
+            warn(f"The prior's {listing(unused)} has no effect with stochastic_volatility=False.")
+        self.data = country_data(layout, self.prior, form.stochastic_volatility, dated)
         self.monitored = (
             "coefficients",
             "error_links",
             *(("phi", "sigma") if stochastic_volatility else ("variance",)),
         )
-        self._roots_drift = layout.yearly
-        constants = layout.constants() | {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)}
+        constants = {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)}
         constants |= {} if downweight is None else {"date_weights": dated}
-        self.structure: Structure = Structure(self._form, layout.observations, layout.terms, constants)
-
-    def specification(self) -> pd.DataFrame:
-        """The equations and regressors of each country and separate unit."""
-        return self._layout.table()
+        coords = {
+            "position": list(range(layout.rank.max() + 1)),
+            "unit": layout.units,
+            "group": groups(layout)[1],
+            "kind": list(MINNESOTA_KINDS),
+        }
+        self._countries, self._form = len(panel.countries), form
+        self._set_up(layout, form, constants, panel.simulated, coords=coords)
 
     def __repr__(self) -> str:
-        size = f"{len(self._panel.countries)} countries, {outline(self.structure, self._panel.simulated)}"
         errors = "stochastic" if self._form.stochastic_volatility else "constant"
-        return f"GVAR({size}, {self.prior.shrinkage} prior, {errors} volatility)"
+        return f"GVAR({self._outline(self._countries)}, {self.prior.shrinkage} prior, {errors} volatility)"

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma, Shrinkage
+from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.gvar.arrays import CountryData, Scales, VariancePrior
 from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.parts.design import ar_residuals, ar_variances, moves
@@ -84,6 +85,11 @@ class GVARPrior:
             check_choice("kind of tightness", kind, MINNESOTA_KINDS)
             check_number(f"The tightness of {kind!r}", value, above=0)
 
+    def volatility_settings(self) -> list[str]:
+        """The settings of stochastic volatility that differ from their defaults."""
+        names = (*VolatilityPrior._fields, "volatility_floor")
+        return [name for name in names if getattr(self, name) != getattr(GVARPrior, name)]
+
 
 def country_data(
     layout: Layout, prior: GVARPrior, stochastic_volatility: bool, weights: Float[np.ndarray, " date"]
@@ -144,7 +150,8 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
         sides = np.broadcast_to(on_regressors, layout.mask.shape), np.broadcast_to(on_errors, earlier.shape)
         return np.pad(np.concatenate(sides, axis=1), (0, 1))[equation][..., columns]
 
-    free, unit_size = grouped(layout.mask, earlier), np.einsum("ukk->uk", scales.basis)[layout.unit]
+    free = grouped(layout.mask, earlier)
+    unit_size = np.where(layout.mask, np.einsum("ukk->uk", scales.basis)[layout.unit], 1)
     persistence = (_persistence(layout, prior.persistence) / scales.y_sd)[:, None] / unit_size
     mean = grouped(np.where(layout.own_lag == 1, persistence, 0), 0.0)
     if prior.shrinkage != "minnesota":
@@ -169,6 +176,7 @@ def _scales(layout: Layout, prior: GVARPrior, weights: Float[np.ndarray, " date"
     for column, (average, series, lag) in enumerate(keys if prior.error_correction else ()):
         if lag != 1 and (neighbour := (average, series, abs(lag - 1))) in keys:  # less the lag one nearer the first
             basis[slopes[:, column] & slopes[:, keys.index(neighbour)], keys.index(neighbour), column] = -1
+    basis *= (present | (np.arange(len(constant)) < len(constant) - layout.terms.shape[1]))[:, None]  # others' terms
     if not prior.standardize:
         return Scales(np.zeros(y.shape[1]), np.ones(y.shape[1]), np.zeros(present.shape), basis, constant)
 

@@ -20,8 +20,6 @@ from macrosvar.models.tvp_gvar.fit import TVPFit
 from macrosvar.models.tvp_gvar.form import DriftingForm, TVPData
 from macrosvar.models.tvp_gvar.priors import FixedDrift, LearnedDrift
 from macrosvar.results.fit import Fit
-from macrosvar.structure.form import Structure, outline
-from macrosvar.structure.labels import Labels
 
 _LEAST_DATES = 8
 
@@ -52,7 +50,7 @@ class TVPGVAR(GlobalModel):
         Where the global series are modelled, as in ``{"US": "oil"}``, which orders oil first in the US model. By
         default they form a unit of their own; see `GlobalUnit`.
     exogenous, constant, trend
-        The terms in ``x_t``.
+        The terms in ``x_t``. An exogenous series labelled ``(country, series)`` enters only that country.
     prior
         `LearnedDrift` (the default), or `FixedDrift` for the paper's.
     """
@@ -93,7 +91,7 @@ class TVPGVAR(GlobalModel):
             panel = Panel({"home": as_table(panel)} if plain else panel)
         if isinstance(panel, Panel) and weights is None and len(panel.countries) > 1:
             raise SpecificationError("Several countries need weights to link them; see read_weights().")
-        self._layout = layout = country_layout(
+        layout = country_layout(
             panel,
             weights,
             lags,
@@ -107,17 +105,12 @@ class TVPGVAR(GlobalModel):
         )
         if len(layout.dates) < _LEAST_DATES:
             raise DataError(f"{len(layout.dates)} dates are left after the lags, and drift needs {_LEAST_DATES}.")
-        self._countries, self._simulated = len(panel.countries), panel.simulated
-        observations, self.coords = layout.observations, layout.coords()
-        if plain:
-            observations = observations.droplevel(0, axis=1)
-            self.coords = {key: self.coords[key] for key in ("regressor", "date")}
-            self.coords |= Labels(observations.columns).coords("equation")
-        self.data = form.prepare(layout, self.prior)
+        self._countries, self.data = len(panel.countries), form.prepare(layout, self.prior)
         scaling = self.data.scaling
         floor = self.data.equations.floor * scaling.y_sd**2
-        constants = layout.constants() | {"x_mean": scaling.x_mean, "constant": scaling.constant, "floor": floor}
-        self.structure: Structure = Structure(DriftingForm(), observations, layout.terms, constants)
+        constants = {"x_mean": scaling.x_mean, "constant": scaling.constant, "floor": floor}
+        labels = layout.observations.columns.droplevel(0) if plain else None
+        self._set_up(layout, DriftingForm(), constants, panel.simulated, labels=labels)
 
     @staticmethod
     def density(data: TVPData) -> None:
@@ -133,10 +126,6 @@ class TVPGVAR(GlobalModel):
 
     record = staticmethod(form.record)
 
-    def specification(self) -> pd.DataFrame:
-        """Each country's equations, in their recursive order, and its regressors."""
-        return self._layout.table()
-
     def _describe(self, name: str, index: tuple[int, ...]) -> str:
         """The sweep's arrays have the equation last, and unlabelled slots for regressors."""
         if name == "coefficients":
@@ -144,5 +133,4 @@ class TVPGVAR(GlobalModel):
         return f"{name} in the equation of {self.structure.variables.names[index[-1]]}"
 
     def __repr__(self) -> str:
-        countries = f"{self._countries} countries, " * (self._countries > 1)
-        return f"TVPGVAR({countries}{outline(self.structure, self._simulated)}, {type(self.prior).__name__} prior)"
+        return f"TVPGVAR({self._outline(self._countries)}, {type(self.prior).__name__} prior)"
