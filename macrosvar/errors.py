@@ -5,7 +5,9 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -50,8 +52,23 @@ class ConvergenceWarning(MacroSVARWarning):
     """The draws may not represent the posterior well."""
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back this thread's `warn`, while doing again what has warned already."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[MacroSVARWarning] = MacroSVARWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if _QUIET.get():
+        return
     package = Path(__file__).parent
     frame: FrameType | None = inspect.currentframe()
     level = 1
