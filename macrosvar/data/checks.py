@@ -5,18 +5,18 @@ from collections.abc import Collection, Hashable, Iterable
 import numpy as np
 import pandas as pd
 
+from macrosvar.data.calendars import are_trading_days, frequency_of, long_closures, with_half_years
 from macrosvar.data.dates import (
     MONTH_NAME,
     QUARTER_NAME,
     YEAR_NAME,
-    frequency_of,
     is_date_name,
     join_date,
     parse_dates,
 )
 from macrosvar.data.limits import check_cells
 from macrosvar.data.numerals import parse_numbers
-from macrosvar.data.stamps import fold, stamp
+from macrosvar.data.stamps import fold, is_spelled, stamp
 from macrosvar.errors import DataError, DataWarning, listing, unknown, warn
 
 # A series is collinear if the others explain all but this share of its standard deviation.
@@ -38,6 +38,7 @@ def as_table(
     frame
         A series in each column. The dates are a PeriodIndex, a DatetimeIndex, an index of text, a date
         column, or year and quarter (or month) columns. Consecutive integers stay, as undated data.
+        Trading days stay too, as consecutive rows.
     what
         What to call the table in messages.
     allow_missing
@@ -113,7 +114,7 @@ def _index_by_date(frame: pd.DataFrame) -> pd.DataFrame:
     if isinstance(index, pd.PeriodIndex):
         if index.hasnans:
             raise DataError(f"Row {index.isna().argmax()} has no date. Fill it in or drop the row.")
-        return frame.set_axis(parse_dates(index)) if frequency_of(index) == "D" else frame
+        return frame.set_axis(parse_dates(index) if frequency_of(index) == "D" else with_half_years(index))
     if not pd.api.types.is_integer_dtype(index):
         return frame.set_axis(parse_dates(index))
     columns = {fold(label): label for label in frame.columns if isinstance(label, str)}
@@ -143,7 +144,7 @@ def _holds_dates(label: object, column: pd.Series) -> bool:
     found = stamp(column.iloc[0])
     if found is None:
         return is_date_name(label) and not pd.api.types.is_numeric_dtype(column)
-    return found.kind != "number" or is_date_name(label)
+    return is_spelled(column.iloc[0]) or is_date_name(label)
 
 
 def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:
@@ -167,7 +168,7 @@ def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:
 
 
 def every_date(frame: pd.DataFrame, what: str) -> pd.DataFrame:
-    """A sorted table with a row for each date from its first to its last; new rows are missing."""
+    """A sorted table with a row for each date from its first to its last, or its trading days; new rows are missing."""
     index = frame.index
     if index.has_duplicates:
         raise DataError(
@@ -176,11 +177,13 @@ def every_date(frame: pd.DataFrame, what: str) -> pd.DataFrame:
         )
     is_dated = isinstance(index, pd.PeriodIndex)
     ordinals = index.asi8 if is_dated else index.to_numpy()
-    span = int(ordinals[-1] - ordinals[0]) + 1
-    if span == len(index):
+    step = index.freq.n if is_dated else 1
+    span = int(ordinals[-1] - ordinals[0]) // step + 1
+    if span == len(index) or are_trading_days(index):
         return frame
     check_cells(span * frame.shape[1], f"The {what}, from {index[0]} to {index[-1]},")
-    full = pd.period_range(index[0], index[-1]) if is_dated else pd.RangeIndex(index[0], index[-1] + 1)
+    full = pd.RangeIndex(ordinals[0], ordinals[-1] + 1, step)
+    full = pd.PeriodIndex.from_ordinals(np.union1d(full, ordinals), freq=index.freq) if is_dated else full
     return frame.reindex(full.rename(index.name))
 
 
@@ -190,7 +193,7 @@ def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable]
     for label in allowed:
         if label not in frame.columns:
             raise unknown("series in allow_missing", label, frame.columns)
-    full = every_date(frame, what)
+    full = every_date(frame if len(allowed) == frame.shape[1] else _without_holidays(frame, what), what)
     seen = full.notna().to_numpy()
     if not seen.any(axis=0).all():
         raise DataError(f"In the {what}, {names(full.columns[~seen.any(axis=0)])} has no values. Leave it out.")
@@ -207,6 +210,11 @@ def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable]
     table = full.iloc[start:stop]
     if not seen[start:stop].all():
         raise _gap(table.loc[:, needed], frame.index, what)
+    for row in long_closures(table.index)[:1] if are_trading_days(full.index) else ():
+        raise DataError(
+            f"There is no row between {table.index[row]} and {table.index[row + 1]} in the {what}, which is too long "
+            "for a holiday. Choose a sample on one side, or take the rows as consecutive with reset_index(drop=True)."
+        )
     cuts = []
     if start:
         cuts.append(f"{start} at the start, where {names(labels[starts == start], 3)} begins late")
@@ -227,16 +235,34 @@ def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable]
     return table.copy()
 
 
+def _without_holidays(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Trading days without the rows, between their first and last values, in which no series has one."""
+    is_open = frame.notna().any(axis=1).to_numpy()
+    closed = ~is_open & np.maximum.accumulate(is_open) & np.maximum.accumulate(is_open[::-1])[::-1]
+    if not closed.any() or frame.index.has_duplicates or not are_trading_days(frame.index[is_open]):
+        return frame
+    warn(
+        f"Left out the days on which no series of the {what} has a value ({closed.sum()}, from "
+        f"{frame.index[closed][0]}), as holidays.",
+        DataWarning,
+    )
+    return frame[~closed]
+
+
 def _gap(table: pd.DataFrame, given: pd.Index, what: str) -> DataError:
     missing = table.isna().to_numpy()
     row, column = np.argwhere(missing)[0]
     date = table.index[row]
     remedy = "Fill the gap, choose a sample on one side of it, or leave the series out."
     if date in given:
+        remedy += " To keep the days on which all markets were open, use dropna()." * are_trading_days(given)
         more = f" ({missing.sum()} values are missing in all)" if missing.sum() > 1 else ""
         return DataError(f"In the {what}, {name(table.columns[column])} is missing at {date}{more}. {remedy}")
     if isinstance(given, pd.PeriodIndex) and frequency_of(given) == "D":
-        remedy = "Turn daily data into months or quarters with transform.to_frequency or transform.sum_events."
+        remedy = (
+            "These are not regular trading days. Turn them into months or quarters with transform.to_frequency or "
+            "transform.sum_events, or take the rows as consecutive with reset_index(drop=True)."
+        )
     return DataError(f"There is no row for {date} in the {what}, so {names(table.columns, 3)} has a gap. {remedy}")
 
 

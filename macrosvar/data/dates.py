@@ -8,20 +8,20 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from macrosvar.data.calendars import FREQUENCIES, at_frequency, fineness, frequency_code, frequency_of, like
 from macrosvar.data.stamps import MONTHS, ROMAN, Stamp, fold, stamp
-from macrosvar.errors import DataError, SpecificationError, unknown
+from macrosvar.errors import DataError, DataWarning, SpecificationError, warn
 
-FREQUENCIES = {"Y": "annual", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily"}
-_ALIASES = {"a": "Y", "yearly": "Y"} | {
-    spelling.lower(): code for code, word in FREQUENCIES.items() for spelling in (code, word)
-}
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
-_EXCEL_ZERO = datetime.date(1899, 12, 30)
+EPOCHS = {"excel": np.datetime64("1899-12-30"), "stata": np.datetime64("1960-01-01"), "r": np.datetime64("1970-01-01")}
+_MATLAB_ZERO = np.datetime64("1970-01-01") - 719_529
+_CODES = {"year": "Y", "half": "H", "quarter": "Q", "month": "M"}
 _EXAMPLES = "Write dates like 1992Q1, 1992-01 or 1992-01-31."
 
 YEAR_NAME = re.compile(r"years?|yr|yyyy|jahr|annee|ano|anno|jaar")
 QUARTER_NAME = re.compile(r"quarters?|qtr|q|quartal|trimestre|kwartaal")
 MONTH_NAME = re.compile(r"months?|mon|mth|mm|monat|mois|mes|mese|maand")
+_PART = re.compile(r"(?:[qtmhs]|qtr|quarter) ?\d\d?|\dq|\w+\.? ?- ?\w+")
 _DATE_NAME = re.compile(
     r"(?:observation|obs|sas|ref|reference)?[ _.]?(?:dates?|time|periode?|time[ _.]?period)"
     r"|timestamp|datetime|datum|fecha|data|periodo|zeit|obs|day|week|yearmonth|yyyymm|yyyyq"
@@ -34,35 +34,18 @@ def is_date_name(label: object) -> bool:
     return isinstance(label, str) and len(label) > 1 and any(name.fullmatch(fold(label)) for name in names)
 
 
-def frequency_code(frequency: object) -> str:
-    """The one-letter code of a frequency given as a letter or a word."""
-    if str(frequency).lower() not in _ALIASES:
-        raise unknown("frequency", frequency, FREQUENCIES)
-    return _ALIASES[str(frequency).lower()]
-
-
-def frequency_of(index: pd.PeriodIndex | pd.Period) -> str:
-    """The one-letter code of an index's frequency."""
-    return {"A": "Y", "B": "D"}.get(index.freqstr[0], index.freqstr[0])
-
-
-def fineness(code: str) -> int:
-    """The rank of a frequency, from 0 for years up."""
-    return list(FREQUENCIES).index(code) if code in FREQUENCIES else len(FREQUENCIES)
-
-
 def written_frequency(cell: object) -> str:
     """The frequency that a date's spelling shows by itself, or ``""``."""
     found = stamp(cell)
     if found is None or (found.kind == "number" and (found.number % 1 or found.number >= 2300)):
         return ""
-    return {"year": "Y", "number": "Y", "quarter": "Q", "month": "M", "numbered": ""}.get(found.kind, "D")
+    return (_CODES | {"number": "Y", "numbered": ""}).get(found.kind, "D")
 
 
 def parse_dates(
-    cells: Iterable[object], *, dayfirst: bool | None = None, frequency: str | None = None
+    cells: Iterable[object], *, dayfirst: bool | None = None, frequency: str | None = None, epoch: str | None = None
 ) -> pd.PeriodIndex:
-    """The period of each cell, in the order given. Dates may repeat.
+    """The period of each cell, in the order given. Dates may repeat. ``epoch`` says whose day numbers they are.
 
     Raises
     ------
@@ -81,7 +64,15 @@ def parse_dates(
     labels = [str(cell) for cell in distinct]
     if len(stamps) > 2 and code is None and all(s.kind == "month" and s.part == s.year - 1999 for s in stamps):
         raise DataError(f"{labels[0]!r} and the other dates look like fiscal years. Give each as a single year.")
-    stamps = _settle_numbered(_settle_centuries(_settle_numbers(stamps, labels, code)), labels, code)
+    if code in (None, "Q") and counts_quarters(distinct, asked=code == "Q"):
+        stamps = [found._replace(kind="quarter") for found in stamps]
+        if code is None:
+            warn(
+                f"Dates like {labels[0]!r} run from 01 to 04 in each year, and were read as quarters. If they are "
+                "months, pass frequency='M'.",
+                DataWarning,
+            )
+    stamps = _settle_numbered(_settle_centuries(_settle_numbers(stamps, labels, code, epoch)), labels, code)
     if any(found.kind == "either order" for found in stamps):
         periods = _settle_order(stamps, labels, dayfirst, code)
     else:
@@ -89,16 +80,27 @@ def parse_dates(
     return periods[positions].rename("date")
 
 
-def _settle_numbers(stamps: list[Stamp], labels: list[str], code: str | None) -> list[Stamp]:
-    """Give bare numbers their meaning: years, fractions of years, digits run together or Excel serials."""
+def counts_quarters(cells: Iterable[object], *, asked: bool) -> bool:
+    """Whether dates like 2001-04 number the quarters: none is past 04, and they cannot be a run of months."""
+    found = set()
+    for cell in cells:
+        if not (isinstance(cell, str) and re.fullmatch(r"\d{4}[-/]0[1-4]|0[1-4][-/]\d{4}", cell) and stamp(cell)):
+            return False
+        found.add(tuple(sorted(map(int, re.split("[-/]", cell)))))
+    parts, years = ({pair[side] for pair in found} for side in (0, 1))
+    return len(parts) > 2 if asked else len(parts) == 4 and len(years) > 1
+
+
+def _settle_numbers(stamps: list[Stamp], labels: list[str], code: str | None, epoch: str | None) -> list[Stamp]:
+    """Give bare numbers their meaning: years, fractions of years, digits run together or counts of days."""
     where = [position for position, found in enumerate(stamps) if found.kind == "number"]
     if not where:
         return stamps
     values = np.array([stamps[position].number for position in where])
-    meant = _fractional_years(values, code) if values.max() < 2300 else _run_together(values, code)
-    if meant is None and values.max() < 80_000:
-        days = [_EXCEL_ZERO + datetime.timedelta(int(value)) for value in values]
-        meant = [Stamp("day", day.year, day.month, day.day) for day in days] if values.max() >= 2300 else None
+    if values.max() < 2300:
+        meant = _fractional_years(values, code)
+    else:
+        meant = _run_together(values, code) or _day_numbers(values, epoch)
     if meant is None:
         raise DataError(
             f"The numbers from {labels[where[0]]} to {labels[where[-1]]} are not all years, fractions of "
@@ -106,6 +108,30 @@ def _settle_numbers(stamps: list[Stamp], labels: list[str], code: str | None) ->
         )
     settled = dict(zip(where, meant, strict=True))
     return [settled.get(position, found) for position, found in enumerate(stamps)]
+
+
+def _day_numbers(values: np.ndarray, epoch: str | None) -> list[Stamp] | None:
+    """Days since a program's day zero. Up to 1973 in Excel's count, they may as well be Stata's up to 2033."""
+    counts = values.astype(np.int64)
+    if values.min() > 650_000 and values.max() < 800_000:
+        days = _MATLAB_ZERO + counts
+    elif values.max() >= 80_000:
+        return None
+    elif epoch is None and values.max() < 27_000:
+        read = {name: EPOCHS[name] + counts for name in ("excel", "stata")}
+        fit = {
+            name: ((own == own.astype("datetime64[M]")).all(), np.is_busday(own).all()) for name, own in read.items()
+        }
+        days = read[chosen := max(fit, key=fit.__getitem__)]
+        if not fit["excel"][0]:
+            warn(
+                f"The dates are day numbers: {counts[0]} is {read['excel'][0]} in Excel and {read['stata'][0]} in "
+                f"Stata. They were read as {chosen.title()}'s. Settle it with epoch='excel', 'stata' or 'r'.",
+                DataWarning,
+            )
+    else:
+        days = EPOCHS[epoch or "excel"] + counts
+    return [Stamp("day", day.year, day.month, day.day) for day in days.tolist()]
 
 
 def _fractional_years(values: np.ndarray, code: str | None) -> list[Stamp] | None:
@@ -142,7 +168,8 @@ def _run_together(values: np.ndarray, code: str | None) -> list[Stamp] | None:
         return [Stamp("day", value // 10_000, value // 100 % 100, value % 100) for value in whole]
     if all(150_001 <= value <= 229_912 and 1 <= value % 100 <= 12 for value in whole):
         return [Stamp("numbered", *divmod(value, 100)) for value in whole]
-    if (len(whole) > 3 or code == "Q") and all(18_001 <= v <= 21_004 and 1 <= v % 10 <= 4 for v in whole):
+    is_run = len(whole) > 3 and np.median(np.diff(np.sort(values // 10 * 4 + values % 10))) == 1
+    if (is_run or code == "Q") and all(18_001 <= v <= 21_004 and 1 <= v % 10 <= 4 for v in whole):
         return [Stamp("quarter", *divmod(value, 10)) for value in whole]
     return None
 
@@ -213,17 +240,14 @@ def _settle_order(stamps: list[Stamp], labels: list[str], dayfirst: bool | None,
 
 
 def _periods(stamps: list[Stamp], labels: list[str], code: str | None) -> pd.PeriodIndex:
-    kinds = {
-        "Y" if s.kind == "year" else "Q" if s.kind == "quarter" else "M": text
-        for s, text in zip(stamps, labels, strict=True)
-    }
+    kinds = {_CODES.get(found.kind, "M"): text for found, text in zip(stamps, labels, strict=True)}
     if len(kinds) > 1:
         one, other = list(kinds.values())[:2]
         raise DataError(f"The dates mix frequencies, as in {one!r} and {other!r}. Keep one, as with frequency=.")
-    days = []
+    days, months = [], 3 if "Q" in kinds else 6 if "H" in kinds else 1
     for found, label in zip(stamps, labels, strict=True):
         try:
-            days.append(datetime.date(found.year, 3 * found.part - 2 if "Q" in kinds else found.part, found.day))
+            days.append(datetime.date(found.year, months * (found.part - 1) + 1, found.day))
         except ValueError:
             raise DataError(f"{label!r} is not a day of the calendar. Correct it, or check dayfirst=.") from None
     has_days = any(found.kind in ("day", "either order") for found in stamps)
@@ -231,8 +255,8 @@ def _periods(stamps: list[Stamp], labels: list[str], code: str | None) -> pd.Per
     if code is not None and fineness(code) > fineness(written):
         raise DataError(f"{labels[0]!r} is {FREQUENCIES[written]}, which does not fit frequency={code!r}.")
     daily = pd.PeriodIndex.from_ordinals(np.array(days, dtype="datetime64[D]").astype(np.int64), freq="D")
-    code = code or (written if written in "YQ" else _infer(daily.unique(), has_days))
-    return daily.asfreq(f"W-{_WEEKDAYS[days[0].weekday()]}" if code == "W" else code)
+    code = code or (written if written in "YHQ" else _infer(daily.unique(), has_days))
+    return at_frequency(daily, f"W-{_WEEKDAYS[days[0].weekday()]}" if code == "W" else code)
 
 
 def _infer(days: pd.PeriodIndex, has_days: bool) -> str:
@@ -248,7 +272,7 @@ def _infer(days: pd.PeriodIndex, has_days: bool) -> str:
     step = int(np.gcd.reduce(np.diff(np.sort(months.asi8))))
     if len(days) < (2 if has_days else 3):
         return "M"
-    return "Y" if step % 12 == 0 else "Q" if step % 3 == 0 else "M"
+    return "Y" if step % 12 == 0 else "H" if step % 6 == 0 and len(days) > 4 else "Q" if step % 3 == 0 else "M"
 
 
 def join_date(year: object, part: object, heading: object = "") -> str | None:
@@ -260,10 +284,11 @@ def join_date(year: object, part: object, heading: object = "") -> str | None:
     if text.isdecimal():
         mark = "Q" if QUARTER_NAME.fullmatch(name) else "M" if MONTH_NAME.fullmatch(name) else ":"
         text = f"{mark}{int(text)}"
-    elif not (text in MONTHS or text in ROMAN or re.fullmatch(r"(?:[qtm]|qtr|quarter) ?\d\d?|\dq", text)):
+    elif not (text in MONTHS or text in ROMAN or _PART.fullmatch(text)):
         return None
     joined = f"{int(years.number)}{' ' * (text[0] not in 'QM:')}{text}"
-    return joined if stamp(joined) else None
+    found = stamp(joined)
+    return joined if found and found.kind != "day" else None
 
 
 def period_of(index: pd.PeriodIndex, date: object) -> pd.Period:
@@ -276,7 +301,7 @@ def period_of(index: pd.PeriodIndex, date: object) -> pd.Period:
     found, code = stamp(date), frequency_of(index)
     if found is None:
         raise SpecificationError(f"{date!r} is not a date. Write it like {str(index[0])!r}.")
-    hint = {"year": "Y", "quarter": "Q", "month": "M", "day": "D"}.get(found.kind)
+    hint = (_CODES | {"day": "D"}).get(found.kind)
     if found.kind == "numbered" or (found.kind == "number" and found.number < 2300):
         is_year = found.kind == "number" and str(date).strip().isdecimal()
         hint = "Y" if is_year else code if code in "YQM" else "M"
@@ -320,7 +345,7 @@ def locate(index: pd.Index | Sequence[object], date: object) -> int:
     else:
         labels = labels if isinstance(labels, pd.PeriodIndex) else parse_dates(labels)
         period = period_of(labels, date)
-        wanted = period.asfreq(labels.freq, "start")
+        wanted = like(labels, period)
         if fineness(frequency_of(period)) < fineness(frequency_of(labels)):
             raise SpecificationError(f"{date!r} covers several dates of the sample. Name one, like '{wanted}'.")
     matches = np.flatnonzero(labels == wanted)
@@ -349,7 +374,7 @@ def between(index: pd.Index, start: object = None, end: object = None) -> np.nda
     for date, side in ((start, "start"), (end, "end")):
         if date is not None:
             dated = isinstance(index, pd.PeriodIndex)
-            bound = period_of(index, date).asfreq(index.freq, side) if dated else _row_number(index, date)
+            bound = like(index, period_of(index, date), side) if dated else _row_number(index, date)
             keep &= index >= bound if side == "start" else index <= bound
     if not keep.any():
         raise SpecificationError(

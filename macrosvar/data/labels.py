@@ -95,10 +95,20 @@ def find_column(wanted: Hashable, headings: Iterable[Hashable]) -> Hashable:
 
 
 def as_list(labels: object) -> list[Any]:
-    """None, one label or several, as a list."""
+    """None, one label or several, as a list. A set is sorted, so that every run gives the same."""
     if labels is None:
         return []
+    if isinstance(labels, set | frozenset):
+        return sorted(labels, key=str)
     return list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+
+
+def in_order(what: str, labels: object) -> list[Any]:
+    """As `as_list`, where the order has a meaning that a set cannot give."""
+    listed = as_list(labels)
+    if isinstance(labels, set | frozenset) and len(listed) > 1:
+        warn(f"A set has no order, so the {what} were sorted: {listing(listed)}. Give a list to choose.", DataWarning)
+    return listed
 
 
 def as_labels(column: pd.Series | pd.Index | np.ndarray) -> np.ndarray:

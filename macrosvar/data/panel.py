@@ -9,7 +9,7 @@ import pandas as pd
 
 from macrosvar.data.checks import balanced, names, refuse_collinear, refuse_constant
 from macrosvar.data.dates import between
-from macrosvar.data.labels import Columns, as_list
+from macrosvar.data.labels import Columns, as_list, in_order
 from macrosvar.data.spread import GLOBAL, pairs, side_by_side, spread, with_country
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, unknown, warn
 from macrosvar.storage.tables import write_csv, write_excel
@@ -313,7 +313,7 @@ def refuse_collinear_series(frame: pd.DataFrame) -> None:
 def choose(what: str, wanted: object, known: Iterable[str]) -> list[str]:
     """The labels asked for, each known and named once; all of them if none are asked for."""
     choices = dict.fromkeys(known)
-    chosen = list(choices) if wanted is None else [str(one) for one in as_list(wanted)]
+    chosen = list(choices) if wanted is None else [str(one) for one in in_order(f"{what} labels", wanted)]
     for one in chosen:
         if one not in choices:
             raise unknown(what, one, choices)

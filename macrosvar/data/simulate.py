@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from macrosvar.data.dates import frequency_code
+from macrosvar.data.calendars import frequency_code
+from macrosvar.data.labels import in_order
 from macrosvar.data.limits import check_cells
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
@@ -226,7 +227,7 @@ def _labels(what: str, given: int | Sequence[str], stem: str, fewest: int = 1) -
         count = check_count(what, given, fewest)
         check_cells(count**2, "The simulation")
         return [f"{stem}{number:0{len(str(count))}}" for number in range(1, count + 1)]
-    labels = list(given)
+    labels = in_order(what, given)
     if len(set(labels)) < max(len(labels), fewest):
         raise SpecificationError(f"{what} must be {fewest} or more different names, not [{listing(labels)}].")
     return labels

@@ -11,8 +11,9 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from macrosvar.data.calendars import FREQUENCIES, PER_YEAR, at_frequency, fineness, frequency_code, frequency_of, like
 from macrosvar.data.checks import dated, every_date, name, numeric
-from macrosvar.data.dates import FREQUENCIES, between, fineness, frequency_code, frequency_of, period_of
+from macrosvar.data.dates import between, period_of
 from macrosvar.data.labels import as_list
 from macrosvar.data.panel import Panel
 from macrosvar.errors import (
@@ -40,8 +41,6 @@ __all__ = [
 
 Data = TypeVar("Data", pd.Series, pd.DataFrame, Panel)
 Names = Hashable | Iterable[Hashable] | None
-
-_PER_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52}
 
 
 def log100(data: Data, series: Names = None) -> Data:
@@ -196,26 +195,33 @@ def to_frequency(
     data: Data,
     frequency: str,
     how: Literal["mean", "sum", "first", "last", "repeat", "interpolate"] = "mean",
+    *,
+    carry: bool = False,
 ) -> Data:
     """All series at another frequency.
 
     Parameters
     ----------
     frequency
-        ``"Y"``, ``"Q"`` or ``"M"``.
+        ``"Y"``, ``"H"`` (half-years), ``"Q"`` or ``"M"``.
     how
         To a lower frequency, ``"mean"``, ``"sum"``, ``"first"`` or ``"last"``. A period that lacks one of its
         months or quarters is missing, with a warning. Daily and weekly data may have holidays, but a series
         must start and end within a week of the period's edges. To a higher frequency, ``"repeat"``, or
         ``"interpolate"`` for straight lines between values placed at the end of their periods.
+    carry
+        Whether each value holds until the next, as in a list of the days on which a policy rate changed.
     """
     target = frequency_code(frequency)
-    check_choice("frequency", target, "YQM")
+    check_choice("frequency", target, "YHQM")
     check_choice("how", how, ("mean", "sum", "first", "last", "repeat", "interpolate"))
     frame = _table(data, "data")
     if not isinstance(frame.index, pd.PeriodIndex):
         raise DataError("The data have no dates, so their frequency cannot be changed. Give them a date index.")
     source = frequency_of(frame.index)
+    if carry:
+        days = pd.period_range(frame.index[0], frame.index[-1], name=frame.index.name)
+        frame = frame.reindex(days if source == "D" else frame.index).ffill()
     if source == target:
         return _like(data, frame)
     rising = fineness(target) > fineness(source)
@@ -226,14 +232,21 @@ def to_frequency(
 
 
 def _gather(frame: pd.DataFrame, source: str, target: str, how: str) -> pd.DataFrame:
-    periods = frame.index.asfreq(target)
+    periods = at_frequency(frame.index, target)
     groups = frame.groupby(periods)
     count = groups.count()
-    if source in "QM":
-        whole = count == _PER_YEAR[source] // _PER_YEAR[target]
+    if source in "HQM":
+        whole = count == PER_YEAR[source] // PER_YEAR[target]
     else:
         days, seen = frame.index.asfreq("D").asi8, frame.notna().to_numpy()
         first, last = days[seen.argmax(axis=0)], days[len(days) - 1 - seen[::-1].argmax(axis=0)]
+        sparse = (source == "D") & (10 * seen.sum(axis=0) < last - first)
+        if sparse.any():
+            warn(
+                f"{name(frame.columns[sparse.argmax()])} has values on few days, and only those days count. If it "
+                "lists the changes of a rate, pass carry=True; if it lists events, use sum_events.",
+                DataWarning,
+            )
         opens, closes = (count.index.asfreq("D", side).asi8[:, None] for side in ("start", "end"))
         whole = (count > 0) & (first - opens < 7) & (closes - last < 7)
     partial = ((count > 0) & ~whole).to_numpy()
@@ -251,13 +264,14 @@ def _gather(frame: pd.DataFrame, source: str, target: str, how: str) -> pd.DataF
 
 
 def _spread_out(frame: pd.DataFrame, target: str, how: str) -> pd.DataFrame:
-    ends = frame.index.asfreq(target, "end")
-    index = pd.period_range(frame.index[0].asfreq(target, "start"), ends[-1], name=frame.index.name)
-    owner = index.asfreq(frame.index.freq)
+    ends = at_frequency(frame.index, target)
+    index = pd.period_range(at_frequency(frame.index[0], target, "start"), ends[-1], name=frame.index.name)
+    count = len(index) // len(frame)
+    owner = frame.index.repeat(count)
     current = frame.reindex(owner).set_axis(index)
     if how == "repeat":
         return current
-    left = (owner.asfreq(target, "end").asi8 - index.asi8) / (len(index) // len(frame))
+    left = np.tile(np.arange(count)[::-1], len(frame)) / count
     before = frame.shift().reindex(owner).set_axis(index)
     step = (before - current).mul(left, axis=0)
     step.loc[left == 0] = 0.0
@@ -276,18 +290,18 @@ def sum_events(
     events
         A row for each event; days may repeat.
     frequency
-        ``"M"``, ``"Q"`` or ``"Y"``.
+        ``"M"``, ``"Q"``, ``"H"`` or ``"Y"``.
     start, end
         The span in which events were recorded. By default, from the first event to the last.
     """
     target = frequency_code(frequency)
-    check_choice("frequency", target, "YQM")
+    check_choice("frequency", target, "YHQM")
     frame = numeric(dated(events, "events", frequency="D"), "events")
     if not isinstance(frame.index, pd.PeriodIndex) or fineness(frequency_of(frame.index)) < fineness(target):
         raise DataError(f"Each event needs a date that is {FREQUENCIES[target]} or finer, such as 2001-09-17.")
-    periods = frame.index.asfreq(target)
-    first = periods[0] if start is None else period_of(periods, start).asfreq(target, "start")
-    last = periods[-1] if end is None else period_of(periods, end).asfreq(target, "end")
+    periods = at_frequency(frame.index, target)
+    first = periods[0] if start is None else like(periods, period_of(periods, start))
+    last = periods[-1] if end is None else like(periods, period_of(periods, end), "end")
     span = pd.period_range(min(first, periods[0]), max(last, periods[-1]), name="date")
     totals = frame.groupby(periods).sum().mask(frame.isna().groupby(periods).any())
     return _like(events, totals.reindex(span, fill_value=0.0).loc[between(span, first, last)])
@@ -316,6 +330,8 @@ def _apply(data: Data, series: Names, change: Callable[[pd.DataFrame], pd.DataFr
         if not matches.any():
             raise unknown("series", wanted, frame.columns if isinstance(wanted, tuple) else inner.unique())
         chosen |= matches
+    if not chosen.any():
+        warn("series= is empty, so nothing was transformed. Leave it out to transform every series.", DataWarning)
     values = frame.to_numpy(copy=True)
     values[:, chosen] = change(frame.loc[:, chosen]).to_numpy()
     return _like(data, pd.DataFrame(values, index=frame.index, columns=frame.columns))
@@ -333,12 +349,12 @@ def _positive(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _per_year(frame: pd.DataFrame, remedy: str) -> int:
     code = frequency_of(frame.index) if isinstance(frame.index, pd.PeriodIndex) else None
-    if code not in _PER_YEAR:
+    if code not in PER_YEAR:
         raise SpecificationError(
             f"Daily and undated data have no fixed number of periods in a year. Pass {remedy}, or give the "
             "data a monthly, quarterly or annual index."
         )
-    return _PER_YEAR[code]
+    return PER_YEAR[code]
 
 
 def _each_run(frame: pd.DataFrame, fewest: int, change: Callable[[np.ndarray], np.ndarray]) -> pd.DataFrame:

@@ -263,7 +263,7 @@ class Weights:
         labels, positions = _find(own, countries)
         levels = own._links.levels[:, positions][:, :, positions]  # noqa: SLF001 - another of this class
         if partners is not None:
-            levels = levels * np.isin(labels, choose("partner", partners, labels))
+            levels = levels * np.isin(labels, choose("partner", as_list(partners), labels))
         totals = levels.sum(axis=-1, keepdims=True)
         return labels, levels / np.where(totals > 0, totals, 1)
 

@@ -13,6 +13,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from macrosvar.data.calendars import following
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.keys import typed
@@ -170,8 +171,7 @@ def future_floats(systems: Systems, horizon: int, derivatives: int) -> int:
 
 
 def future_dates(structure: Structure, horizon: int) -> pd.Index:
-    last = structure.dates[-1]
-    return pd.Index([last + step for step in range(1, check_count("horizon", horizon) + 1)], name="date")
+    return following(structure.dates, check_count("horizon", horizon))
 
 
 def scenario(

@@ -26,9 +26,11 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
     """Write a table as UTF-8 CSV, with its index first and a header line for each level of its columns.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers of this
-    package take off again. An unnamed index that only counts the rows is left out.
+    package take off again. An unnamed index that only counts the rows is left out. A file with text beyond
+    ASCII starts with a byte-order mark, without which Excel reads it in the system's code page.
     """
-    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+    encoding = "utf-8" if _is_ascii(pd.DataFrame(frame)) else "utf-8-sig"
+    with atomic_path(path) as temporary, temporary.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file)
         for row in _rows(frame):
             writer.writerow([f"'{value}" if _looks_like_formula(value) else value for value in row])
@@ -60,6 +62,14 @@ def write_excel(sheets: pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame], p
             for row in _rows(table):
                 sheet.append([_excel_cell(sheet, value) for value in row])
         book.save(temporary)
+
+
+def _is_ascii(frame: pd.DataFrame) -> bool:
+    labels = [axis.unique(level) for axis in frame.axes for level in range(axis.nlevels)]
+    texts = [column for _, column in frame.items() if column.dtype.kind not in "fiub"]
+    return all(
+        str(cell).isascii() for part in (frame.index.names, frame.columns.names, *labels, *texts) for cell in part
+    )
 
 
 def _rows(table: pd.DataFrame | pd.Series) -> Iterator[list[Value]]:

@@ -21,6 +21,14 @@ def test_csv_labels_stay_text_and_numbers_stay_numbers(tmp_path):
     assert first == ["'=1+1", *[repr(-1 / 3)] * 4, "'=1+1"]
 
 
+@pytest.mark.parametrize("place", ["column", "row", "cell", "nowhere"])
+def test_excel_is_told_that_a_csv_file_is_unicode(tmp_path, place):
+    text = {"column": "y", "row": "a", "cell": "b"} | {place: "日本"}
+    write_csv(pd.DataFrame({text["column"]: [text["cell"]]}, index=[text["row"]]), tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_bytes().startswith(b"\xef\xbb\xbf") == (place != "nowhere")
+    assert pd.read_csv(tmp_path / "t.csv", index_col=0).loc[text["row"], text["column"]] == text["cell"]
+
+
 def test_excel_labels_stay_text(tmp_path):
     write_excel({"a/b": RISKY, "A_B": RISKY}, tmp_path / "t.xlsx")
     book = load_workbook(tmp_path / "t.xlsx")

@@ -16,10 +16,15 @@ SOURCE = download.Source("owner/repo", "abc", "data/a file.csv", hashlib.sha256(
 class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
-        mode = self.server.mode
-        self.send_response(404 if mode == "gone" else 200)
+        mode = self.server.faults.pop() if self.server.faults else self.server.mode
+        if mode == "dropped":
+            return
+        self.send_response({"gone": 404, "busy": 503, "barred": 403}.get(mode, 200))
         self.send_header("Content-Length", str(len(CONTENT)))
         self.end_headers()
+        if mode == "stall":
+            self.rfile.read(1)  # until the client gives up
+            return
         self.wfile.write({"cut": CONTENT[:9], "corrupt": CONTENT[::-1]}.get(mode, CONTENT))
 
     def log_message(self, *_):
@@ -32,6 +37,7 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.delenv("MACROSVAR_DATA", raising=False)
     monkeypatch.setenv("MACROSVAR_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(download, "PAUSES", (0, 0))
     entry = datasets._CATALOGUE["transatlantic_monthly"]._replace(files=(SOURCE,), citation="Somebody (2000)")
     monkeypatch.setattr(datasets, "_CATALOGUE", {"small": entry})
     with socket.socket() as closed:
@@ -43,7 +49,7 @@ def cache(tmp_path, monkeypatch):
 @pytest.fixture
 def server(cache, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.mode = [], "whole"
+        server.requests, server.faults, server.mode = [], [], "whole"
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()
         monkeypatch.setattr(download, "HOST", f"http://127.0.0.1:{server.server_port}")
@@ -68,6 +74,23 @@ def test_a_bad_download_leaves_nothing_and_can_be_retried(server, cache, mode, m
     assert not [path for path in cache.rglob("*") if path.is_file()]
     server.mode = "whole"
     assert len(datasets.load("small").data) == 2
+
+
+@pytest.mark.parametrize("fault", ["busy", "cut", "stall", "dropped"])
+def test_a_passing_fault_is_tried_again(server, monkeypatch, fault):
+    monkeypatch.setattr(download, "TIMEOUT", (3, 1))
+    server.faults = [fault]
+    assert download.fetch(SOURCE).read_bytes() == CONTENT
+    assert len(server.requests) == 2
+
+
+@pytest.mark.parametrize(("mode", "attempts"), [("gone", 1), ("barred", 1), ("busy", 3)])
+def test_only_a_404_says_that_the_file_is_gone(server, mode, attempts):
+    server.mode = mode
+    with pytest.raises(ms.DataError) as caught:
+        download.fetch(SOURCE)
+    assert ("removed" in str(caught.value)) == (mode == "gone")
+    assert len(server.requests) == attempts
 
 
 def test_a_damaged_cache_is_replaced(server):
