@@ -16,7 +16,7 @@ import pandas as pd
 import macrosvar as ms
 from benchmarks.cases import gvar, svar, tvp_gvar
 from benchmarks.harness import ALL_CORES, Row, run_r
-from macrosvar.estimates.convergence import warn_unless_converged
+from macrosvar.runs.checking import check_convergence
 
 GVAR_SWEEPS, TVP_SWEEPS, REPEATS = 400, 200, 3
 ON_EVERY_CORE = """
@@ -72,9 +72,7 @@ def measure(chains: int, with_peers: bool) -> None:
 
     found: dict[str, Any] = {"svar": _wall(lambda seed: small.sample(1000, 2000, 4, seed, thin=8, progress=False), 11)}
     fit = small.sample(1000, 100, 4, progress=False)
-    found["check"] = np.median(
-        _wall(lambda _: warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats))
-    )
+    found["check"] = np.median(_wall(lambda _: check_convergence(small, fit)))
     found |= {"gvar": sampled(world, GVAR_SWEEPS), "tvp": sampled(drifting, TVP_SWEEPS)}
     if with_peers:
         found["BGVAR"] = _peer("BGVAR", BGVAR, chains, series=table, weights=weights.matrix(panel.countries))

@@ -1,19 +1,16 @@
 """R-hat and effective sample sizes. The only module that knows ArviZ, whose versions 0.23 and 1 differ."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from macrosvar.errors import ConvergenceWarning, warn
-
 MOST_R_HAT = 1.01  # Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)
 LEAST_ESS_PER_CHAIN = 100
 _LEAST_DRAWS = 8
-_SUSPECTS = 100
 
 
 def _arviz() -> Any:
@@ -53,52 +50,3 @@ def element_name(array: xr.DataArray, flat: int) -> str:
     index = np.unravel_index(flat, array.shape[2:])
     labels = [str(array.get_index(dimension)[i]) for dimension, i in zip(array.dims[2:], index, strict=True)]
     return f"{array.name}[{', '.join(labels)}]" if labels else str(array.name)
-
-
-def warn_unless_converged(
-    posterior: xr.Dataset, names: Iterable[str], sample_stats: xr.Dataset, prefix: str = ""
-) -> None:
-    """Name the worst parameters. Of very many, ArviZ sees those whose means wander most between stretches."""
-    chains, count = posterior.sizes["chain"], posterior.sizes["draw"]
-    for name, values in sample_stats.items():
-        if str(name).endswith("diverging") and (divergent := int((values > 0).sum())):
-            warn(
-                f"{prefix}{divergent:,} of {chains * count:,} draws followed a divergent trajectory. More than a few "
-                "can bias the result: use a longer warm-up.",
-                ConvergenceWarning,
-            )
-    if count < _LEAST_DRAWS:
-        warn(
-            f"{prefix}{count} draws a chain are too few to tell whether the chains have converged.", ConvergenceWarning
-        )
-        return
-    flat = {name: posterior[name].to_numpy().reshape(chains, count, -1) for name in names}
-    wander = {name: _wander(values) for name, values in flat.items()}
-    ranked = [(-scores[i], name, i) for name, scores in wander.items() for i in np.argsort(-scores)[:_SUSPECTS]]
-    suspects = [(name, i) for score, name, i in sorted(ranked)[:_SUSPECTS] if score < 0]
-    if not suspects:
-        return
-    r_hat, ess = r_hat_and_ess(np.stack([flat[name][:, :, i] for name, i in suspects], axis=-1))
-    least = LEAST_ESS_PER_CHAIN * min(chains, 4)
-    excess = np.fmax((r_hat - 1) / (MOST_R_HAT - 1), least / ess)
-    if worst := [i for i in np.argsort(-excess)[:3] if excess[i] > 1]:
-        named = "; ".join(
-            f"{element_name(posterior[suspects[i][0]], suspects[i][1])} (R-hat {r_hat[i]:.3f}, ESS {ess[i]:.0f})"
-            for i in worst
-        )
-        warn(
-            f"{prefix}The chains have not converged: R-hat should be under {MOST_R_HAT} and ESS over {least}. "
-            f"Worst: {named}. Use more warm-up and more draws, and see fit.summary().",
-            ConvergenceWarning,
-        )
-
-
-def _wander(draws: Float[np.ndarray, "chain draw element"]) -> Float[np.ndarray, " element"]:
-    """The share of each element's variance that lies between eighths of the chains."""
-    chains, count, elements = draws.shape
-    scores = np.zeros(elements)
-    for first in range(0, elements, 1024):
-        part = draws[:, count % 8 :, first : first + 1024].astype(float).reshape(8 * chains, count // 8, -1)
-        varying = np.ptp(part, axis=(0, 1)) > 0
-        np.divide(part.mean(axis=1).var(axis=0), part.var(axis=(0, 1)), out=scores[first : first + 1024], where=varying)
-    return scores

@@ -30,13 +30,15 @@ class Sampler:
 
     ``initial(key, data)`` is a chain's first position, ``sweep(data)`` comes from `gibbs`, and
     ``record(key, position, data)`` is what a kept draw stores. ``independent`` says that a sweep is an
-    exact draw whatever the position, so that many can be made at once and none is discarded.
+    exact draw whatever the position, so that many can be made at once and none is discarded. ``program`` is a
+    digest of what a user's functions trace to now, since what they call may have been edited.
     """
 
     initial: Callable[[PRNGKeyArray, Any], Position]
     sweep: Callable[[Any], SamplingAlgorithm]
     record: Callable[[PRNGKeyArray, Position, Any], Position]
     independent: bool = False
+    program: str | None = None
 
 
 @functools.cache
@@ -124,6 +126,13 @@ def draw_batch(sampler: Sampler, data: Any, keys: Keys, batch: Int[Array, ""]) -
         return record(record_key, moved.position)
 
     return jax.vmap(draw)(jax.random.split(jax.random.fold_in(key, batch), capacity))
+
+
+def one_sweep(sampler: Sampler, data: Any, key: PRNGKeyArray, warmup: Int[Array, ""]) -> Any:
+    """All that a sampler computes, once. It is only traced, to tell one sampler from another."""
+    algorithm: Any = sampler.sweep(data)
+    state, info = algorithm.step(key, algorithm.init(sampler.initial(key, data), warmup=warmup))
+    return state, info.statistics, dict(sampler.record(key, state.position, data))
 
 
 def _capacity(draw: Position) -> int:

@@ -1,6 +1,8 @@
 """Dividing chains among devices, and calling the compiled programs on each share."""
 
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,20 @@ from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.keys import Keys, chain_keys
 from macrosvar.runtime.compiling import compiled, freeze, thaw
 
+
+class ChangedSamplerError(FileFormatError):
+    """What an earlier run left does not fit today's sampler."""
+
+
 Packed = UInt8[np.ndarray, "chain byte"]
+
+TRACING = threading.RLock()  # NumPyro's handlers are shared by all threads, so one thread traces at a time
+_PROGRAM = jax.make_user_context(None)
+
+
+def tracing_as(program: str | None) -> AbstractContextManager[Any]:
+    """A scope in which JAX reuses no trace from another ``program``, not even of a loop's body or a jitted helper."""
+    return nullcontext() if program is None else _PROGRAM(program)
 
 
 @compiled
@@ -36,11 +51,19 @@ class Group(NamedTuple):
 
     def call(self, program: Callable[..., Any], *counts: int, state: Any = None) -> Any:
         """Run one of the programs in `chunks`, and wait for it."""
-        return jax.block_until_ready(_call(*self._arguments(program, counts, state)))
+        with tracing_as(self.sampler.program):
+            return jax.block_until_ready(_call(*self._arguments(program, counts, state)))
 
     def trace(self, program: Callable[..., Any], *counts: int, state: Any = None) -> Any:
         """What `call` would compile; ``.out_info`` has its shapes. The call does not trace again."""
-        return _call.jitted.trace(freeze(self._arguments(program, counts, state)))  # type: ignore[attr-defined]
+        with TRACING, tracing_as(self.sampler.program):
+            return _call.jitted.trace(freeze(self._arguments(program, counts, state)))  # type: ignore[attr-defined]
+
+    def working_bytes(self, traced: Any) -> int:
+        """Compile a `trace` ahead of its call, and say how much memory it takes beside its arguments."""
+        with tracing_as(self.sampler.program):
+            use = traced.lower().compile().memory_analysis()
+        return 0 if use is None else int(use.temp_size_in_bytes + use.output_size_in_bytes)
 
     def by_chain(self, array: Any) -> np.ndarray:
         """One of this group's outputs, with the chains as first axis."""
@@ -58,7 +81,7 @@ class Group(NamedTuple):
         shapes = [jax.eval_shape(_words, leaf) if _is_key(leaf) else leaf for leaf in leaves]
         ends = np.cumsum([shape.size * shape.dtype.itemsize // self.chains.size for shape in shapes])
         if ends[-1] != packed.shape[1]:
-            raise FileFormatError("The saved state does not fit this version of the model's sampler. Sample afresh.")
+            raise ChangedSamplerError
         parts = np.split(packed[self.chains.ravel()], ends[:-1], axis=1)
         arrays: list[Any] = [
             np.frombuffer(p.tobytes(), s.dtype).reshape(s.shape) for p, s in zip(parts, shapes, strict=True)

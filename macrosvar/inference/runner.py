@@ -2,23 +2,27 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
 from macrosvar.errors import SamplingError, check_count
 from macrosvar.inference import chunks
 from macrosvar.inference.chunks import Chunk, Sampler
 from macrosvar.inference.failures import Describe, Failure, by_position, failed_draws, failed_sweeps
-from macrosvar.inference.groups import Group, divide
+from macrosvar.inference.groups import TRACING, ChangedSamplerError, Group, divide
 from macrosvar.runtime import memory
 from macrosvar.runtime.cores import Map, core_count, local_devices, over_cores
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.storage.checkpoint import Checkpoint
-from macrosvar.storage.snapshot import Arrays, Output, Snapshot
+from macrosvar.storage.snapshot import Output, Snapshot, Store, copy_all
 
 _CHUNK_SECONDS = 0.3
 
@@ -75,6 +79,8 @@ class Run:
         Run each device's chains as one vmapped program (the default on an accelerator), not a thread a core.
     describe
         Names an element of the position in an error.
+    folder
+        Where the draws may be kept if they are too large for memory.
     """
 
     def __init__(
@@ -87,6 +93,7 @@ class Run:
         chunk: int | None = None,
         vectorize: bool | None = None,
         describe: Describe = by_position,
+        folder: Path | None = None,
     ) -> None:
         self.sampler, self.settings, self.describe = sampler, settings, describe
         self.chunk = None if chunk is None else check_count("chunk", chunk)
@@ -95,7 +102,8 @@ class Run:
         with float64():
             together = self._accelerated if vectorize is None else vectorize
             self.groups = divide(sampler, data, settings.chains, settings.seed, self.devices, together)
-        self._start, self._stored, self._spare = start, Output({}, {}), 0
+        self._start, self._folder, self._spare, self._capacity = start, folder, 0, 0
+        self._stored = Store(Output({}, {}))
         self._reached: _Reached | None = None
 
     @property
@@ -106,7 +114,7 @@ class Run:
     @property
     def output(self) -> Output:
         """Those draws."""
-        return self._stored.first(self.kept)
+        return self._stored.output.first(self.kept)
 
     def snapshot(self) -> Snapshot:
         """The end of the last whole chunk."""
@@ -116,46 +124,109 @@ class Run:
             packed = np.concatenate([group.pack(state) for group, state in zip(self.groups, states, strict=True)])
         else:
             packed = np.empty((self.settings.chains, 0), np.uint8) if self._start is None else self._start.state
-        return Snapshot(sweeps, kept, packed, self._stored.first(kept))
+        return Snapshot(sweeps, kept, packed, self._stored.output.first(kept))
 
-    def complete(self, progress: bool = False, checkpoint: Checkpoint | None = None) -> None:
-        """Run to the end. The checkpoint is brought up to date on the way, at the end, and when the run stops."""
-        draws, chains, independent = self.settings.draws, self.settings.chains, self.sampler.independent
-        if self._start is not None and self._start.kept == draws:
+    @property
+    def tunes(self) -> bool:
+        """Whether the sampler learns anything in its warm-up."""
+        with float64():
+            return bool(jax.tree.leaves(self.groups[0].trace(chunks.start, 0).out_info.tuning))
+
+    def complete(
+        self,
+        progress: bool = False,
+        checkpoint: Checkpoint | None = None,
+        deadline: float = math.inf,
+        goal: int | None = None,
+        bar: Any = None,
+    ) -> None:
+        """Run to the end, or to ``goal`` draws, or until `time.monotonic` passes ``deadline``.
+
+        The checkpoint is brought up to date on the way, at the end, and when the run stops. ``bar`` is the
+        caller's own progress bar.
+        """
+        chains, independent = self.settings.chains, self.sampler.independent
+        goal = self.settings.draws if goal is None else goal
+        if self._reached is None and self._start is not None and self._start.kept == goal:
             self._allocate(*self._start.output, lead=2)
-            self._reached = _Reached(self._start.sweeps, draws, ())
+            self._reached = _Reached(self._start.sweeps, goal, ())
             return
-        total, unit = (draws, "draws") if independent else (self.settings.warmup + draws * self.settings.thin, "sweeps")
+        total, unit = (goal, "draws") if independent else (self.settings.warmup + goal * self.settings.thin, "sweeps")
         threads = max(len(self.groups), 2)  # a lone chain has a second thread to compile in
         with (
             over_cores(threads, accelerated=self._accelerated) as spread,
-            progress_bar(total * chains, "Compiling", unit, progress) as bar,
+            progress_bar(total * chains, "Compiling", unit, progress) if bar is None else nullcontext(bar) as shown,
         ):
             try:
-                for step, reached in enumerate(self._batches(spread) if independent else self._chunks(spread)):
+                for step, reached in enumerate((self._batches if independent else self._chunks)(spread, goal)):
                     self._reached = reached
                     if checkpoint is not None and checkpoint.due:
-                        checkpoint.write(self.snapshot())
+                        self._save(checkpoint)
                     warming = not independent and reached.sweeps < self.settings.warmup
-                    bar.set_description("Warming up" if warming else "Sampling", refresh=False)
+                    shown.set_description("Warming up" if warming else "Sampling", refresh=False)
                     if not step:
-                        bar.reset()
-                        bar.initial = bar.n = bar.last_print_n = reached.sweeps * chains
-                    bar.update(reached.sweeps * chains - bar.n)
+                        shown.reset(total * chains)
+                        shown.initial = shown.n = shown.last_print_n = reached.sweeps * chains
+                    shown.update(reached.sweeps * chains - shown.n)
+                    if step and time.monotonic() > deadline:
+                        break
             except (KeyboardInterrupt, SamplingError):
                 self._save(checkpoint)
                 raise
             self._save(checkpoint)
 
+    def thin_out(self, discard: int, step: int) -> None:
+        """Count the first draws as warm-up, and keep every ``step``-th of the rest, whose number it must divide.
+
+        The run is then one that had those settings from its start, but for when its tuning ended.
+        """
+        if self._reached is None or (discard, step) == (0, 1):
+            return
+        old, kept = self.settings, (self.kept - discard) // step
+        settings = replace(old, warmup=old.warmup + discard * old.thin, thin=old.thin * step)
+        reached, moves = self._reached._replace(kept=kept), self._stored.thinning(discard, step, kept)
+        try:
+            copy_all(moves)
+        finally:
+            self.settings, self._reached = settings, reached
+
+    def restart(self, warmup: int) -> None:
+        """Begin again, with another warm-up."""
+        self.settings, self._start, self._reached = replace(self.settings, warmup=warmup), None, None
+
+    def close(self) -> None:
+        """End the run, with the draws so far in one piece, so that pooling the chains copies nothing."""
+        self._stored.shorten(self.kept)
+
+    def look_ahead(self, function: Callable[..., Any], sweeps: int) -> Float[np.ndarray, "chain sweep"]:
+        """``function(position, recorded, data)`` after each of the next sweeps, which are not kept."""
+        with over_cores(len(self.groups), accelerated=self._accelerated) as spread:
+
+            def follow(group: Group) -> list[Any]:
+                assert self._start is not None
+                state = group.unpack(self._start.state, group.trace(chunks.start, 0).out_info)
+                group.trace(chunks.advance, 1, 1, state=state)
+                values: list[list[Any]] = [[] for _ in range(group.chains.size)]
+                for _ in range(sweeps):
+                    state, _, draws, _ = group.call(chunks.advance, 1, 1, state=state)
+                    for member, own in enumerate(values):
+                        position = {name: group.by_chain(value)[member] for name, value in state.position.items()}
+                        recorded = {name: group.by_chain(value)[member, 0] for name, value in draws.items()}
+                        with TRACING:
+                            own.append(float(function(position, recorded, group.data)))
+                return values
+
+            return np.concatenate([follow(self.groups[0]), *spread(follow, self.groups[1:])])
+
     def _save(self, checkpoint: Checkpoint | None) -> None:
         if checkpoint is not None and self._reached is not None:
-            checkpoint.write(self.snapshot())
+            checkpoint.write(self.snapshot(), asdict(self.settings))
 
-    def _chunks(self, spread: Map) -> Iterator[_Reached]:
+    def _chunks(self, spread: Map, draws: int) -> Iterator[_Reached]:
         """The start, once all is compiled, and then the end of each chunk of sweeps."""
-        draws, warmup, thin = self.settings.draws, self.settings.warmup, self.settings.thin
-        states, capacity = self._first_states(spread)
-        (done, kept), length = (0, 0) if self._start is None else self._start[:2], self.chunk or 1
+        warmup, thin = self.settings.warmup, self.settings.thin
+        states = self._reached.states if self._reached and self._reached.states else self._first_states(spread)
+        (done, kept), length, capacity = (self._reached or self._start or (0, 0))[:2], self.chunk or 1, self._capacity
 
         def advance(which: Sequence[int], count: int, stride: int) -> list[Chunk]:
             return list(spread(lambda i: self.groups[i].call(chunks.advance, count, stride, state=states[i]), which))
@@ -184,22 +255,42 @@ class Run:
             length = self.chunk or max(int(count * stride * min(pace, 8)), 1)
             yield _Reached(done, kept, states)
 
-    def _first_states(self, spread: Map) -> tuple[list[Any], int]:
-        """The chains' states, new or restored, and the capacity of a chunk."""
+    def _first_states(self, spread: Map) -> list[Any]:
+        """The chains' states, new or restored."""
         warmup, first, start = self.settings.warmup, self.groups[0], self._start
-        like = first.trace(chunks.start, warmup).out_info
-        # Where there is a second core, it compiles the start while this thread traces the sweep.
-        opening = spread(lambda group: group.call(chunks.start, warmup), [first] if start is None else [])
-        shapes: Chunk = first.trace(chunks.advance, 0, 1, state=like).out_info
-        capacity = self._allocate(shapes.draws, shapes.statistics, lead=first.chains.ndim + 1)
-        if start is None:
-            return [*opening, *(group.call(chunks.start, warmup) for group in self.groups[1:])], capacity
-        return [g.unpack(start.state, g.trace(chunks.start, warmup).out_info) for g in self.groups], capacity
 
-    def _batches(self, spread: Map) -> Iterator[_Reached]:
+        def begin(group: Group) -> Any:
+            self._require_working_room(traced, 1)
+            return group.call(chunks.start, warmup)
+
+        like = (traced := first.trace(chunks.start, warmup)).out_info
+        # Where there is a second core, it compiles the start while this thread traces the sweep.
+        opening = spread(begin, [first] if start is None else [])
+        shapes: Chunk = first.trace(chunks.advance, 0, 1, state=like).out_info
+        self._allocate(shapes.draws, shapes.statistics, lead=first.chains.ndim + 1)
+        if start is None:
+            states = [*opening, *(group.call(chunks.start, warmup) for group in self.groups[1:])]
+        else:
+            states = [g.unpack(start.state, g.trace(chunks.start, warmup).out_info) for g in self.groups]
+        self._require_working_room(first.trace(chunks.advance, 0, 1, state=states[0]), len(self.groups))
+        return states
+
+    def _require_working_room(self, traced: Any, tasks: int) -> None:
+        if self._accelerated:
+            return
+        together = min(tasks, core_count())
+        memory.require_working_room(
+            together * self.groups[0].working_bytes(traced),
+            f"The sampler's working memory{f', for {together} chains at a time,' * (together > 1)}",
+            "Use fewer series or lags, or a prior that is drawn exactly, such as ConjugateMinnesota().",
+        )
+
+    def _batches(self, spread: Map, draws: int) -> Iterator[_Reached]:
         """As `_chunks`, for independent draws. A draw's batch and its place in it depend only on its number."""
-        draws, first, kept = self.settings.draws, self.groups[0], 0 if self._start is None else self._start.kept
-        capacity = self._allocate(first.trace(chunks.draw_batch, 0).out_info, {}, lead=first.chains.ndim + 1)
+        first, kept = self.groups[0], (self._reached or self._start or (0, 0))[1]
+        self._allocate(first.trace(chunks.draw_batch, 0).out_info, {}, lead=first.chains.ndim + 1)
+        self._require_working_room(first.trace(chunks.draw_batch, 0), core_count())
+        capacity = self._capacity
 
         def draw(task: tuple[int, int]) -> list[Failure]:
             index, batch = task
@@ -223,27 +314,22 @@ class Run:
     def _one_a_device(self) -> list[int]:
         return list({group.device: index for index, group in enumerate(self.groups)}.values())
 
-    def _allocate(self, draws: Mapping[str, Any], statistics: Mapping[str, Any], lead: int) -> int:
-        """Make room for all draws of arrays shaped as these after ``lead`` axes, and return the last of those."""
-        size = self.settings.chains, self.settings.draws
-        each = sum(math.prod(a.shape[lead:]) * a.dtype.itemsize for a in (*draws.values(), *statistics.values()))
-        memory.require_room(
-            each * math.prod(size),
-            f"{size[0]} chains of {size[1]:,} draws, at {memory.in_units(each)} a draw,",
-            "Keep fewer draws or chains; a larger thin= runs as long and stores less.",
-        )
-        self._stored = Output(
-            *({k: np.empty(size + a.shape[lead:], a.dtype) for k, a in own.items()} for own in (draws, statistics))
-        )
-        if self._start is not None:
-            for stored, earlier in zip(self._stored, self._start.output, strict=True):
-                _restore(stored, earlier, self._start.kept)
-            self._start = self._start._replace(output=Output({}, {}))  # lets go of the checkpoint's mapping
-        return int(next(iter(draws.values())).shape[lead - 1])
+    def _allocate(self, draws: Mapping[str, Any], statistics: Mapping[str, Any], lead: int) -> None:
+        """Make room for all draws of arrays shaped as these after ``lead`` axes, the last of which is a chunk's."""
+        self._capacity = int(next(iter(draws.values())).shape[lead - 1])
+        kinds = [{name: (a.shape[lead:], np.dtype(a.dtype)) for name, a in own.items()} for own in (draws, statistics)]
+        made = bool(self._stored.output.draws)
+        earlier = self._stored.output if made else self._start and self._start.output
+        for now, before in zip(kinds, earlier.kinds() if earlier else (), strict=False):
+            if any(before.get(name) != kind for name, kind in now.items()):
+                raise ChangedSamplerError
+        if not made:
+            self._stored = Store.of(kinds, self.settings.chains, self.settings.draws, self._folder, earlier)
+            self._start = self._start and self._start._replace(output=Output({}, {}))  # lets go of a file's mapping
 
     def _store(self, group: Group, buffers: Sequence[Mapping[str, Any]], rows: slice, at: int) -> list[Failure]:
         """Keep some rows of a chunk as the draws from number ``at`` on."""
-        for stored, arrays in zip(self._stored, buffers, strict=True):
+        for stored, arrays in zip(self._stored.output, buffers, strict=True):
             for name, buffer in arrays.items():
                 stored[name][group.chains.ravel(), at : at + rows.stop - rows.start] = group.by_chain(buffer)[:, rows]
         return list(failed_draws(group, buffers[0], rows, at, self.describe))
@@ -252,10 +338,3 @@ class Run:
         if failures:
             self._spare = min(failures).good
             raise SamplingError(min(failures).message)
-
-
-def _restore(stored: Arrays, earlier: Arrays, kept: int) -> None:
-    for name, values in stored.items():
-        if name not in earlier or earlier[name].shape != values[:, :kept].shape:
-            raise SamplingError(f"The earlier draws of {name!r} are missing or have another shape. Sample afresh.")
-        values[:, :kept] = earlier[name]

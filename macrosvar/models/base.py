@@ -1,28 +1,58 @@
 """What every model is: a density, a sweep and labels."""
 
-from abc import abstractmethod
+import inspect
+from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property, partial
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
-from macrosvar.errors import check_choice
+from macrosvar.errors import check_choice, warn
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.chunks import Sampler, nuts_sweep
 from macrosvar.inference.composition import Position
 from macrosvar.inference.runner import Output, Settings
+from macrosvar.results.continuation import is_shipped
 from macrosvar.results.fit import Fit
-from macrosvar.runs import arguments, sampling
+from macrosvar.runs import arguments, identity, sampling
 from macrosvar.runs.protocol import Hooks, Runnable
 from macrosvar.runs.watched import watched
+from macrosvar.runtime.memory import reporting_exhaustion
 from macrosvar.structure.form import outline
 
 
-class Model(Runnable):
+class _Noting(ABCMeta):
+    """Notes how a shipped model was made: a reloaded fit builds it again from that, and a later edit shows."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        with reporting_exhaustion():
+            model = super().__call__(*args, **kwargs)
+        if is_shipped(cls):
+            built = identity.as_built(model) if "data" in vars(model) else ()
+            vars(model).update(_arguments=arguments.record(model, args, kwargs), _built=built)
+        return model
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        return inspect.signature(partial(cls.__init__, None))  # type: ignore[misc]
+
+
+class prepared_on_first_use(cached_property):
+    """``data`` as a cached property, for a shipped model that is slow to prepare."""
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        data = super().__get__(model, owner)
+        if model is not None and "_built" in vars(model):
+            vars(model)["_built"] = identity.as_built(model)
+        return data
+
+
+class Model(Runnable, metaclass=_Noting):
     """A Bayesian model. A subclass prepares `data` and its labels, and defines three static methods.
 
     The methods are static, and see only ``data``, because they are compiled once for all data sets of one
@@ -47,22 +77,25 @@ class Model(Runnable):
         What `sample` takes if it is not told.
     """
 
-    dims: Mapping[str, tuple[str, ...]] = {}
     monitored: tuple[str, ...] | None = None
 
     fit_class: ClassVar[type[Fit]] = Fit
-    default_warmup: ClassVar[int] = 500
 
     # Raise it when a change to the position, the sweep, its tuning or the record means that earlier chains cannot
     # go on as they would have. It may be set on an instance, where only some options are concerned.
     _revision: int = 1
     _arguments: str | None = None
+    _built: tuple[str, ...] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        """Note the arguments of a shipped model, from which a reloaded fit builds it again."""
-        model = super().__new__(cls)
-        model._arguments = arguments.record(cls, args, kwargs)
-        return model
+        """The arguments are a subclass's."""
+        return super().__new__(cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "data" and "_built" in vars(self) and name in inspect.signature(type(self)).parameters:
+            kind = type(self).__name__
+            warn(f"Setting {name} has no effect on a model that is built. Make another: {kind}(..., {name}=...).")
+        super().__setattr__(name, value)
 
     @staticmethod
     @abstractmethod
@@ -101,7 +134,8 @@ class Model(Runnable):
 
     def _hooks(self) -> Hooks:
         code = self.density, self.initial, self.sweep, self.record
-        return Hooks(self._samplers(), code, self._arguments, self._fit, self._describe)
+        made = self._arguments, self._built, self._revision
+        return Hooks(self._samplers(), code, *made, partial(Model._fit, self), self._watched, self._fit, self._describe)
 
     def constant_data(self) -> xr.Dataset:
         """Labelled arrays for the outputs of `fit_class`."""
@@ -119,6 +153,8 @@ class Model(Runnable):
         checkpoint: str | PathLike[str] | None = None,
         *,
         chunk: int | None = None,
+        until: Literal["converged"] | None = None,
+        max_minutes: float | None = None,
     ) -> Fit:
         """Draw from the posterior, on all cores, and warn if the chains have not converged.
 
@@ -141,13 +177,20 @@ class Model(Runnable):
             unbroken run, and so does one with more ``draws``. A file from another model or settings is refused.
         chunk
             Sweeps between updates of the progress bar; by default a fraction of a second's worth.
+        until
+            ``"converged"`` goes on until 99% of the quantities that users read, such as responses, have an R-hat
+            under 1.01, all are under 1.02, and all have a bulk ESS of 400. A chain then holds at most ``draws``
+            (or its share of 2,000): it is thinned as it goes, and early draws are discarded if the warm-up was
+            too short. ``attrs`` has the final ``warmup`` and ``thin``, and says whether the run ``converged``.
+        max_minutes
+            Stop after about this long, with the draws so far and a warning. By default there is no limit.
 
         Raises
         ------
         SamplingError
             If a chain meets a value that is not finite. The error's ``fit`` holds the earlier draws, if any.
         TooLargeError
-            If the draws would not fit in memory.
+            If the draws or the sampler's work would not fit in memory. With a checkpoint, draws stay on disk.
         """
         samplers = self._samplers()
         method = next(iter(samplers)) if method is None else method
@@ -159,14 +202,20 @@ class Model(Runnable):
             seed,
             thin,
         )
-        return sampling.sample(self, method, settings, progress, checkpoint, chunk)
+        if method == "gibbs" and is_shipped(self.sweep) and not is_shipped(self.density):
+            warn(
+                f"{type(self).__name__} has a density of its own, but the sweep that it inherits does not read it. "
+                'Define sweep too, or pass method="nuts".'
+            )
+        return sampling.sample(self, method, settings, progress, checkpoint, chunk, sampling.Stop(until, max_minutes))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({'' if self.structure is None else outline(self.structure)})"
 
     def _fit(self, output: Output, settings: Mapping[str, Any]) -> Fit:
         monitored = self.monitored or [*(name for name in self.dims if name in output.draws), *output.draws]
-        attrs = {"model": repr(self), **settings, "monitored": list(dict.fromkeys(monitored))}
+        recorded = [name for name in dict.fromkeys(monitored) if name in output.draws or not is_shipped(type(self))]
+        attrs = {"model": repr(self), **settings, "monitored": recorded}
         groups = self._labelled(output.draws), self._labelled(output.statistics), self.constant_data()
         return self.fit_class(*groups, attrs, self.structure)
 

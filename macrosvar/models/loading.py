@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
@@ -10,38 +10,67 @@ from pathlib import Path
 import macrosvar.models
 from macrosvar.errors import SpecificationError
 from macrosvar.models.base import Model
+from macrosvar.models.bma.result import RESULT, ModelAverage, average_from
 from macrosvar.results.fit import Fit, continuation_of, opened, with_own_form
 from macrosvar.results.saving import title
 from macrosvar.results.shocks import Shocks
+from macrosvar.results.stability import GlobalFit, with_stability
 from macrosvar.runs import sampling
-from macrosvar.storage.checkpoint import is_checkpoint
+from macrosvar.runs.identity import Origin
+from macrosvar.runs.opening import from_checkpoint
+from macrosvar.runtime.memory import reporting_exhaustion
+from macrosvar.storage.checkpoint import is_checkpoint, read_checkpoint
+from macrosvar.storage.netcdf import ON_DISK, read_attrs, read_groups, reading
 
 
-def load(path: str | PathLike[str], model: Model | None = None) -> Fit | Shocks:
-    """Open what `Fit.save` or `Shocks.save` wrote, or the draws in a checkpoint. No code is read from the file.
+def load(
+    path: str | PathLike[str], model: Model | None = None, *, on_disk: bool = False
+) -> Fit | Shocks | ModelAverage:
+    """Open what a result's ``save`` wrote, or the draws in a checkpoint. No code is read from the file.
 
     Parameters
     ----------
     model
         The model that was sampled; any other is refused. If it holds your own code, it is needed to extend the
-        run, to open a checkpoint and to forecast with drifting parameters. Nothing else needs it.
+        run, and for a `Form` of your own to analyse a checkpoint or forecast with drifting parameters.
+    on_disk
+        Leave draws that are too large for memory in the file, from which outputs read a batch at a time. Those of
+        a checkpoint always stay on disk.
     """
     if not isinstance(path, str | PathLike):
         raise SpecificationError(f"load takes the path of a file, not {path!r}.")
-    if is_checkpoint(file := Path(path).expanduser()):
-        return sampling.open_checkpoint(file, model)
     _import_models()
-    return opened(path, partial(_with_model, model=model, subject=str(path)))
+    with reporting_exhaustion(), sampling.setting(ON_DISK, bool(on_disk)):
+        if is_checkpoint(file := Path(path).expanduser()):
+            return _from_checkpoint(file, model)
+        with reading(path) as stream:
+            if read_attrs(stream, path).get("result") == RESULT:
+                return average_from(*read_groups(stream, path))
+        return opened(path, partial(_with_model, model=model, subject=str(path)))
+
+
+def _from_checkpoint(path: Path, model: Model | None) -> Fit:
+    contents = read_checkpoint(path)
+    if model is not None:
+        origin = Origin(contents.description["identity"], contents.description["arguments"])
+        sampling.checked_model(model, origin, f"The checkpoint {path}")
+    fit = _joined(from_checkpoint(contents, path, model), model)
+    if isinstance(fit, GlobalFit) and fit.structure is not None and "stability" not in fit.attrs:
+        return with_stability(fit, fit.attrs.get("roots_drift", fit.structure.form.drifts()))
+    return fit
 
 
 def _with_model(fit: Fit, model: Model | None, subject: str) -> Fit:
-    held = continuation_of(fit)
-    if held is not None:
-        if model is not None:
-            sampling.checked_model(model, held.identity, None, subject)
-        fit = replace(fit, _continuation=replace(held, model=model, extend=sampling.extend))
-    elif model is not None and repr(model) != fit.attrs.get("model"):
-        raise SpecificationError(f"{subject} came from {title(fit.attrs)}, not {model!r}. {sampling.SAME_MODEL}")
+    if model is not None:
+        if (held := continuation_of(fit)) is not None:
+            sampling.checked_model(model, Origin(held.identity, held.arguments), subject)
+        elif repr(model) != fit.attrs.get("model"):
+            raise SpecificationError(f"{subject} came from {title(fit.attrs)}, not {model!r}. {sampling.SAME_MODEL}")
+    return _joined(fit, model)
+
+
+def _joined(fit: Fit, model: Model | None) -> Fit:
+    fit = sampling.continuing(fit, model)
     if model is None:
         return fit
     own = {field.name: getattr(fit, field.name) for field in fields(fit)}

@@ -10,7 +10,7 @@ from jaxtyping import UInt8
 
 def is_shipped(code: Any) -> bool:
     """Whether a class or a function is macrosvar's own, and so is there in every process."""
-    return str(code.__module__).startswith("macrosvar.")
+    return str(getattr(code, "__module__", None)).startswith("macrosvar.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,24 +3,20 @@
 import dataclasses
 import json
 from collections.abc import Callable, Mapping
-from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-import macrosvar
 from macrosvar.errors import FileFormatError
 from macrosvar.outputs.directions import Directions
 from macrosvar.results.continuation import Continuation, is_shipped
-from macrosvar.storage.netcdf import read_groups, write_groups
+from macrosvar.storage.netcdf import Place, read_groups, reading, write_groups
 from macrosvar.structure.form import FORMS, Form, Structure
 from macrosvar.structure.stored import StoredForm
 from macrosvar.structure.systems import Systems
 
-FORMAT, VERSION = "macrosvar", 1
 _FIT_GROUPS = ("posterior", "sample_stats", "constant_data")
 
 
@@ -40,7 +36,7 @@ def title(attrs: Mapping[str, Any]) -> str:
     return str(attrs.get("model", "The model"))
 
 
-def write(record: Record, shocks: Directions | None, path: str | PathLike[str]) -> None:
+def write(record: Record, shocks: Directions | None, path: Place) -> None:
     """Write a result, atomically."""
     groups = dict(zip(_FIT_GROUPS, record.groups, strict=True))
     if record.structure is not None:
@@ -51,8 +47,7 @@ def write(record: Record, shocks: Directions | None, path: str | PathLike[str]) 
         groups["sampler"] = _sampler_group(record.continuation)
     if shocks is not None:
         groups["shocks"] = _shocks_group(shocks)
-    attrs = {"format": FORMAT, "format_version": VERSION, "written_by": macrosvar.__version__}
-    attrs |= {
+    attrs = {
         "fit_class": record.classes[0],
         "own_fit_class": record.classes[1],
         "settings": _to_json(dict(record.attrs)),
@@ -60,12 +55,12 @@ def write(record: Record, shocks: Directions | None, path: str | PathLike[str]) 
     write_groups(groups, attrs, path)
 
 
-def read(path: str | PathLike[str]) -> tuple[Record, Callable[[Systems], Directions] | None]:
+def read(path: Place) -> tuple[Record, Callable[[Systems], Directions] | None]:
     """A file's fit and, given that fit's systems, its shocks."""
-    if not Path(path).expanduser().is_file():
-        raise FileFormatError(f"There is no file {path}.")
-    try:
-        groups, attrs = read_groups(path, lambda attrs: _check_format(attrs, path))
+    with reading(path) as file:
+        groups, attrs = read_groups(file, path)
+        if "fit_class" not in attrs and "result" in attrs:
+            raise FileFormatError(f"{path} holds a {attrs['result'].replace('_', ' ')}, not a fit.")
         record = Record(
             (attrs["fit_class"], attrs["own_fit_class"]),
             (groups["posterior"], groups["sample_stats"], groups["constant_data"]),
@@ -75,24 +70,9 @@ def read(path: str | PathLike[str]) -> tuple[Record, Callable[[Systems], Directi
             groups.get("systems"),
         )
         return record, _read_shocks(groups["shocks"]) if "shocks" in groups else None
-    except PermissionError as error:
-        raise FileFormatError(f"Cannot read {path}: permission denied.") from error
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise FileFormatError(
-            f"{path} is not a whole macrosvar result: cut short, damaged or of another kind ({error})."
-        ) from error
 
 
-def _check_format(attrs: dict[Any, Any], path: str | PathLike[str]) -> None:
-    if attrs.get("format") != FORMAT:
-        raise FileFormatError(f"{path} is a NetCDF file, but macrosvar did not write it. Open it with xarray.")
-    if attrs["format_version"] > VERSION:
-        raise FileFormatError(
-            f"{path} has format version {attrs['format_version']}; this macrosvar reads up to {VERSION}. Upgrade it."
-        )
-
-
-def registered(registry: dict[str, Any], name: str, path: str | PathLike[str]) -> Any:
+def registered(registry: dict[str, Any], name: str, path: Place) -> Any:
     if name not in registry:
         raise FileFormatError(f"{path} holds a {name!r} model, which this macrosvar does not have. Upgrade it.")
     return registry[name]
@@ -142,7 +122,7 @@ def _structure_group(structure: Structure) -> xr.Dataset:
     return xr.Dataset({**arrays, **constants}, coords, {"description": _to_json(description)})
 
 
-def _read_structure(group: xr.Dataset, systems: xr.Dataset | None, path: str | PathLike[str]) -> Structure:
+def _read_structure(group: xr.Dataset, systems: xr.Dataset | None, path: Place) -> Structure:
     description = _tuples(json.loads(group.attrs["description"]))
     rows, dates = group.get_index("row").rename("date"), group.get_index("date")
     if systems is None:

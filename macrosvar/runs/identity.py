@@ -1,107 +1,122 @@
-"""Telling whether a checkpoint or a saved fit came from a given model."""
+"""Telling whether a checkpoint or a saved fit came from a given model, and whether its chains can go on."""
 
-import dataclasses
-import functools
 import hashlib
-import re
 from collections.abc import Mapping
-from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-import pandas as pd
 
 import macrosvar
-from macrosvar.errors import SpecificationError
+from macrosvar.errors import FileFormatError, SpecificationError, quietly
+from macrosvar.inference.chunks import Sampler
+from macrosvar.inference.groups import ChangedSamplerError
 from macrosvar.results.continuation import is_shipped
-from macrosvar.runs.arguments import fields
+from macrosvar.runs import arguments, migration
+from macrosvar.runs.fingerprints import agree, digest, of_data, of_program
 from macrosvar.runs.protocol import Runnable, hooks
 
-Identity = Mapping[str, Any]
 
-_DEEPEST = 24
+class Origin(NamedTuple):
+    """What a file says of its model: the digests by which it is known, and the call that builds a shipped one."""
+
+    identity: Mapping[str, Any]
+    arguments: str | None
 
 
-def identity(model: Runnable) -> dict[str, Any]:
-    """The model's class, and digests of its numbers and labels, of its own code, and of its arguments."""
-    structure, own = model.structure, hooks(model)
-    observed = None if structure is None else (structure.observations, structure.exogenous, structure.constants)
-    arguments = own.arguments and _digest((own.arguments, repr(model), macrosvar.__version__))
-    return {
+def as_built(model: Runnable) -> tuple[str, ...]:
+    """Digests of the model's labels and of each leaf of its data, by which a later edit is seen."""
+    return digest((model.coords, _observed(model))), *map(digest, jax.tree.leaves(model.data))
+
+
+def described(model: Runnable) -> Origin:
+    """The model's origin, without its program."""
+    data = of_data((model.data, model.coords, _observed(model)))
+    own = hooks(model)  # only now, since data may be prepared on first use
+    text, edited = own.arguments if all(map(is_shipped, own.code)) else None, False
+    if text is not None and (now := as_built(model)) != own.built:
+        edited, leaves = True, jax.tree.leaves(model.data)
+        if len(now) == len(own.built) and now[0] == own.built[0]:
+            changed = {i: leaf for i, leaf in enumerate(leaves) if now[i + 1] != own.built[i + 1]}
+            text = arguments.with_edits(text, changed)
+        else:
+            text = None
+    identity = {
         "class": type(model).__name__,
-        "data": _digest((model.data, model.coords, observed)),
-        "code": _digest(own.code),
-        "arguments": arguments,
+        "version": macrosvar.__version__,
+        "revision": own.revision,
+        # Equal arguments stand for equal data, since what is derived from them rounds differently on other machines.
+        "call": None if text is None or edited else hashlib.sha256(text.encode()).hexdigest(),
+        "values": data,
+        "shipped": all(map(is_shipped, own.code)),
+        "program": None,
     }
+    return Origin(identity, text)
 
 
-def check_same(ours: Identity, theirs: Identity, subject: str, remedy: str) -> None:
-    """An error unless both are one model.
+def with_program(model: Runnable, origin: Origin, method: str) -> tuple[Origin, Sampler]:
+    """The origin with the key of a user's own code, and the sampler that is compiled for that code as it is now."""
+    sampler = hooks(model).samplers[method]
+    if origin.arguments is not None:
+        return origin, sampler
+    program, exact = of_program(sampler, model.data)
+    identity = {**origin.identity, "program": program, "jax": jax.__version__}
+    return Origin(identity, None), replace(sampler, program=exact)
 
-    Equal arguments stand for equal data, since what a model derives from them rounds differently on other machines.
-    """
-    if ours["class"] != theirs["class"]:
-        difference = f"a {theirs['class']}, not a {ours['class']}"
-    elif ours["arguments"] and ours["arguments"] == theirs["arguments"]:
+
+def rebuilt(text: str, subject: str, remedy: str) -> Runnable:
+    """The shipped model that a file of any version describes."""
+    try:
+        with quietly():
+            if migration.is_version_1(text):
+                return arguments.build(*migration.call_of(text))
+            return arguments.rebuild(text)
+    except (AttributeError, TypeError, ValueError, KeyError, IndexError) as error:
+        raise FileFormatError(f"{subject} has a model that cannot be built again ({error}). {remedy}") from error
+
+
+def check_same(model: Runnable, ours: Origin, theirs: Origin, subject: str, remedy: str) -> None:
+    """An error unless both have one class, and the same data, priors and options."""
+    who, other = ours.identity, theirs.identity
+    if who["class"] != other["class"]:
+        raise SpecificationError(f"{subject} came from a {other['class']}, not a {who['class']}. {remedy}")
+    if who["call"] is not None and who["call"] == other.get("call"):
         return
-    elif ours["data"] != theirs["data"]:
-        difference = "a model with other data, priors or options"
-    elif ours["code"] != theirs["code"]:
-        difference = f"other code for {ours['class']}"
-    else:
+    if "values" in other and agree(who["values"], other["values"]):
         return
-    raise SpecificationError(f"{subject} came from {difference}. {remedy}")
+    if theirs.arguments is not None and (other.get("call") or "values" not in other):
+        theirs = described(rebuilt(theirs.arguments, subject, remedy))  # as today's code would prepare it
+        if agree(who["values"], theirs.identity["values"]):
+            return
+    elif other.get("data") == digest((model.data, model.coords, _observed(model))):
+        return
+    changes = arguments.differences(theirs.arguments, ours.arguments)
+    detail = f": {'; '.join(changes[:6])}" if changes else ""
+    raise SpecificationError(f"{subject} came from a model with other data, priors or options{detail}. {remedy}")
 
 
-def _digest(value: Any, seen: dict[int, tuple[Any, str]] | None = None, depth: int = 0) -> str:
-    """A hash of a value that is the same in every process. ``seen`` spares repeats and ends cycles."""
-    seen = {} if seen is None else seen
-    if id(value) in seen or depth > _DEEPEST:
-        return seen.get(id(value), (None, ""))[1]
-    seen[id(value)] = value, ""
-    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
-        text = f"{array.dtype}{array.shape}".encode() + array.tobytes()
-    elif (parts := _parts(value)) is None:
-        text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).encode(errors="replace")
+def check_code(model: Runnable, ours: Origin, theirs: Origin, subject: str, remedy: str) -> None:
+    """An error unless a user's own code, if there is any, does what it did."""
+    now, before = ours.identity["program"], theirs.identity.get("program")
+    if "values" not in theirs.identity and theirs.arguments is None:
+        same = theirs.identity["code"] == digest(hooks(model).code)
+    elif now is None or before is None:  # one was given its arguments in a form that a file cannot hold
+        same = ours.identity["shipped"] and theirs.identity.get("shipped", True)
     else:
-        digests = [_digest(part, seen, depth + 1) for part in parts]
-        text = str(sorted(digests) if isinstance(value, Mapping | set | frozenset) else digests).encode()
-    seen[id(value)] = value, hashlib.sha256(text).hexdigest()
-    return seen[id(value)][1]
+        same = agree(now, before)
+    if not same:
+        used = theirs.identity.get("jax", jax.__version__)
+        doubt = f", or JAX {used} traced it differently" * (used != jax.__version__)
+        raise SpecificationError(f"{subject} came from other code for {ours.identity['class']}{doubt}. {remedy}")
 
 
-def _parts(value: Any) -> list[Any] | None:
-    """What a value is made of, or None if its ``repr`` says it all."""
-    match value:
-        case Mapping():
-            return list(value.items())
-        case list() | tuple() | set() | frozenset():
-            return list(value)
-        case np.ndarray() | pd.Index():
-            return [str(item) for item in np.asarray(value, object).ravel()]
-        case pd.DataFrame() | pd.Series():
-            return [value.to_numpy(), *value.axes]
-        case type() | ModuleType():
-            return [value.__name__]
-        case FunctionType():
-            closed = [cell.cell_contents for cell in value.__closure__ or ()]
-            return [value.__name__, None if is_shipped(value) else value.__code__, value.__defaults__, closed]
-        case CodeType():
-            return [value.co_code, value.co_consts, value.co_names]
-        case MethodType():
-            return [value.__func__]
-        case functools.partial():
-            return [value.func, value.args, value.keywords]
-        case _ if callable(value) and hasattr(value, "__wrapped__"):
-            return [value.__wrapped__]
-        case _ if dataclasses.is_dataclass(value):
-            return [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
-        case _ if type(value).__module__.startswith("xarray.") and hasattr(value, "to_dict"):
-            return [value.to_dict(data="array")]
-        case _ if getattr(value, "__dict__", None):
-            return [type(value), fields(value)]
-        case _:
-            return None
+def check_revision(model: Runnable, theirs: Origin, method: str) -> None:
+    """A `ChangedSamplerError` if the model's sampler is not the one that made a file's chains."""
+    own = hooks(model)
+    if own.revision != theirs.identity.get("revision", 1) or method not in own.samplers:
+        raise ChangedSamplerError
+
+
+def _observed(model: Runnable) -> tuple[Any, ...] | None:
+    structure = model.structure
+    return None if structure is None else (structure.observations, structure.exogenous, structure.constants)

@@ -8,9 +8,10 @@ from typing import Any
 
 from macrosvar.errors import FileFormatError, check_count, unknown
 from macrosvar.results.fit import Fit, continuation_of, opened, with_own_form
-from macrosvar.runs import sampling
-from macrosvar.runs.identity import check_same, identity
-from macrosvar.runs.protocol import Runnable
+from macrosvar.runs import identity, sampling
+from macrosvar.runs.checking import settings_of
+from macrosvar.runs.protocol import Runnable, hooks
+from macrosvar.storage.netcdf import ON_DISK
 
 _SETTINGS = ("draws", "warmup", "chains", "seed", "thin", "method")
 
@@ -27,10 +28,15 @@ def make_folder(folder: Path) -> Path:
 def check_options(options: Mapping[str, Any]) -> None:
     """An error unless these are arguments of `Model.sample`, with counts that make sense."""
     for name, value in options.items():
-        if name not in (*_SETTINGS, "chunk"):
-            raise unknown("sampling argument", name, (*_SETTINGS, "chunk"))
-        if name != "method" and value is not None:
+        if name not in (known := (*_SETTINGS, "chunk", *sampling.Stop._fields)):
+            raise unknown("sampling argument", name, known)
+        if name not in ("method", *sampling.Stop._fields) and value is not None:
             check_count(name, value, 0 if name in ("warmup", "seed") else 1)
+    _stop(options).check()
+
+
+def _stop(options: Mapping[str, Any]) -> sampling.Stop:
+    return sampling.Stop(options.get("until"), options.get("max_minutes"))
 
 
 @dataclass(frozen=True)
@@ -45,18 +51,29 @@ class KeptRun:
         """The fit that an earlier run saved. One from another model or other settings is an error."""
         if self.stem is None or not (path := self._path(".nc")).exists():
             return None
-        fit = opened(path)
+        with sampling.setting(ON_DISK, True):
+            fit = opened(path)
         if not isinstance(fit, Fit) or (held := continuation_of(fit)) is None:
             raise FileFormatError(f"{path} is not the fit of an earlier run. {sampling.AFRESH}")
-        check_same(identity(self.model), held.identity, str(path), sampling.AFRESH)
-        asked, before = self._asked, fit.attrs.get("asked", {})
+        ours, theirs = identity.described(self.model), identity.Origin(held.identity, held.arguments)
+        identity.check_same(self.model, ours, theirs, str(path), remedy := f"{sampling.READABLE} {sampling.AFRESH}")
+        asked, before, until = self._asked, fit.attrs.get("asked", {}), self.options.get("until")
+        made = fit.attrs.get("began", fit.attrs) if until else fit.attrs
         # A setting left to the model is the same if it was left to the model before.
-        used = {name: value if before.get(name, ...) == value else fit.attrs[name] for name, value in asked.items()}
-        sampling.check_settings(asked, used, fit.attrs["draws"], str(path))
+        same = {"method": None, **before} if until or "until" not in fit.attrs else {"method": before.get("method")}
+        used = {name: value if same.get(name, ...) == value else made[name] for name, value in asked.items()}
+        sampling.check_settings(asked, used, 0 if until else fit.attrs["draws"], str(path))
+        if fit.attrs["method"] in hooks(self.model).samplers and not (ours.identity["shipped"] and theirs.arguments):
+            ours = identity.with_program(self.model, ours, fit.attrs["method"])[0]
+            identity.check_code(self.model, ours, theirs, str(path), remedy)
         return self.adopted(fit)
 
     def is_done(self, fit: Fit | None) -> bool:
-        return fit is not None and fit.attrs["draws"] == self._asked["draws"]
+        if fit is None:
+            return False
+        return bool(
+            fit.attrs.get("converged") if self.options.get("until") else fit.attrs["draws"] == self._asked["draws"]
+        )
 
     def sample(self, earlier: Fit | None, progress: bool) -> Fit:
         """Make the draws, after those of a shorter saved fit. A worker that cannot see the folder keeps nothing."""
@@ -65,21 +82,25 @@ class KeptRun:
             if earlier is None:
                 fit = self.model.sample(**self.options, progress=progress, checkpoint=checkpoint)
             else:
-                more = self._asked["draws"] - earlier.attrs["draws"]
-                fit = earlier.extend(more, model=self.model, progress=progress, checkpoint=checkpoint)
+                start, stop = sampling.as_earlier(earlier, self.model, str(self._path(".nc"))), _stop(self.options)
+                began = start.asked if stop.until else start.settings
+                settings = replace(settings_of(began), draws=self._asked["draws"])
+                chunk = self.options.get("chunk")
+                fit = sampling.sample(self.model, began["method"], settings, progress, checkpoint, chunk, stop, start)
         return replace(fit, attrs={**fit.attrs, "asked": self._asked})
 
     def adopted(self, fit: Fit) -> Fit:
         """A fit from a file or another process, joined to this model again."""
-        held = continuation_of(fit)
-        held = held and replace(held, model=self.model, extend=sampling.extend)
-        return with_own_form(replace(fit, _continuation=held), self.model.structure)
+        return with_own_form(sampling.continuing(fit, self.model), self.model.structure)
 
-    def keep(self, fit: Fit) -> None:
-        """Save the finished fit, and only then drop its checkpoint."""
-        if self.stem is not None:
-            fit.save(self._path(".nc"))
+    def keep(self, fit: Fit) -> bool:
+        """Save the fit, and only then drop its checkpoint. Draws from within a warm-up are not saved."""
+        if self.stem is None or continuation_of(fit) is None:
+            return False
+        fit.save(self._path(".nc"))
+        if "out_of_time" not in fit.attrs:
             self._path(".checkpoint").unlink(missing_ok=True)
+        return True
 
     @property
     def _asked(self) -> dict[str, Any]:

@@ -44,7 +44,8 @@ def sample_many(
         A folder. It gets ``<name>.checkpoint`` while a model runs and ``<name>.nc`` once it is done. The same call
         again skips the finished models and resumes the others; with more ``draws`` it extends them.
     **options
-        ``draws``, ``warmup``, ``chains``, ``seed``, ``thin`` and ``method``, as in `Model.sample`.
+        ``draws``, ``warmup``, ``chains``, ``seed``, ``thin``, ``method``, ``until`` and ``max_minutes``, as in
+        `Model.sample`. The minutes are for each model.
     """
     _check(models, executor, checkpoint)
     check_options(options)

@@ -1,22 +1,27 @@
 """From a model to a fit: new runs, checkpoints, interrupts, failures and extensions."""
 
+import math
 import os
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from dataclasses import asdict, fields, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple, cast
 
-from macrosvar.errors import FileFormatError, MacroSVARError, SpecificationError, check_count, warn
-from macrosvar.estimates.convergence import warn_unless_converged
+from macrosvar.errors import MacroSVARError, SpecificationError, check_choice, check_count, check_number, quietly, warn
+from macrosvar.estimates.estimate import Estimate
+from macrosvar.inference.groups import ChangedSamplerError
 from macrosvar.inference.runner import Run, Settings
 from macrosvar.results.continuation import Continuation
 from macrosvar.results.fit import Fit, continuation_of
-from macrosvar.runs import arguments
-from macrosvar.runs.identity import Identity, check_same, identity
+from macrosvar.runs import identity, opening, until
+from macrosvar.runs.checking import check_convergence, output_of, settings_of
+from macrosvar.runs.convergence import LEAST_DRAWS
+from macrosvar.runs.identity import Origin
+from macrosvar.runs.opening import SAME_MODEL
 from macrosvar.runs.protocol import Runnable, hooks
-from macrosvar.storage.checkpoint import Checkpoint, read_checkpoint
+from macrosvar.storage.checkpoint import Checkpoint
 from macrosvar.storage.snapshot import Output, Snapshot
 
 FilePath = str | os.PathLike[str]
@@ -24,8 +29,31 @@ FilePath = str | os.PathLike[str]
 # Within a larger job, Ctrl-C must stop the job; and a job of many models checks convergence itself, by name.
 STOPS_AT_INTERRUPT, CHECKS_CONVERGENCE = ContextVar("stops", default=False), ContextVar("checks", default=True)
 
+READABLE = "macrosvar.load opens its draws."
 AFRESH = "Give another path, or delete it to sample afresh."
-SAME_MODEL = "Give the model that was sampled as model=."
+
+
+class Stop(NamedTuple):
+    """When a run ends, other than at a number of draws. See `Model.sample`."""
+
+    until: str | None = None
+    max_minutes: float | None = None
+
+    def check(self) -> "Stop":
+        check_choice("until", self.until, (None, "converged"))
+        if self.max_minutes not in (None, math.inf):
+            check_number("max_minutes", self.max_minutes, above=0)
+        return self
+
+
+class Earlier(NamedTuple):
+    """A run to go on from. ``settings`` say which sweeps its draws are, and ``asked`` how it began."""
+
+    origin: Origin
+    settings: Mapping[str, Any]
+    asked: Mapping[str, Any]
+    snapshot: Snapshot
+    subject: str
 
 
 @contextmanager
@@ -44,141 +72,212 @@ def sample(
     progress: bool,
     checkpoint: FilePath | None,
     chunk: int | None = None,
-    start: Snapshot | None = None,
+    stop: Stop = Stop(),  # noqa: B008 - a tuple
+    earlier: Earlier | None = None,
 ) -> Fit:
-    """See `Model.sample`. The chains go on from ``start`` or from the checkpoint, whichever is further."""
-    who, chosen = identity(model), {"method": method, **asdict(settings)}
-    description = {"identity": who, "settings": chosen, "arguments": hooks(model).arguments}
-    with nullcontext() if checkpoint is None else Checkpoint(checkpoint, description) as file:
+    """See `Model.sample`. The chains go on from ``earlier`` or from the checkpoint, whichever is further."""
+    job, description = _Job(model, method, settings, stop.check()), dict[str, Any]()
+    with nullcontext() if checkpoint is None else Checkpoint(checkpoint, description, job.labels) as file:
+        try:
+            if (finished := job.prepare(file, earlier, chunk)) is not None:
+                return finished
+            description |= {"identity": job.origin.identity, "arguments": job.origin.arguments, "asked": job.asked}
+            description["settings"] = {"method": method}
+            return job.finish(progress, file)
+        except ChangedSamplerError:
+            raise changed_sampler(model, job.subject) from None
+
+
+def changed_sampler(model: Runnable, subject: str) -> ChangedSamplerError:
+    return ChangedSamplerError(
+        f"{subject} cannot go on: the sampler of {type(model).__name__} has changed since it was made. Its draws are "
+        "whole and can be analysed, and macrosvar.load opens its file. For more draws, sample afresh elsewhere."
+    )
+
+
+class _Job:
+    """One call's work."""
+
+    run: Run
+
+    def __init__(self, model: Runnable, method: str, settings: Settings, stop: Stop) -> None:
+        self.deadline = time.monotonic() + 60 * (stop.max_minutes or math.inf)
+        self.model, self.method, self.settings, self.stop = model, method, settings, stop
+        self.asked = {"method": method, **asdict(settings)}
+        self.origin, self.subject, self.kept = identity.described(model), "The run", 0
+        self._template: Fit | None = None
+
+    def prepare(self, file: Checkpoint | None, earlier: Earlier | None, chunk: int | None) -> Fit | None:
+        """Check what there is to go on from, and make the run. A finished one of an older sampler is returned."""
+        model, found = self.model, [] if earlier is None else [earlier]
         if file is not None and file.found is not None:
-            _check_resumable(file, who, chosen)
-            start = max(file.found.snapshot, start or file.found.snapshot, key=lambda snapshot: snapshot[:2])
+            held, subject = file.found.description, f"The checkpoint {file.path}"
+            origin, used = Origin(held["identity"], held["arguments"]), held["settings"]
+            found.append(Earlier(origin, used, held.get("asked", used), file.found.snapshot, subject))
+            identity.check_same(model, self.origin, origin, subject, f"{READABLE} {AFRESH}")
+            if not self.stop.until and used | {"draws": file.found.snapshot.kept} == self.asked and not earlier:
+                try:
+                    identity.check_revision(model, origin, self.method)
+                except ChangedSamplerError:
+                    return continuing(opening.from_checkpoint(file.found, file.path, model), model)
             file.found = None
-        run = Run(
-            hooks(model).samplers[method],
+        for one in found:
+            self.subject = one.subject
+            identity.check_revision(model, one.origin, one.settings["method"])
+            used = one.asked if self.stop.until else one.settings
+            check_settings(self.asked, used, 0 if self.stop.until else one.snapshot.kept, one.subject)
+        self.origin, sampler = identity.with_program(model, self.origin, self.method)
+        for one in found:
+            identity.check_code(model, self.origin, one.origin, one.subject, SAME_MODEL if one is earlier else AFRESH)
+        start, settings = max(found, key=lambda one: one.snapshot[:2], default=None), self.settings
+        self.kept = 0 if start is None else start.snapshot.kept
+        if self.stop.until:
+            now = settings if start is None else settings_of(start.settings)
+            settings = replace(now, draws=max(until.room(settings), self.kept))
+        self.run = Run(
+            sampler,
             model.data,
             settings,
-            start=start,
+            start=start and start.snapshot,
             chunk=chunk,
             describe=hooks(model).describe,
+            folder=file and file.path.parent,
         )
-        del start
+        return None
+
+    def finish(self, progress: bool, file: Checkpoint | None) -> Fit:
+        fit = None
         try:
-            return _completed(model, run, who, chosen, progress, file)
+            fit = self._completed(progress, file)
+            if CHECKS_CONVERGENCE.get():
+                check_convergence(self.model, fit)
+            return fit
         except KeyboardInterrupt as interrupt:
-            if not run.kept or (STOPS_AT_INTERRUPT.get() and file is not None):
+            if not self.run.kept or (STOPS_AT_INTERRUPT.get() and file is not None):
                 raise
-            left = settings.draws - run.kept
-            fit = _fit(model, run, who, chosen | ({"interrupted": True} if left else {}))
+            left = 0 if fit is not None else self.run.settings.draws - self.run.kept
+            fit = self._fit({"interrupted": True} if left or self.stop.until else {}) if fit is None else fit
             if STOPS_AT_INTERRUPT.get():
                 vars(interrupt)["fit"] = fit
                 raise
-    advice = f"fit.extend({left}) draws the rest." if left else "Their convergence has not been checked."
-    warn(f"Interrupted: the fit holds {run.kept:,} of the {settings.draws:,} draws a chain. {advice}")
-    return fit
+        if self.stop.until and not fit.attrs.get("converged"):
+            warn(f"Interrupted before the chains had converged: the fit holds {self.run.kept:,} draws a chain.")
+        else:
+            advice = f"fit.extend({left}) draws the rest." if left else "Their convergence has not been checked."
+            warn(
+                f"Interrupted: the fit holds {self.run.kept:,} of the {self.run.kept + left:,} draws a chain. {advice}"
+            )
+        return fit
 
+    def labels(self, output: Output) -> bytes:
+        return opening.as_labels(self._labelled(output))
 
-def _completed(
-    model: Runnable, run: Run, who: Identity, chosen: Mapping[str, Any], progress: bool, file: Checkpoint | None
-) -> Fit:
-    try:
-        run.complete(progress, file)
-    except MacroSVARError as error:
-        _keep_draws(error, model, run, who, chosen)
-        raise
-    fit = _fit(model, run, who, chosen)
-    if CHECKS_CONVERGENCE.get():
-        check_convergence(model, fit)
-    return fit
+    def _labelled(self, output: Output) -> Fit:
+        if self._template is None:
+            self._template = opening.template(self.model, output, self._attrs())
+        return self._template
 
+    def _watch(self, output: Output) -> Mapping[str, Estimate]:
+        count = next(iter(output.draws.values())).shape[1]
+        with quietly():
+            return hooks(self.model).watched(opening.like(self._labelled(output), output, {"draws": count}))
 
-def check_convergence(model: Runnable, fit: Fit, prefix: str = "") -> None:
-    if not hooks(model).samplers[fit.attrs["method"]].independent:
-        warn_unless_converged(fit.posterior, fit.attrs["monitored"], fit.sample_stats, prefix)
+    def _completed(self, progress: bool, file: Checkpoint | None) -> Fit:
+        run, notes = self.run, dict[str, Any]()
+        try:
+            if self.stop.until and not run.sampler.independent:
+                pursuit = until.Pursuit(run, self.settings, self._watch, self.model.default_warmup)
+                notes = until.outcome(verdict := pursuit.follow(self.kept, progress, file, self.deadline))
+                late = not notes["converged"] and (verdict is None or verdict.moving > 0)
+            else:
+                run.complete(progress, file, self.deadline)
+                late = run.kept < run.settings.draws
+                notes = until.outcome(None) | {"converged": not late} if self.stop.until else {}
+            if self.stop.until:
+                notes["began"] = self.asked
+            if late:
+                notes["out_of_time"] = {"max_minutes": self.stop.max_minutes, "in_warmup": not run.kept}
+            if not run.kept:  # a few draws from where the warm-up stands, which the checkpoint does not get
+                reached = run.snapshot()
+                brief = replace(run.settings, draws=LEAST_DRAWS, warmup=reached.sweeps, thin=1)
+                self.run = Run(run.sampler, self.model.data, brief, start=reached, describe=run.describe)
+                self.run.complete()
+                return replace(self._fit(notes), _continuation=None)
+        except ChangedSamplerError:
+            raise
+        except MacroSVARError as error:
+            self._keep_draws(error)
+            raise
+        return self._fit(notes)
+
+    def _attrs(self) -> dict[str, Any]:
+        devices = [f"{device.platform}:{device.id}" for device in self.run.devices]
+        return {"method": self.method, **asdict(self.run.settings), "draws": self.run.kept, "devices": devices}
+
+    def _fit(self, notes: Mapping[str, Any]) -> Fit:
+        self.run.close()
+        fit, snapshot = hooks(self.model).fit(self.run.output, {**self._attrs(), **notes}), self.run.snapshot()
+        if snapshot.kept < self.run.kept:  # a failure part of the way through a chunk: there is no state to go on from
+            return fit
+        return replace(fit, _continuation=Continuation(snapshot.state, snapshot.kept, *self.origin, self.model, extend))
+
+    def _keep_draws(self, error: Any) -> None:
+        """Give an error the draws made before it, as its ``fit``."""
+        error.fit = None
+        if self.run.kept:
+            try:
+                error.fit = self._fit({})
+            except MacroSVARError as objection:  # the model's own check of the draws must not hide the first error
+                error.fit = getattr(objection, "fit", None)
+        if error.fit is not None:
+            error.args = (f"{error} The {self.run.kept:,} earlier draws of each chain are in this error's .fit.",)
 
 
 def extend(fit: Fit, draws: int, model: Runnable | None, progress: bool, checkpoint: FilePath | None) -> Fit:
     """See `Fit.extend`."""
-    held, more = continuation_of(fit), check_count("draws", draws)
-    assert held is not None
+    held, more = cast(Continuation, continuation_of(fit)), check_count("draws", draws)
+    model = checked_model(held.model if model is None else model, Origin(held.identity, held.arguments), "This fit")
+    earlier, settings = as_earlier(fit, model), replace(settings_of(fit.attrs), draws=held.kept + more)
+    return sample(model, fit.attrs["method"], settings, progress, checkpoint, earlier=earlier)
+
+
+def as_earlier(fit: Fit, model: Runnable, subject: str = "This fit") -> Earlier:
+    """Where a fit's chains stand."""
+    held, settings = cast(Continuation, continuation_of(fit)), settings_of(fit.attrs)
     if (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]) != (len(held.state), held.kept):
         raise SpecificationError("This fit no longer holds its chains whole. Extend the fit that it was made from.")
-    model = checked_model(held.model if model is None else model, held.identity, held.arguments, "This fit")
-    settings = replace(_settings(fit.attrs), draws=held.kept + more)
-    independent = hooks(model).samplers[fit.attrs["method"]].independent
-    groups = fit.posterior, fit.sample_stats
-    output = Output(*({str(name): array.to_numpy() for name, array in group.items()} for group in groups))
-    start = Snapshot(
-        held.kept if independent else settings.warmup + held.kept * settings.thin, held.kept, held.state, output
-    )
-    return sample(model, fit.attrs["method"], settings, progress, checkpoint, start=start)
+    if (sampler := hooks(model).samplers.get(fit.attrs["method"])) is None:
+        raise changed_sampler(model, subject)
+    sweeps = held.kept if sampler.independent else settings.warmup + held.kept * settings.thin
+    snapshot, used = Snapshot(sweeps, held.kept, held.state, output_of(fit)), asdict(settings)
+    used["method"] = fit.attrs["method"]
+    return Earlier(Origin(held.identity, held.arguments), used, fit.attrs.get("began", used), snapshot, subject)
 
 
-def open_checkpoint(path: Path, model: Runnable | None) -> Fit:
-    """The draws that a checkpoint holds, of a run that may still be under way."""
-    description, snapshot, *_ = read_checkpoint(path)
-    if not snapshot.kept:
-        raise FileFormatError(f"The checkpoint {path} holds no draws yet. Sample with checkpoint= to go on from it.")
-    model = checked_model(model, description["identity"], description["arguments"], f"The checkpoint {path}")
-    settings = replace(_settings(description["settings"]), draws=snapshot.kept)
-    with setting(CHECKS_CONVERGENCE, False):
-        return sample(model, description["settings"]["method"], settings, False, None, start=snapshot)
+def continuing(fit: Fit, model: Runnable | None) -> Fit:
+    """A fit from a file or another process, able to go on."""
+    held = continuation_of(fit)
+    return replace(fit, _continuation=held and replace(held, model=model, extend=extend))
 
 
-def checked_model(model: Any, who: Identity, text: str | None, subject: str) -> Runnable:
+def checked_model(model: Any, origin: Origin, subject: str) -> Runnable:
     """The model given, or else the one built from a file's arguments, once it is known to be the right one."""
     if model is None:
-        if text is None:
+        if origin.arguments is None:
             raise SpecificationError(f"{subject} came from a model that holds your own code. {SAME_MODEL}")
-        try:
-            model = arguments.rebuild(text, Runnable)
-        except (ImportError, AttributeError, TypeError, ValueError, KeyError) as error:
-            raise FileFormatError(
-                f"{subject} has a model that cannot be built again ({error}). {SAME_MODEL}"
-            ) from error
+        model = identity.rebuilt(origin.arguments, subject, SAME_MODEL)
+        if origin.identity.get("call") or "values" not in origin.identity:
+            return cast(Runnable, model)
     elif not isinstance(model, Runnable):
         raise SpecificationError(f"model is the model that was sampled, not {model!r}.")
-    check_same(identity(model), who, subject, SAME_MODEL)
-    return model
+    identity.check_same(model, identity.described(model), origin, subject, SAME_MODEL)
+    return cast(Runnable, model)
 
 
 def check_settings(asked: Mapping[str, Any], used: Mapping[str, Any], kept: int, subject: str) -> None:
     """An error unless a run with the settings ``used`` that has ``kept`` draws is the start of the one asked for."""
     if changed := [name for name in asked if name != "draws" and asked[name] != used[name]]:
         listed = ", ".join(f"{name}={used[name]!r} (now {asked[name]!r})" for name in changed)
-        raise SpecificationError(f"{subject} came from other settings: {listed}. {AFRESH}")
+        raise SpecificationError(f"{subject} came from other settings: {listed}. {READABLE} {AFRESH}")
     if kept > asked["draws"]:
         raise SpecificationError(f"{subject} holds {kept} draws a chain, more than draws={asked['draws']}. {AFRESH}")
-
-
-def _check_resumable(file: Checkpoint, who: Identity, chosen: Mapping[str, Any]) -> None:
-    assert file.found is not None
-    subject = f"The checkpoint {file.path}"
-    check_same(who, file.found.description["identity"], subject, AFRESH)
-    check_settings(chosen, file.found.description["settings"], file.found.snapshot.kept, subject)
-
-
-def _settings(attrs: Mapping[str, Any]) -> Settings:
-    return Settings(*(attrs[field.name] for field in fields(Settings)))
-
-
-def _fit(model: Runnable, run: Run, who: Identity, chosen: Mapping[str, Any]) -> Fit:
-    devices = [f"{device.platform}:{device.id}" for device in run.devices]
-    fit, snapshot = hooks(model).fit(run.output, {**chosen, "draws": run.kept, "devices": devices}), run.snapshot()
-    if snapshot.kept < run.kept:  # a failure part of the way through a chunk: there is no state to go on from
-        return fit
-    return replace(
-        fit, _continuation=Continuation(snapshot.state, run.kept, who, hooks(model).arguments, model, extend)
-    )
-
-
-def _keep_draws(error: Any, model: Runnable, run: Run, who: Identity, chosen: Mapping[str, Any]) -> None:
-    """Give an error the draws made before it, as its ``fit``."""
-    error.fit = None
-    if run.kept:
-        try:
-            error.fit = _fit(model, run, who, chosen)
-        except MacroSVARError as objection:  # the model's own check of the draws must not hide the first error
-            error.fit = getattr(objection, "fit", None)
-    if error.fit is not None:
-        error.args = (f"{error} The {run.kept:,} earlier draws of each chain are in this error's .fit.",)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.results.fit import Fit, systems_of
+from macrosvar.results.saving import is_portable
 from macrosvar.structure.systems import Systems
 
 HORIZONS = (0, 1, 2, 4, 8, 12, 20)
@@ -16,10 +17,11 @@ _BATCH_FLOATS = 2**20
 
 
 def watched(fit: Fit) -> dict[str, Estimate]:
-    """For a VAR, `responses_and_sds`. For another model, and one that is structural as sampled, `parameters` too."""
-    if fit.structure is None:
+    """For a VAR, `responses_and_sds`; and `parameters`, except for a global VAR, whose users seldom read them."""
+    if (structure := fit.structure) is None:
         return parameters(fit)
-    return responses_and_sds(fit) | ({} if fit.structure.shocks is None else parameters(fit))
+    read = structure.shocks is not None or structure.form.name == "svar" or not is_portable(structure.form)
+    return responses_and_sds(fit) | (parameters(fit) if read else {})
 
 
 def parameters(fit: Fit) -> dict[str, Estimate]:
@@ -62,10 +64,10 @@ def _of_system(
 ) -> tuple[Float[Array, "horizon response shock"], Float[Array, " variable"]]:
     impact = system.solver()(system.factor)
     covariance = impact @ impact.T
-    impulses = jnp.linalg.cholesky(covariance)[:, shocks]
-    if system.contemporaneous is not None:
-        impulses = system.contemporaneous @ impulses
-    return propagate(system, impulses, HORIZONS[-1])[np.array(HORIZONS)][:, rows], jnp.sqrt(jnp.diagonal(covariance))
+    first = jnp.linalg.cholesky(covariance)[:, shocks]
+    impulses = first if system.contemporaneous is None else system.contemporaneous @ first
+    responses = propagate(system, impulses, HORIZONS[-1]).at[0].set(first)  # with its zeros exact
+    return responses[np.array(HORIZONS)][:, rows], jnp.sqrt(jnp.diagonal(covariance))
 
 
 def _of_plain_var(

@@ -1,17 +1,19 @@
 """Devices, and spreading compiled calls over the cores of a CPU."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
+from macrosvar.runtime.memory import group_folders, reporting_exhaustion
 from macrosvar.runtime.precision import float64
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
@@ -25,8 +27,20 @@ def is_forked() -> bool:
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, within the CPU quota of its container or batch job."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(math.ceil(min(cores, _quota())), 1)
+
+
+def _quota() -> float:
+    """The cores' worth of time that this process's control groups allow."""
+    quotas = [math.inf]
+    for folder in group_folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                allowed, period = map(int, b" ".join((folder / name).read_bytes() for name in names).split())
+                quotas.append(allowed / period if allowed > 0 else math.inf)
+    return min(quotas)
 
 
 class _OneBlasThread:
@@ -57,20 +71,26 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 @contextmanager
 def over_cores(tasks: int, *, accelerated: bool = False) -> Iterator[Map]:
-    """A ``map`` that runs in double precision on up to ``tasks`` threads.
+    """A ``map`` that runs in double precision, with the caller's default device, on up to ``tasks`` threads.
 
     BLAS is held to one thread meanwhile: its own threads would fight ours, and their number changes the
     rounding, which would make draws depend on the machine's size. Tasks that only wait for an accelerator get a
     thread each.
     """
     workers = tasks if accelerated else min(tasks, core_count())
-    with _ONE_BLAS_THREAD, float64():
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def as_here(function: Callable[[Any], Any], item: Any) -> Any:
+        with float64(), jax.default_device(device):
+            return function(item)
+
+    with _ONE_BLAS_THREAD, float64(), reporting_exhaustion():
         if workers <= 1:
             yield map
             return
         pool = ThreadPoolExecutor(workers, thread_name_prefix="macrosvar")
         try:
-            yield lambda function, items: pool.map(float64()(function), items)
+            yield lambda function, items: pool.map(partial(as_here, function), items)
         finally:
             pool.shutdown(cancel_futures=True)
 

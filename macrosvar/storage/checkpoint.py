@@ -1,17 +1,17 @@
 """The checkpoint file, which is whole at every moment. ``docs/files.md`` has its layout.
 
 Draws are only appended. The chains' state goes to two slots in turn, each with a checksum of itself and one of
-the draws that it counts, so a write that is cut short leaves the other slot and its draws as they were.
+the draws that it counts, so a write that is cut short leaves the other slot and its draws as they were. Whatever
+changes the header writes a new file and moves it over the old one.
 """
 
 import json
 import os
 import struct
-import sys
 import time
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self
 
@@ -19,9 +19,11 @@ import numpy as np
 
 from macrosvar.errors import FileFormatError, SpecificationError
 from macrosvar.runtime.atomic import atomic_path
+from macrosvar.runtime.locks import locked
+from macrosvar.runtime.memory import require_address_space
 from macrosvar.storage.snapshot import Output, Snapshot
 
-MAGIC, VERSION = b"macrosvar checkpoint\n", 1
+MAGIC, VERSION = b"macrosvar checkpoint\n", 2
 
 _PREAMBLE = struct.Struct("<IQI")  # the version, and the header's length and checksum
 _SLOT = struct.Struct("<QQI")  # sweeps, kept draws, and the checksum of those draws
@@ -62,9 +64,13 @@ class _Mark(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """What a checkpoint holds. The snapshot's draws are mapped from the file."""
+    """What a checkpoint holds. The snapshot's draws are mapped from the file.
+
+    ``labels`` is a saved fit of one draw. It is empty in version 1, and before the first draw.
+    """
 
     description: dict[str, Any]
+    labels: bytes
     snapshot: Snapshot
     layout: _Layout
     mark: _Mark
@@ -90,16 +96,20 @@ def read_checkpoint(path: Path) -> Contents:
             if zlib.crc32(text := file.read(min(length, path.stat().st_size))) != checksum:
                 raise ValueError("its header fails its checksum")
             header = json.loads(text)
+            length, checksum = header.get("labels", (0, 0))
+            if zlib.crc32(labels := file.read(length)) != checksum:
+                raise ValueError("its labels fail their checksum")
             layout = _Layout.of(header, file.tell())
             mark, state = _latest(file, layout)
-        records = np.empty(0, layout.record)
-        if mark.kept:
-            records = np.memmap(path, layout.record, "r", layout.record_at(0), (mark.kept,))
+            records = np.empty(0, layout.record)
+            if mark.kept:
+                require_address_space(mark.kept * layout.record.itemsize, f"The checkpoint {path}")
+                records = np.memmap(file, layout.record, "r", layout.record_at(0), (mark.kept,))
         output = Output({}, {})
         for field in layout.record.names or ():
             group, name = field.split("/", 1)
             getattr(output, group)[name] = np.asarray(records[field]).swapaxes(0, 1)
-        return Contents(header["run"], Snapshot(mark.sweeps, mark.kept, state, output), layout, mark)
+        return Contents(header["run"], labels, Snapshot(mark.sweeps, mark.kept, state, output), layout, mark)
     except OSError as error:
         raise FileFormatError(f"Cannot read the checkpoint {path}: {error.strerror or error}.") from error
     except (ValueError, KeyError, TypeError, struct.error) as error:
@@ -126,14 +136,25 @@ def _latest(file: BinaryIO, layout: _Layout) -> tuple[_Mark, np.ndarray]:
 
 
 class Checkpoint:
-    """A checkpoint that one run holds, as a context manager. ``found`` is what the file held on entry."""
+    """A checkpoint that one run holds, as a context manager. ``found`` is what the file held on entry.
 
-    def __init__(self, path: str | os.PathLike[str], description: Mapping[str, Any]) -> None:
+    ``label`` gives the bytes of `Contents.labels`, once there are draws.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        description: Mapping[str, Any],
+        label: Callable[[Output], bytes] | None = None,
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise SpecificationError(f"checkpoint is the path of a file, not {path!r}.")
         self.path, self.description = Path(path).expanduser(), description
         self.found: Contents | None = None
+        self._label, self._labels = label, b""
+        self._written: Mapping[str, Any] = {}  # the description in the file
         self._file: BinaryIO | None = None
+        self._lock = ExitStack()
         self._mark = _Mark(-1, 0, 0, 1)
         self._due = 0.0
 
@@ -142,48 +163,60 @@ class Checkpoint:
             raise FileFormatError(f"The checkpoint {self.path} is a folder. Give the name of a file.")
         if not self.path.parent.is_dir():
             raise FileFormatError(f"Cannot write {self.path}: there is no folder {self.path.parent}. Create it first.")
-        if self.path.is_file() and self.path.stat().st_size:
-            self._hold()
-            try:
+        self._lock.enter_context(locked(self.path, "checkpoint"))
+        try:
+            if self.path.is_file() and self.path.stat().st_size:
                 self.found = read_checkpoint(self.path)
-            except BaseException:
-                self.__exit__()
-                raise
-            self._layout, self._mark = self.found.layout, self.found.mark
+                self._written, self._labels, _, self._layout, self._mark = self.found
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._file is not None:
-            with suppress(OSError):  # what a failed write left in the buffer; that failure has been reported
-                self._file.close()
+        self._close()
+        self._lock.close()
 
     @property
     def due(self) -> bool:
         """Whether it is time to write: every second, or as seldom as once a minute where writes are slow."""
         return time.monotonic() >= self._due
 
-    def write(self, snapshot: Snapshot) -> None:
-        """Bring the file up to a snapshot of the same run."""
+    def write(self, snapshot: Snapshot, settings: Mapping[str, Any]) -> None:
+        """Bring the file up to a snapshot of the same run, whose ``settings`` say which sweeps its draws are."""
         began = time.monotonic()
-        if self._file is None:
-            self._create(snapshot)
-        elif snapshot[:2] > self._mark[:2]:
+        description = {**self.description, "settings": {**self.description.get("settings", {}), **settings}}
+        further = snapshot[:2] > self._mark[:2]
+        if unlabelled := further and snapshot.kept and not self._labels and self._label:
+            self._labels, self._label = unlabelled(snapshot.output), None
+        restaged = _stage(description) != _stage(self._written) and snapshot[:2] != self._mark[:2]
+        if (
+            unlabelled
+            or restaged
+            or not self._written
+            or set(_fields(snapshot.output)) != set(self._layout.record.names or ())
+        ):
+            self._create(snapshot, description)
+        elif further:
             with self._reporting():
+                self._file = self._file or self.path.open("r+b")
                 self._append(self._file, snapshot)
         ended = time.monotonic()
         self._due = ended + min(max((ended - began) / _TIME_SHARE, _LEAST_SECONDS), _MOST_SECONDS)
 
-    def _create(self, snapshot: Snapshot) -> None:
+    def _create(self, snapshot: Snapshot, description: Mapping[str, Any]) -> None:
         record = [(name, a.dtype.str, (len(a), *a.shape[2:])) for name, a in _fields(snapshot.output).items()]
-        header = {"run": self.description, "state": snapshot.state.shape, "record": record}
+        labels = len(self._labels), zlib.crc32(self._labels)
+        header = {"run": description, "labels": labels, "state": snapshot.state.shape, "record": record}
         text = json.dumps(header).encode()
-        self._mark = _Mark(-1, 0, 0, 1)
+        self._close()  # Windows cannot replace an open file
+        self._mark, self._written = _Mark(-1, 0, 0, 1), {}
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:
-            file.write(MAGIC + _PREAMBLE.pack(VERSION, len(text), zlib.crc32(text)) + text)
+            file.write(MAGIC + _PREAMBLE.pack(VERSION, len(text), zlib.crc32(text)) + text + self._labels)
             self._layout = _Layout.of(header, file.tell())
             file.write(bytes(2 * self._layout.slot_bytes))
             self._append(file, snapshot)
-        self._hold()
+        self._written = description
 
     def _append(self, file: BinaryIO, snapshot: Snapshot) -> None:
         layout, checksum, slot = self._layout, self._mark.checksum, 1 - self._mark.slot
@@ -203,20 +236,11 @@ class Checkpoint:
         os.fsync(file.fileno())
         self._mark = _Mark(snapshot.sweeps, snapshot.kept, checksum, slot)
 
-    def _hold(self) -> None:
-        """Open the file and lock it, where the system has locks. The lock ends with the process."""
-        with self._reporting():
-            self._file = self.path.open("r+b")
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+    def _close(self) -> None:
+        if self._file is not None:
+            with suppress(OSError):  # what a failed write left in the buffer; that failure has been reported
                 self._file.close()
-                raise FileFormatError(f"Another run is using the checkpoint {self.path}. Give each its own.") from None
-            except OSError:
-                pass  # some network file systems have no locks
+            self._file = None
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -227,6 +251,11 @@ class Checkpoint:
                 f"Cannot write the checkpoint {self.path}: {error.strerror or error}. What it held before is whole: "
                 "check the free space and the permissions, and run again."
             ) from error
+
+
+def _stage(description: Mapping[str, Any]) -> list[Any]:
+    """What must be equal for draws to be appended."""
+    return [description.get("settings", {}).get(name) for name in ("warmup", "thin")]
 
 
 def _fields(output: Output) -> dict[str, np.ndarray]:

@@ -121,7 +121,7 @@ def test_bad_checkpoint_files_and_paths(tmp_path):
         (b"date,gdp\n", "not a macrosvar checkpoint"),
         (whole[:30], "cut short"),
         (whole[:200], "cut short"),
-        (whole[:start] + b"\x02" + whole[start + 1 :], "version 2"),
+        (whole[:start] + b"\x03" + whole[start + 1 :], "version 3"),
     ):
         path.write_bytes(content)
         with pytest.raises(ms.FileFormatError, match=message):

@@ -1,11 +1,14 @@
 """The file format."""
 
+import fcntl
 import json
+import re
 import warnings
 from dataclasses import dataclass, replace
 
 import h5py
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -13,7 +16,7 @@ import xarray as xr
 import macrosvar as ms
 from macrosvar.estimates.convergence import _arviz
 from macrosvar.models.svar.layout import VARForm
-from macrosvar.runs import arguments
+from macrosvar.runs import arguments, identity
 from macrosvar.runtime import memory
 from macrosvar.structure.form import FORMS
 from tests.helpers import simulated_var
@@ -51,8 +54,8 @@ def test_newer_foreign_and_truncated_files_get_clear_errors(path, tmp_path, monk
         patch.setattr(memory, "available_bytes", lambda: 100)
         ms.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ms.FileFormatError, match=r"version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ms.FileFormatError, match=r"version 3.*Upgrade"):
         ms.load(path)
 
 
@@ -117,15 +120,78 @@ def test_arguments_come_back_as_they_were():
     frame = pd.DataFrame([[1.5, np.nan], [3.0, 4.0]], dates, pd.MultiIndex.from_tuples([("US", "y"), ("DE", "y")]))
     long = pd.DataFrame({"country": ["US", "DE"], "value": [1, 2]}, pd.to_datetime(["2000-01-01", "2000-02-01"]))
     plain = [{("US", "y"): range(3), 2: {1.0}}, ms.Minnesota(0.3, scales={"a": 2.0}), dates[0], None, ["list"], ()]
-    back = arguments._decode(json.loads(json.dumps(arguments._encode([frame, long, frame["US", "y"], plain]))))
+    back = arguments.decode(json.loads(json.dumps(arguments._encode([frame, long, frame["US", "y"], plain]))))
     pd.testing.assert_frame_equal(back[0], frame)
     pd.testing.assert_frame_equal(back[1], long)
     pd.testing.assert_series_equal(back[2], frame["US", "y"])
     assert back[3] == plain
-    assert arguments.record(ms.SVAR, (frame, lambda: 1), {}) is None
 
 
-@pytest.mark.parametrize("name", ["pathlib.Path", "macrosvar.runs.kept.Path", "macrosvar.data.panel.Panel"])
+@pytest.mark.parametrize("name", ["pathlib.Path", "macrosvar.runs.kept.Path", "Panel", "load", "numpyro.Normal"])
 def test_a_file_can_name_only_a_shipped_model(name):
-    with pytest.raises(TypeError, match=r"cannot be named|not a model"):
-        arguments.rebuild(json.dumps([name, ["list", []], ["dict", []]]), ms.Model)
+    for text in ([name, ["list", []], ["dict", []]], {"model": name, "arguments": {}}):
+        with pytest.raises(ms.FileFormatError, match=r"cannot be named|not a model"):
+            identity.rebuilt(json.dumps(text), "It", "")
+
+
+def test_a_file_holds_public_names_and_every_default(x64):
+    world = ms.simulate.global_var(list("ABC"), ["y", "r"], 30)
+    flows = world.weights.matrix() * np.array([3.0, 7.0, 11.0])
+    with pytest.warns(ms.DataWarning):
+        weights = ms.Weights({1980: flows, 1984: flows.T}).with_series({"r": flows})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.DataWarning)
+        model = ms.GVAR(world.data, weights, 1, prior="horseshoe")
+    text = identity.described(model).arguments
+    assert not re.search(r'macrosvar\.|"_\w', text)
+    written = json.loads(text)["arguments"]
+    assert written["trend"] is False
+    assert written["prior"][1] == "GVARPrior"
+    assert written["prior"][2]["phi_a"] == model.prior.phi_a
+    assert identity.as_built(identity.rebuilt(text, "", "")) == identity.as_built(model)
+
+
+def test_numpyro_priors_are_stored_by_their_public_arguments(x64):
+    equations = ms.StructuralEquations.open_economy().amend(priors={"psi_s": dist.InverseGamma(3.0, 2.0)})
+    text = json.dumps(arguments._encode(equations))
+    assert not re.search(r'distributions\.|"_\w', text)
+    back = arguments.decode(json.loads(text))
+    assert back.equations == equations.equations
+    for name, prior in equations.priors.items():
+        inside = -0.3 if name in ("beta_r", "theta_sstar") else 0.3
+        assert back.priors[name].log_prob(inside) == prior.log_prob(inside)
+
+
+def test_a_lost_page_anywhere_is_an_error_or_harmless(tmp_path):
+    fit = ms.SVAR(simulated_var(), 1, prior=ms.Flat()).sample(100, chains=2, progress=False)
+    fit.save(path := tmp_path / "fit.nc")
+    whole, refused = path.read_bytes(), 0
+    for at in range(0, len(whole), 4096):
+        path.write_bytes(whole[:at] + bytes(len(whole[at : at + 4096])) + whole[at + 4096 :])
+        try:
+            assert_same_draws(ms.load(path), fit)
+        except ms.FileFormatError:
+            refused += 1
+    assert refused > fit.posterior.nbytes // 4096
+    at = whole.find(fit.posterior["coefficients"].to_numpy().tobytes()[:64])
+    path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
+    with pytest.raises(ms.FileFormatError, match="/posterior/coefficients fails its checksum"):
+        ms.load(path)
+
+
+def test_a_file_that_another_program_has_locked_opens(path, unbroken):
+    with path.open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert_same_draws(ms.load(path), unbroken)
+
+
+@pytest.mark.parametrize("way", ["enumerate", "sample"])
+def test_a_model_average_saves_and_loads(tmp_path, way):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 5)), columns=["y", "a", "b", "c", "δ"])
+    model = ms.BMA("y", table, always="a" if way == "sample" else None)
+    result = model.sample(2000, 100, progress=False) if way == "sample" else model.enumerate()
+    result.save(tmp_path / "average.nc")
+    loaded = ms.load(tmp_path / "average.nc")
+    assert repr(loaded) == repr(result)
+    for output in ("summary", "best_models", "sizes"):
+        pd.testing.assert_frame_equal(getattr(loaded, output)(), getattr(result, output)(), check_exact=True)

@@ -1,20 +1,26 @@
 """The tables and plots of a model average."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import gammaln
 
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.models.bma.inputs import Regression
 from macrosvar.models.bma.space import Averages, Best, Space
+from macrosvar.storage.netcdf import write_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+RESULT = "model_average"  # by which a file knows it
 
 _PRECISE = 1.3  # Masanjala and Papageorgiou (2008)
 
@@ -105,11 +111,44 @@ class ModelAverage(ShownAsTable):
             style.legend(figure, [Patch(color=positive), Patch(color=negative)], ["positive", "negative"])
         return figure
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a NetCDF file that `load` opens. An earlier file is replaced only once the new one is whole."""
+        parts = self._data, self._space, self._averages, self._best, self._errors
+        groups = {name: _as_group(part) for name, part in zip(_PARTS, parts, strict=True) if part is not None}
+        write_groups(groups, {"result": RESULT, "title": self._title}, path)
+
     def _heading(self) -> str:
         return f"{self._title}; the mean size is {self._averages.pip.sum():.2f}"
 
     def _preview(self) -> pd.DataFrame:
         return self.summary().sort_values("pip", ascending=False, kind="stable")
+
+
+_PARTS: dict[str, Any] = {
+    "regression": Regression,
+    "space": Space,
+    "averages": Averages,
+    "best": Best,
+    "errors": Averages,
+}
+
+
+def _as_group(part: Regression | Space | Averages | Best) -> xr.Dataset:
+    """Its arrays as variables, and its other fields as JSON."""
+    held = part._asdict()
+    arrays = {name: np.asarray(value) for name, value in held.items() if hasattr(value, "shape")}
+    variables = {name: ([f"{name}_axis_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()}
+    return xr.Dataset(variables, attrs={"description": json.dumps({k: v for k, v in held.items() if k not in arrays})})
+
+
+def average_from(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> ModelAverage:
+    """What `ModelAverage.save` wrote."""
+    parts: list[Any] = [None] * len(_PARTS)
+    for place, (name, kind) in enumerate(_PARTS.items()):
+        if name in groups or name != "errors":
+            arrays = {str(key): array.to_numpy()[()] for key, array in groups[name].items()}
+            parts[place] = kind(**arrays, **json.loads(groups[name].attrs["description"]))
+    return ModelAverage(*parts, attrs["title"])  # type: ignore[call-arg]
 
 
 def table(results: Mapping[str, ModelAverage], styled: bool) -> Any:

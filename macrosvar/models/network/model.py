@@ -13,7 +13,7 @@ from macrosvar.errors import warn
 from macrosvar.inference.chunks import Sampler, nuts_sweep
 from macrosvar.inference.evidence import find_proposal
 from macrosvar.inference.runner import Output
-from macrosvar.models.base import Model
+from macrosvar.models.base import Model, prepared_on_first_use
 from macrosvar.models.network import posterior
 from macrosvar.models.network.fit import NetworkFit
 from macrosvar.models.network.inputs import Networks, Outcome, Regressors, is_simulated, labelled_sample
@@ -111,7 +111,7 @@ class NetworkSAR(Model):
         }
         self.coords = {name: sample[name].to_numpy() for name in ("unit", "network", "regressor")}
 
-    @cached_property
+    @prepared_on_first_use
     def data(self) -> posterior.Data:  # type: ignore[override]
         """What the compiled programs get. The proposal in it is fitted on first use, and depends on no seed."""
         return self._data_for(None)

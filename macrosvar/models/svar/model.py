@@ -167,7 +167,8 @@ class SVAR(Model):
 
     def _samplers(self) -> Mapping[str, Sampler]:
         samplers = dict(super()._samplers())
-        return samplers | {"gibbs": replace(samplers["gibbs"], independent=_family(self.data) is conjugate)}
+        exact = _family(self.data) is conjugate and self.sweep is SVAR.sweep  # a subclass's sweep is a Markov chain
+        return samplers | {"gibbs": replace(samplers["gibbs"], independent=exact)}
 
     def __repr__(self) -> str:
         foreign = self.structure.foreign_block
