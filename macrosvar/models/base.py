@@ -75,6 +75,8 @@ class Model(Runnable, metaclass=_Noting):
         The subclass of `Fit` that `sample` returns, for a model with outputs of its own.
     default_draws, default_warmup
         What `sample` takes if it is not told.
+    default_thin
+        Its ``thin`` if it is told neither that nor ``draws`` nor ``until``.
     """
 
     monitored: tuple[str, ...] | None = None
@@ -147,7 +149,7 @@ class Model(Runnable, metaclass=_Noting):
         warmup: int | None = None,
         chains: int = 4,
         seed: int = 0,
-        thin: int = 1,
+        thin: int | None = None,
         method: str | None = None,
         progress: bool = True,
         checkpoint: str | PathLike[str] | None = None,
@@ -169,7 +171,7 @@ class Model(Runnable, metaclass=_Noting):
         seed
             The same seed gives the same draws, whatever ``chunk`` or the number of cores.
         thin
-            Sweeps for each kept draw.
+            Sweeps for each kept draw. By default 1, or more for a slow model if ``draws`` is left to it.
         method
             By default the model's own sampler. ``"nuts"`` runs NUTS on its NumPyro density.
         checkpoint
@@ -195,6 +197,8 @@ class Model(Runnable, metaclass=_Noting):
         samplers = self._samplers()
         method = next(iter(samplers)) if method is None else method
         check_choice("method", method, samplers)
+        if thin is None:
+            thin = self.default_thin if draws is None and until is None else 1
         settings = Settings(
             self.default_draws if draws is None else draws,
             self.default_warmup if warmup is None else warmup,

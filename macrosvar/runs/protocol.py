@@ -37,7 +37,8 @@ class Runnable(ABC):
     coords: Mapping[str, Any] = {}
     dims: Mapping[str, tuple[str, ...]] = {}
     structure: Structure | None = None
-    default_draws: ClassVar[int] = 1000
+    default_draws: int = 1000
+    default_thin: int = 1
     default_warmup: ClassVar[int] = 500
     sample: Callable[..., Fit]
 
