@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from macrosvar.errors import SpecificationError, check_number, listing, unknown
+from macrosvar.errors import SpecificationError, check_number, listing, unknown, warn
 from macrosvar.estimates.selection import date_positions
+from macrosvar.estimates.units import measured
 from macrosvar.structure.labels import Labels
 
 _PIECE_BYTES = 2**24
@@ -24,6 +25,8 @@ def regional(
         raise SpecificationError("Regional averages need responses that carry countries; see combine() for others.")
     if not isinstance(regions, Mapping) or not regions:
         raise SpecificationError(f'regions is a dict, as in {{"euro": ["DE", "FR"]}}, not {regions!r}.')
+    if weights is not None and all(isinstance(members, Mapping | pd.Series) for members in regions.values()):
+        warn("weights= is not used, since every region gives its members weights of its own.")
     averages = {}
     for region, members in regions.items():
         sizes = _sizes(region, members, weights, countries)
@@ -77,4 +80,8 @@ def mixed(array: xr.DataArray, over: str, labels: Labels, matrix: Float[np.ndarr
     values = np.moveaxis(np.concatenate([np.tensordot(piece, matrix, (axis, 0)) for piece in pieces]), -1, axis)
     others = {key: coord for key, coord in array.coords.items() if over not in coord.dims}
     coords = others | labels.coords(over)
-    return xr.DataArray(values, coords, array.dims, array.name)
+    summed = array.attrs.get("cumulated", [])
+    if over == "response":  # a sum is cumulated if all its terms are
+        plain = ~np.isin(array["response"], summed)
+        summed = [name for name, column in zip(labels.names, matrix.T, strict=True) if not column[plain].any()]
+    return xr.DataArray(values, coords, array.dims, array.name, measured(array.attrs.get("unit"), summed))

@@ -31,7 +31,7 @@ def diagnostics(draws: xr.DataArray, origin: Origin) -> xr.DataArray:
 
 def plot_traces(draws: xr.DataArray, origin: Origin, title: str | None) -> "Figure":
     """All the elements, or of many those with the highest R-hat."""
-    from macrosvar.plots.estimates import fixed_labels, panel_title
+    from macrosvar.plots.panels import fixed_labels, panel_title
     from macrosvar.plots.traces import Trace, trace_plot
 
     if len(origin.strands) > 1:

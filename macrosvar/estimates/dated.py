@@ -10,6 +10,7 @@ from macrosvar.errors import SpecificationError, check_choice, listing
 from macrosvar.estimates import averages
 from macrosvar.estimates.selection import labels_of, select
 from macrosvar.estimates.summary import summarize
+from macrosvar.estimates.units import described
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ def plot_over_time(
     responses: xr.DataArray,
     series: str,
     regions: Mapping[str, Any] | None,
-    horizons: int | Iterable[int] | None,
+    horizons: int | Iterable[int] | slice | None,
     countries: Iterable[str] | None,
     weights: Mapping[str, float] | pd.Series | None,
     prob: float,
@@ -45,7 +46,7 @@ def plot_over_time(
     check_choice("statistic", statistic, ("median", "mean"))
     paths = _one_shock_by_date(responses)
     if horizons is not None:
-        paths = select(paths, {"horizon": list(horizons) if isinstance(horizons, Iterable) else [horizons]})
+        paths = select(paths, {"horizon": horizons if isinstance(horizons, Iterable | slice) else [horizons]})
     elif paths.sizes["horizon"] > 4:
         raise SpecificationError("Choose the horizons to draw, as in horizons=[1, 8].")
     labels = labels_of(paths, "response")
@@ -68,13 +69,15 @@ def plot_over_time(
 
     groups_drawn = {}
     for name in names:
-        band = summarize(select(bands, {"response": (name, series) if any(known) else series}), prob)
+        own = select(bands, {"response": (name, series) if any(known) else series})
         listed = [groups[name]] if isinstance(groups[name], str) else groups[name]
         groups_drawn[name] = (
-            band,
+            summarize(own, prob),
+            summarize(own, 0.5),
             {c: centres.isel(response=i) for i, c in enumerate(having) if c in listed and c in shown},
         )
-    return over_time(groups_drawn, f"Response of {series} by date of the shock: {statistic}s and {prob:.0%} bands")
+    title = f"Response of {series} by date of the shock: {statistic}s and {100 * prob:.4g}% bands"
+    return over_time(groups_drawn, title, described(paths.isel(response=rows)))
 
 
 def spillover_panel(responses: xr.DataArray, horizon: int, statistic: str) -> pd.DataFrame:

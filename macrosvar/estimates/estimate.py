@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from macrosvar.errors import SpecificationError, check_number, warn
-from macrosvar.estimates import averages, chains, dated
+from macrosvar.estimates import averages, chains, dated, units
 from macrosvar.estimates.display import ShownAsTable
+from macrosvar.estimates.operands import Data, matched
 from macrosvar.estimates.pairing import paired
 from macrosvar.estimates.selection import labels_of, select
 from macrosvar.estimates.summary import DEFAULT_PROB, as_frame, summarize
@@ -30,12 +31,14 @@ _PREVIEW_NUMBERS = 5_000_000  # beyond this, printing does not wait for a summar
 class Estimate(ShownAsTable):
     """Draws of a posterior quantity, with labelled dimensions.
 
-    Estimates add, subtract, multiply and divide, with each other and with numbers. Each knows the fit that it came
-    from. Those of one fit are paired by their posterior draw, and those of different fits as independent. An estimate
+    Estimates add, subtract, multiply and divide, with each other, with numbers, and with data, which are matched by
+    date and label. Each knows the fit that it came from.
+    Those of one fit are paired by their posterior draw, and those of different fits as independent. An estimate
     that you make from an array has no source, and is paired by position: see `with_draws` and `Fit.estimate`.
     """
 
     __array_ufunc__ = None  # so that NumPy scalars leave arithmetic to this class
+    __pandas_priority__ = 5000  # and so that pandas does
 
     _observed: xr.DataArray | None = None  # the data that a forecast follows on from
     _origin: Origin = UNKNOWN
@@ -55,8 +58,16 @@ class Estimate(ShownAsTable):
         """The draws, with ``draw`` as first dimension."""
         return self._draws
 
-    def with_draws(self, draws: xr.DataArray) -> "Estimate":
+    @property
+    def unit(self) -> str | None:
+        """What the values are measured in, and which are cumulated; None for a parameter, a product or a ratio."""
+        return units.described(self._draws)
+
+    def with_draws(self, draws: xr.DataArray, unit: str | None = None) -> "Estimate":
         """A quantity that you computed from `draws`, in their order, as an estimate with the same source."""
+        return self._derived(units.in_units_of(draws, units.measured(unit)))
+
+    def _derived(self, draws: xr.DataArray) -> "Estimate":
         origin = self._origin
         if origin.is_dated:
             dates = self.draws.get_index("date")
@@ -86,7 +97,9 @@ class Estimate(ShownAsTable):
 
     def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """``median``, ``lower``, ``upper``, ``mean`` and ``sd``; the interval is equal-tailed and holds ``prob``."""
-        return as_frame(self._statistics(prob))
+        table = as_frame(self._statistics(prob))
+        table.attrs |= {"prob": prob} | units.measured(self.unit)
+        return table
 
     def convergence(self) -> pd.DataFrame:
         """The rank-normalised ``r_hat``, and the effective sample sizes ``ess_bulk`` and ``ess_tail``, of each element.
@@ -114,7 +127,7 @@ class Estimate(ShownAsTable):
                     matrix[labels.position(label), column] += check_number(f"The weight of {label!r}", weight)
             else:
                 matrix[labels.positions(members), column] = 1
-        return self.with_draws(averages.mixed(self.draws, over, Labels(groups, over), matrix))
+        return self._derived(averages.mixed(self.draws, over, Labels(groups, over), matrix))
 
     def average(
         self,
@@ -147,7 +160,7 @@ class Estimate(ShownAsTable):
             draws = averages.mixed(
                 draws, "response", *averages.regional(labels_of(self.draws, "response"), regions, weights)
             )
-        return self.with_draws(draws)
+        return self._derived(draws)
 
     def peak(self, sign: str | None = None) -> "Estimate":
         """The horizon at which each draw's path is highest (``"+"``), lowest (``"-"``) or largest in size."""
@@ -155,7 +168,7 @@ class Estimate(ShownAsTable):
         if sign not in (None, "+", "-"):
             raise SpecificationError(f'sign is "+", "-" or None, not {sign!r}.')
         height = abs(self.draws) if sign is None else self.draws * (1 if sign == "+" else -1)
-        return self.with_draws(height.idxmax("horizon").rename("peak horizon"))
+        return self.with_draws(height.idxmax("horizon").rename("peak horizon"), "periods after the shock")
 
     def plot(
         self,
@@ -185,8 +198,13 @@ class Estimate(ShownAsTable):
             `convergence` groups them; of more than eight elements, for those with the highest R-hat.
         columns
             Panels in a row.
+
+        Notes
+        -----
+        Under the panels the figure states its bands and its unit. Where draws explode, bands are cut from view, and
+        stacked means leave out the outlying draws; it says so too.
         """
-        from macrosvar.plots.estimates import Layer, plot
+        from macrosvar.plots.estimates import Bands, Layer, plot
 
         if kind == "trace":
             if any(option is not None for option in (prob, compare, label, columns)):
@@ -195,21 +213,31 @@ class Estimate(ShownAsTable):
         others = {"comparison": compare} if isinstance(compare, Estimate) else dict(compare or {})
         if not all(isinstance(other, Estimate) for other in others.values()):
             raise SpecificationError("compare takes an Estimate, or a dict of them by name.")
+        asked = prob is not None
         if prob is None:
             prob = DEFAULT_PROB if self._observed is None or others else _FAN
-        probs = sorted(prob, reverse=True) if isinstance(prob, Sequence) else [prob]
+        probs = sorted(prob, reverse=True) if isinstance(prob, Iterable) else [prob]
+        if not probs:
+            raise SpecificationError("Give at least one probability.")
         layers = [
-            Layer(name, [statistics_of(one, own) for own in probs], partial(getattr, one, "draws"), observed_of(one))
+            Layer(
+                name,
+                [statistics_of(one, own) for own in probs],
+                statistics_of(one, 0.5),
+                partial(getattr, one, "draws"),
+                observed_of(one),
+                one.unit,
+            )
             for name, one in [(label or "baseline", self), *others.items()]
         ]
-        return plot(layers, kind, columns, title)
+        return plot(layers, kind, columns, title, Bands(probs, asked), named=label is not None)
 
     def plot_over_time(
         self,
         series: str,
         regions: Mapping[str, Any] | None = None,
         *,
-        horizons: int | Iterable[int] | None = None,
+        horizons: int | Iterable[int] | slice | None = None,
         countries: Iterable[str] | None = None,
         weights: Mapping[str, float] | pd.Series | None = None,
         prob: float = DEFAULT_PROB,
@@ -257,9 +285,16 @@ class Estimate(ShownAsTable):
         if dimension not in self.draws.dims:
             raise SpecificationError(f"This needs a {dimension!r} dimension, and the estimate has {self.draws.dims}.")
 
-    def _apply(self, operation: Callable[[Any, Any], xr.DataArray], other: "Estimate | float") -> "Estimate":
+    def _apply(
+        self, operation: Callable[[Any, Any], xr.DataArray], other: "Operand", additive: bool = False
+    ) -> "Estimate":
         if not isinstance(other, Estimate):
-            return self.with_draws(operation(self.draws, check_number("The other operand", other)))
+            draws, values = (
+                matched(self.draws, other)
+                if isinstance(other, Data)
+                else (self.draws, check_number("The other operand", other))
+            )
+            return self._derived(units.in_units_of(operation(draws, values), draws.attrs if additive else {}))
         ours, theirs, origin = self.draws, other.draws, origin_of(other)
         known = bool(self._origin.strands and origin.strands)
         for dimension in set(ours.dims) & set(theirs.dims) - ({"draw"} if known else set()):
@@ -272,44 +307,52 @@ class Estimate(ShownAsTable):
                 origin = origin.at(theirs.get_index("date").get_indexer(labels))
             if dimension != "draw":
                 theirs = theirs.sel({dimension: labels})
-        if not known:
-            return sourced(operation(ours, theirs), self._origin if self._origin.strands else origin)
-        first, second, origin = paired(self._origin, origin)
-        ours, theirs = _taken(ours, first), _taken(theirs, second)
-        return sourced(operation(ours, theirs.drop_vars("draw", errors="ignore")), origin)
+        if known:
+            first, second, origin = paired(self._origin, origin)
+            ours, theirs = _taken(ours, first), _taken(theirs, second).drop_vars("draw", errors="ignore")
+        elif self._origin.strands:
+            origin = self._origin
+        result = operation(ours, theirs)
+        return sourced(units.in_units_of(result, units.shared(ours, theirs, result) if additive else {}), origin)
 
-    def __add__(self, other: "Estimate | float") -> "Estimate":
-        return self._apply(operator.add, other)
+    def __add__(self, other: "Operand") -> "Estimate":
+        return self._apply(operator.add, other, True)
 
-    def __sub__(self, other: "Estimate | float") -> "Estimate":
-        return self._apply(operator.sub, other)
+    def __sub__(self, other: "Operand") -> "Estimate":
+        return self._apply(operator.sub, other, True)
 
-    def __mul__(self, other: "Estimate | float") -> "Estimate":
+    def __mul__(self, other: "Operand") -> "Estimate":
         return self._apply(operator.mul, other)
 
-    def __truediv__(self, other: "Estimate | float") -> "Estimate":
+    def __truediv__(self, other: "Operand") -> "Estimate":
         return self._apply(operator.truediv, other)
 
-    def __rsub__(self, other: float) -> "Estimate":
-        return self._apply(lambda ours, theirs: theirs - ours, other)
+    def __rsub__(self, other: "Operand") -> "Estimate":
+        return self._apply(lambda ours, theirs: theirs - ours, other, True)
 
-    def __rtruediv__(self, other: float) -> "Estimate":
+    def __rtruediv__(self, other: "Operand") -> "Estimate":
         return self._apply(lambda ours, theirs: theirs / ours, other)
 
     def __neg__(self) -> "Estimate":
-        return self * -1
+        return 0 - self
 
     __radd__, __rmul__ = __add__, __mul__
 
     def _heading(self) -> str:
         sizes = ", ".join(f"{dimension}: {size}" for dimension, size in self._draws.sizes.items())
-        return f"Estimate of {self._draws.name or 'a quantity'} ({sizes})"
+        return f"Estimate of {self._draws.name or 'a quantity'} ({sizes}){self._unit_note()}"
+
+    def _unit_note(self) -> str:
+        return f"\nUnit: {self.unit}" if self.unit else ""
 
     def _numbers(self) -> int:
         return self._draws.size
 
     def _preview(self) -> pd.DataFrame | None:
         return self.summary() if self._numbers() <= _PREVIEW_NUMBERS else None
+
+
+Operand = Estimate | float | Data
 
 
 def statistics_of(estimate: Estimate, prob: float) -> xr.DataArray:

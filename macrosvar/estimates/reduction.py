@@ -13,6 +13,7 @@ from macrosvar.errors import TooLargeError, check_number, listing, warn
 from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.selection import select
 from macrosvar.estimates.summary import STATISTICS, statistics
+from macrosvar.estimates.units import described
 from macrosvar.runtime.memory import held_bytes, in_units, require_room
 from macrosvar.structure.origin import UNKNOWN, Origin
 
@@ -34,6 +35,10 @@ class SummaryOnly(Estimate):
     def draws(self) -> xr.DataArray:
         raise TooLargeError(f"This estimate holds only its summary. {self._advice}")
 
+    @property
+    def unit(self) -> str | None:
+        return described(self._table)
+
     def sel(self, **labels: Any) -> "SummaryOnly":
         return SummaryOnly(select(self._table, labels), self._count, self._advice)
 
@@ -45,7 +50,7 @@ class SummaryOnly(Estimate):
 
     def _heading(self) -> str:
         sizes = "".join(f", {dimension}: {size}" for dimension, size in list(self._table.sizes.items())[1:])
-        return f"Estimate of {self._table.name} (summary of {self._count} draws{sizes})"
+        return f"Estimate of {self._table.name} (summary of {self._count} draws{sizes}){self._unit_note()}"
 
     def _numbers(self) -> int:
         return self._table.size
@@ -61,11 +66,12 @@ def tabulate(
     divisible: bool = False,
     remedy: str,
     origin: Origin = UNKNOWN,
+    attrs: Mapping[str, Any] | None = None,
 ) -> Estimate:
     """The estimate whose draws at date number i are ``piece(i, slice(None))``, with the date as last dimension.
 
     ``shape`` starts with the draws. If ``divisible``, ``piece`` can give any slice of its last dimension.
-    ``origin`` is ``systems.origin.drawn(source)``.
+    ``origin`` is ``systems.origin.drawn(source)``, and ``attrs`` come from `units.measured`.
     """
     sizes, count = list(shape.values()), 1 if dates is None else len(dates)
     one, width = 8 * math.prod(sizes), sizes[-1]
@@ -77,7 +83,11 @@ def tabulate(
 
     def labelled(values: np.ndarray, first: str) -> xr.DataArray:
         return xr.DataArray(
-            values[0] if dates is None else np.moveaxis(values, 0, -1), coords, [first, *dims[1:]], name
+            values[0] if dates is None else np.moveaxis(values, 0, -1),
+            coords,
+            [first, *dims[1:]],
+            name,
+            dict(attrs or {}),
         )
 
     if one * count <= held_bytes() or (count == 1 and not divisible):

@@ -8,18 +8,27 @@ import pandas as pd
 import xarray as xr
 
 from macrosvar.data.dates import between, locate
-from macrosvar.errors import SpecificationError, listing, unknown
+from macrosvar.errors import SpecificationError, listing, unknown, warn
 from macrosvar.structure.labels import Labels, part_name
 
 PARTS = ("country", "series")
 
 
 def labels_of(array: xr.DataArray | xr.Dataset, dimension: str) -> Labels:
-    """The labels of a dimension, as pairs where it carries countries."""
+    """The labels of a dimension, as pairs where it carries countries. One that was selected has one label."""
     if part_name(dimension, "country") not in array.coords:
-        return Labels(array[dimension].values, dimension)
-    countries, series = (array[part_name(dimension, part)].values for part in PARTS)
+        return Labels(np.atleast_1d(array[dimension]), dimension)
+    countries, series = (np.atleast_1d(array[part_name(dimension, part)]) for part in PARTS)
     return Labels([(c, s) if c else s for c, s in zip(countries, series, strict=True)], dimension)
+
+
+def warn_of_pair(what: str, pair: Any, gap: int) -> None:
+    """A ``(first, last)`` tuple is a span in some arguments, and in these only its two ends."""
+    if isinstance(pair, tuple) and len(pair) == 2 and gap > 1:
+        warn(
+            f"{pair!r} is taken as just these two {what}. Write slice{pair!r} for all from the first to the last, or "
+            f"{list(pair)!r} for the two."
+        )
 
 
 def date_positions(index: pd.Index, dates: Any) -> int | list[int]:
@@ -28,7 +37,10 @@ def date_positions(index: pd.Index, dates: Any) -> int | list[int]:
         inside = np.flatnonzero(between(index, dates.start, dates.stop))
         return [int(position) for position in inside[:: dates.step]]
     if isinstance(dates, Iterable) and not isinstance(dates, str):
-        return [locate(index, date) for date in dates]
+        found = [locate(index, date) for date in dates]
+        if len(found) == 2:
+            warn_of_pair("dates", dates, found[1] - found[0])
+        return sorted(found) if isinstance(dates, set | frozenset) else found
     return locate(index, dates)
 
 
@@ -84,12 +96,14 @@ def _positions(array: xr.DataArray, dimension: str, value: Any) -> int | list[in
         return list(np.arange(len(index))[index.slice_indexer(value.start, value.stop, value.step)])
     if pd.api.types.is_numeric_dtype(index):
         many = isinstance(value, Iterable) and not isinstance(value, str)
-        values = list(value) if many else [value]
+        values = (sorted(value) if isinstance(value, set | frozenset) else list(value)) if many else [value]
         if absent := [item for item in values if item not in index]:
             raise SpecificationError(
                 f"There is no {dimension} {listing(absent)} here; they run from {index.min()} to {index.max()}."
             )
         found = [index.get_loc(item) for item in values]
+        if len(found) == 2:
+            warn_of_pair(f"{dimension}s", value, found[1] - found[0])
         return found if many else found[0]
     labels = labels_of(array, dimension)
     return labels.position(value) if isinstance(value, str | tuple) and value in labels else labels.positions(value)

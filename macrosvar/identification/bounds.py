@@ -103,7 +103,7 @@ class VarianceShare(Restriction):
         *,
         lower: float | None = None,
         upper: float | None = None,
-        horizons: int | Iterable[int] = 0,
+        horizons: int | Iterable[int] | slice = 0,
         cumulative: bool = False,
     ) -> None:
         self.variable, self.horizons, self.cumulative = as_label(variable), parse_horizons(horizons), bool(cumulative)

@@ -91,6 +91,11 @@ class Condition(ABC):
         """Whether it needs the linear part of every row of its `table` to be positive."""
         return True
 
+    @property
+    def two_faced(self) -> bool:
+        """Whether it holds for the opposite of every direction for which it holds."""
+        return self.sign == 0 or isinstance(self, OnRatio | OnVariance | OnContribution)
+
     @abstractmethod
     def rows(self, view: View) -> Float[Array, "row shock"]: ...
 

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from macrosvar.errors import ConvergenceWarning, warn
-from macrosvar.identification.blocks import foreign_first
 from macrosvar.identification.conditions import long_run
 from macrosvar.identification.recursive import Cholesky
 from macrosvar.identification.scheme import Identified, evenly
@@ -36,8 +35,7 @@ class LongRun(Cholesky):
     """
 
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
-        order, kept = self._positions(systems.structure)
-        rows, source = foreign_first(systems.structure, order), evenly(len(systems), draws)
+        (rows, kept), source = self._positions(systems.structure), evenly(len(systems), draws)
         shared = np.array(rows), np.array([rows.index(position) for position in kept]), self.block is not None
         directions = systems.map(_long_run_directions, source, (), shared)
         own = {label: label for label in systems.structure.variables.take(kept)}

@@ -30,7 +30,7 @@ class Narrative(Restriction):
     Parameters
     ----------
     date
-        One date, or the ``(first, last)`` dates of an episode.
+        One date, or the ``(first, last)`` dates of an episode, as a pair or a slice.
     sign
         ``"+"`` or ``"-"``: the shock's sign at the date, or at every date of the episode.
     variable
@@ -52,7 +52,9 @@ class Narrative(Restriction):
         check_choice("contribution", contribution, _CONTRIBUTIONS)
         if variable is None and (sign is None or contribution != "largest"):
             raise SpecificationError("Narrative needs the shock's sign, or the variable that it contributes to.")
-        if isinstance(date, list | slice) or (isinstance(date, tuple) and len(date) != 2):
+        if isinstance(date, slice) and date.step is None and date.start is not None and date.stop is not None:
+            date = date.start, date.stop
+        if isinstance(date, list | slice | set) or (isinstance(date, tuple) and len(date) != 2):
             raise SpecificationError(f"Narrative takes one date or a (first, last) pair, not {date!r}.")
         self.date, self.sign = date, None if sign is None else parse_sign(sign)
         if self.sign == 0:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from macrosvar.errors import SpecificationError, check_number, listing
+from macrosvar.errors import SpecificationError, check_number, listing, warn
 from macrosvar.identification.blocks import Block, block_positions, foreign_first
 from macrosvar.identification.scheme import Identified, Own, Scheme, evenly
 from macrosvar.kernels.rotations import orthogonalize
@@ -29,7 +29,8 @@ class Cholesky(Scheme):
     ----------
     order
         Variables, or countries, first to last. Those left out come after them and get no shock; a foreign
-        block that is left out comes first. By default the model's own order.
+        block that is left out comes first. By default the model's own order. Listing a domestic variable before a
+        foreign one lets its shock move the foreign block, and gives a warning.
     block
         Instead of ``order``: a country, ``"foreign"`` or ``"domestic"``, taken in the model's order.
     shocks
@@ -40,9 +41,26 @@ class Cholesky(Scheme):
     block: Selection | None = field(default=None, kw_only=True)
     shocks: Selection | None = field(default=None, kw_only=True)
 
+    def prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> Scheme:
+        structure, kind = systems.structure, type(self).__name__
+        (rows, _), variables = self._positions(structure), structure.variables
+        if isinstance(self.order, set | frozenset) and len(self.order) > 1:
+            warn(
+                f"A set has no order, so {kind} takes the model's: {listing(variables.take(rows).names)}. Give a list."
+            )
+        if isinstance(self.block, list | tuple) and (listed := variables.positions(self.block)) != sorted(listed):
+            warn(f"{kind} takes a block in the model's order, not as it is listed. Give that list as order=.")
+        foreign = block_positions(structure, "foreign") if structure.foreign_block else ()
+        last = max((rows.index(position) for position in foreign if position in rows), default=0)
+        if ahead := [position for position in rows[:last] if position not in foreign]:
+            warn(
+                f"The order puts {listing(variables.take(ahead).names)} before {variables.names[rows[last]]!r} of the "
+                "foreign block, so a domestic shock moves that block. List the foreign block first, or leave it out."
+            )
+        return self
+
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
-        order, kept = self._positions(systems.structure)
-        rows = foreign_first(systems.structure, order)
+        rows, kept = self._positions(systems.structure)
         columns = [rows.index(position) for position in kept]
         source = evenly(len(systems), draws)
         shared = np.array(rows[: max(columns) + 1]), np.array(columns)
@@ -50,7 +68,7 @@ class Cholesky(Scheme):
         return Identified(own, source, systems.map(_recursive, source, (), shared))
 
     def _positions(self, structure: Structure) -> tuple[Block, list[int]]:
-        """The ordered variables, and those whose shocks are kept."""
+        """The variables to orthogonalise, in order, and those whose shocks are kept."""
         variables = structure.variables
         if self.order is None:
             order = block_positions(structure, self.block)
@@ -62,7 +80,12 @@ class Cholesky(Scheme):
             order = tuple(variables.positions(self.order))
             if isinstance(self.order, list | tuple) and len(set(self.order)) < len(self.order):
                 raise SpecificationError(f"The order {listing(self.order)} names a variable twice.")
-        return order, [order[i] for i in variables.take(order).positions(self.shocks)]
+        kept = [order[i] for i in variables.take(order).positions(self.shocks)]
+        if self.order is None or not structure.foreign_block:
+            return foreign_first(structure, order), kept
+        foreign = block_positions(structure, "foreign")
+        first = next((i for i, position in enumerate(order) if position not in foreign), len(order))
+        return (*order[:first], *(position for position in foreign if position not in order), *order[first:]), kept
 
 
 @dataclass(frozen=True)
@@ -94,6 +117,11 @@ class Generalized(Scheme):
         else:
             rows = labels.positions(given)
             weights, shocks = np.eye(len(labels))[rows], {label: label for label in labels.take(rows)}
+        if systems.structure.foreign_block and weights[:, block_positions(systems.structure, "domestic")].any():
+            warn(
+                "A generalised shock to a domestic equation moves the foreign block too, through the errors' "
+                'correlation. Cholesky(block="domestic") does not.'
+            )
         source = evenly(len(systems), draws)
         directions = systems.map(_generalized, source, (), (weights,))
         return Identified(shocks, source, directions, orthogonal=False)

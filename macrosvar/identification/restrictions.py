@@ -7,12 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from macrosvar.errors import IdentificationError, SpecificationError, check_count, check_number
+from macrosvar.estimates.selection import warn_of_pair
 from macrosvar.identification.conditions import LONG_RUN, Condition, OnCoefficient, OnResponse
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Selection, as_label, display
 
 Sign = Literal["+", "-", 0]
-Horizons = int | Literal["long_run"] | Iterable[int | Literal["long_run"]]
+Horizons = int | slice | Literal["long_run"] | Iterable[int | Literal["long_run"]]
 
 _WORDS = {1: "positive", -1: "negative", 0: "zero"}
 _SYMBOLS: dict[int, Sign] = {1: "+", -1: "-", 0: 0}
@@ -28,12 +29,23 @@ def parse_sign(sign: object) -> int:
 
 
 def parse_horizons(horizons: Horizons, long_run: bool = False) -> tuple[int, ...]:
-    """Distinct horizons in order. With ``long_run``, ``"long_run"`` and infinity are `LONG_RUN`."""
+    """Distinct horizons in order. With ``long_run``, ``"long_run"`` and infinity are `LONG_RUN`.
+
+    A slice includes both ends.
+    """
+    if isinstance(horizons, slice):
+        first = check_count("A horizon", horizons.start or 0, 0)
+        last = check_count("The end of a slice of horizons", horizons.stop, first)
+        return tuple(
+            range(first, last + 1, check_count("A slice's step", 1 if horizons.step is None else horizons.step))
+        )
     listed = list(horizons) if isinstance(horizons, Iterable) and not isinstance(horizons, str) else [horizons]
     if not listed:
         raise SpecificationError("Give at least one horizon; the impact is horizon 0.")
     name = 'A horizon other than "long_run"' if long_run else "A horizon"
     parsed = {LONG_RUN if long_run and h in ("long_run", math.inf) else check_count(name, h, 0) for h in listed}
+    if LONG_RUN not in parsed:
+        warn_of_pair("horizons", horizons, int(listed[-1]) - int(listed[0]))
     return tuple(sorted(parsed))
 
 
@@ -78,8 +90,9 @@ class Response(Restriction):
     sign
         ``"+"``, ``"-"`` or ``0``.
     horizons
-        One horizon, or several, as in ``range(6)``. The impact is horizon 0. ``"long_run"`` is the sum of the
-        responses over all horizons: the lasting effect on the level of a series that enters in differences.
+        One horizon, or several, as in ``range(6)`` or ``slice(0, 5)``, which includes both ends. The impact is
+        horizon 0. ``"long_run"`` is the sum of the responses over all horizons: the lasting effect on the level of
+        a series that enters in differences.
     cumulative
         Restrict the sum of the responses through each horizon.
     lower, upper
@@ -221,10 +234,21 @@ class Shock:
         block = "" if self.block is None else f", block={self.block!r}"
         return f"Shock({self.name!r}, {', '.join(map(repr, self.restrictions))}{block})"
 
-    def own_variable(self, structure: Structure) -> Label | None:
-        """The left-hand side of its equation, or else the first variable whose impact has a sign."""
-        equations = [r.variable for r in self.restrictions if isinstance(r, Equation)]
-        signed = [r for r in self.restrictions if isinstance(r, Response) and r.single and r.sign]
-        impacts = [r.variable for r in signed if 0 in r.horizons]
-        variables = structure.variables  # whose label is the pair, even if it was written "US.r"
-        return next((variables.labels[variables.position(name)] for name in equations + impacts), None)
+    def impact_signs(self, structure: Structure) -> dict[str, int]:
+        """The sign that it gives to the impact on single variables, by their names in alphabetical order."""
+        variables = structure.variables
+        signed = [r for r in self.restrictions if isinstance(r, Response) and r.single and r.sign and 0 in r.horizons]
+        return dict(sorted((variables.names[variables.position(r.variable)], r.sign or 0) for r in signed))
+
+    def own_variables(self, structure: Structure) -> list[Label]:
+        """Those with the best claim to set its size, whatever the order of the restrictions.
+
+        They are the left-hand side of its equation, or else the signed variable that it is named after, or else those
+        that it raises on impact, or else those that it lowers.
+        """
+        variables, signs = structure.variables, self.impact_signs(structure)
+        equations = {
+            variables.names[variables.position(r.variable)] for r in self.restrictions if isinstance(r, Equation)
+        }
+        namesake, raised = [name for name in signs if name == self.name], [name for name in signs if signs[name] > 0]
+        return [variables.labels[variables.position(name)] for name in sorted(equations) or namesake or raised or signs]

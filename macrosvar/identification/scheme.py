@@ -1,7 +1,7 @@
 """What every identification scheme takes and gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +20,8 @@ class Identified:
     """Shocks at one date: in draw ``i``, shock ``j`` is ``directions[i, :, j] @ ε_t`` of system ``source[i]``.
 
     ``shocks`` maps each shock to its own variable, on which its size and its equation are normalised, or to
-    None. Directions have unit length.
+    None. Directions have unit length. ``signs`` holds, for each shock that signs identify, those of its impacts by
+    variable; ``rivals`` the variables that have as good a claim as its own.
     """
 
     shocks: Mapping[Label, Own]
@@ -28,6 +29,8 @@ class Identified:
     directions: Float[np.ndarray, "draw innovation shock"]
     orthogonal: bool = True
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    signs: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    rivals: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 class Scheme(ABC):

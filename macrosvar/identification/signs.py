@@ -24,7 +24,7 @@ from macrosvar.identification.scheme import Identified, Scheme, evenly
 from macrosvar.identification.tempering import CHAINS, Population
 from macrosvar.identification.weights import log_weights
 from macrosvar.runtime.progress import progress_bar
-from macrosvar.structure.labels import Label, Labels
+from macrosvar.structure.labels import Label, Labels, display
 from macrosvar.structure.systems import Systems
 
 _FRUITLESS = 20_000_000  # candidates without one pass, after which the set counts as empty
@@ -91,6 +91,15 @@ class SignRestrictions(Scheme):
         options += "" if self.method == "auto" else f", method={self.method!r}"
         return f"SignRestrictions({', '.join(map(repr, self.shocks))}{options})"
 
+    def prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> Scheme:
+        for shock in self.shocks:
+            if all(c.two_faced for r in shock.restrictions for c in r.conditions(systems.structure)):
+                warn(
+                    f"Nothing fixes the direction of shock {shock.name!r}: its opposite meets the same restrictions, "
+                    'so its responses are symmetric around zero. Add a sign, as in Response("y", "+").'
+                )
+        return self
+
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         structure = systems.structure
         plan, frames, story = prepare(self.shocks, systems)
@@ -116,9 +125,12 @@ class SignRestrictions(Scheme):
         if plan.long_run:
             diagnostics |= explosive_share(systems, found.source)
         names = [column.name for column in plan.columns]
-        own: dict[Label, Label | None] = {shock.name: shock.own_variable(structure) for shock in self.shocks}
+        claims = {shock.name: shock.own_variables(structure) for shock in self.shocks}
+        own: dict[Label, Label | None] = {name: next(iter(labels), None) for name, labels in claims.items()}
+        rivals = {name: [display(label) for label in labels[1:]] for name, labels in claims.items() if labels[1:]}
+        signs = {shock.name: shock.impact_signs(structure) for shock in self.shocks}
         given = [names.index(shock.name) for shock in self.shocks]
-        return Identified(own, found.source, directions(found)[:, :, given], diagnostics=diagnostics)
+        return Identified(own, found.source, directions(found)[:, :, given], True, diagnostics, signs, rivals)
 
     def _discard(self, search: Search, draws: int, bar: Any, weigh: Weigh) -> Found | None:
         """Grow the pool a whole try on every draw at a time, so that no reduced-form draw is favoured.

@@ -15,6 +15,7 @@ from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.convergence import r_hat_and_ess
 from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.summary import row_index
+from macrosvar.estimates.units import measured
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.regression import cholesky, log_det_triangular
 from macrosvar.kernels.system import LinearSystem
@@ -87,7 +88,9 @@ def residuals(systems: Systems, responses: Selection | None) -> Estimate:
     values = systems.at("history").map(standardized_errors, shared=(np.array(rows),))
     values *= np.sqrt(weights)[:, None]
     coords = {"date": structure.dates[dates].rename("date"), **labels.take(rows).coords("response")}
-    draws = xr.DataArray(values[:, dates], coords, ("draw", "date", "response"), "standardized residual")
+    draws = xr.DataArray(
+        values[:, dates], coords, ("draw", "date", "response"), "standardized residual", measured("standard deviations")
+    )
     return sourced(draws, systems.origin)
 
 

@@ -15,6 +15,7 @@ from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.estimate import Estimate, statistics_of
 from macrosvar.estimates.reduction import tabulate
+from macrosvar.estimates.units import FRACTION, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.requests import at_dates, memberships
 from macrosvar.storage.tables import write_csv, write_excel
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False, repr=False)
 class Connectedness(ShownAsTable):
     """Who explains whose forecast errors, from `Fit.connectedness`.
+
+    The estimates are fractions, from 0 to 1. `table`, its files and `plot` are in percent, as in the literature.
 
     Attributes
     ----------
@@ -52,12 +55,12 @@ class Connectedness(ShownAsTable):
     @property
     def net(self) -> Estimate:
         """`to_others` less `from_others`."""
-        return self.shares.with_draws((self.to_others - self.from_others).draws.rename("net connectedness"))
+        return self.shares.with_draws((self.to_others - self.from_others).draws.rename("net connectedness"), FRACTION)
 
     @property
     def total(self) -> Estimate:
         """The mean of `from_others`: the connectedness index."""
-        return self.shares.with_draws(self.from_others.draws.mean("response").rename("total connectedness"))
+        return self.shares.with_draws(self.from_others.draws.mean("response").rename("total connectedness"), FRACTION)
 
     def table(self, date: Any = None) -> pd.DataFrame:
         """Posterior means in percent, with the margins; the total is where ``to others`` meets ``from others``.
@@ -69,7 +72,10 @@ class Connectedness(ShownAsTable):
         given, taken = between.sum(axis=0), between.sum(axis=1)
         body = np.block([[means.to_numpy(), taken[:, None]], [given, taken.mean()], [given - taken, np.nan]])
         names = list(means.get_index("response"))
-        return pd.DataFrame(body, pd.Index([*names, "to others", "net"], name="response"), [*names, "from others"])
+        rows = pd.Index([*names, "to others", "net"], name="response")
+        table = pd.DataFrame(body, rows, pd.Index([*names, "from others"], name="percent"))
+        table.attrs["unit"] = "percent"
+        return table
 
     def plot(self, date: Any = None) -> "Figure":
         """The shares between different members as a heat map, beside each one's net connectedness."""
@@ -101,10 +107,12 @@ class Connectedness(ShownAsTable):
         return np.asarray((draws * xr.DataArray(1 - np.eye(draws.shape[1]), dims=("response", "shock"))).to_numpy())
 
     def _margin(self, values: np.ndarray, name: str) -> Estimate:
-        return self.shares.with_draws(self.shares.draws.isel(shock=0, drop=True).copy(data=values).rename(name))
+        return self.shares.with_draws(
+            self.shares.draws.isel(shock=0, drop=True).copy(data=values).rename(name), FRACTION
+        )
 
     def _heading(self) -> str:
-        return "Connectedness, in percent"
+        return "Connectedness: posterior means, in percent"
 
     def _preview(self) -> pd.DataFrame:
         return self.table()
@@ -132,6 +140,7 @@ def connectedness(
             lambda i, _: systems[i].map(_connectedness, source, (), shared, floats=floats),
             remedy="Group the variables with by=, or ask for fewer draws or dates.",
             origin=posterior.origin.drawn(source),
+            attrs=measured(FRACTION),
         )
     )
 

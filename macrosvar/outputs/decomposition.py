@@ -11,8 +11,10 @@ from macrosvar.errors import SpecificationError
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.selection import chosen_dates
+from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.outputs.directions import Directions
+from macrosvar.outputs.explosions import warn_if_swamped
 from macrosvar.outputs.requests import memberships
 from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.paths import trace
@@ -50,7 +52,9 @@ def historical_decomposition(
         **parts.coords("shock"),
     }
     remedy = "Group the shocks with by=, or choose some responses, shocks or dates."
-    return tabulate("historical decomposition", shape, coords, None, values, remedy=remedy, origin=found.origin(0))
+    options: dict[str, Any] = {"remedy": remedy, "origin": found.origin(0), "attrs": measured(OWN_UNITS)}
+    result = tabulate("historical decomposition", shape, coords, None, values, **options)
+    return warn_if_swamped(result, found.systems, ["average" if structure.form.drifts() else -1], "date", kept.max())
 
 
 def _groups(found: Directions, columns: list[int], by: Any) -> tuple[Labels, Float[np.ndarray, "shock group"]]:

@@ -1,19 +1,19 @@
 """What identified shocks hold, and the look-ups that their outputs share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from macrosvar.errors import SpecificationError
+from macrosvar.errors import SpecificationError, listing, warn
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.selection import chosen_dates
 from macrosvar.identification.scheme import Own
-from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.structure.labels import Label, Labels, Selection, display
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.solved import solved
 from macrosvar.structure.systems import Systems, When
@@ -37,6 +37,8 @@ class Directions:
     orthogonal: bool
     reports: tuple[Mapping[str, Any], ...]
     scheme: str
+    signs: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    rivals: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def variables(self) -> Labels:
@@ -61,6 +63,11 @@ class Directions:
         shock, variable = list(self.own.items())[column]
         if variable is None or isinstance(variable, Mapping):
             raise SpecificationError(f"Shock {shock!r} has no variable of its own, so name one with {remedy}.")
+        if rivals := self.rivals.get(display(shock)):
+            warn(
+                f"Shock {shock!r} is measured on {display(variable)!r}, though its signs suit {listing(rivals)} as "
+                f"well. Name the variable with {remedy}."
+            )
         return self.variables.position(variable)
 
     def chosen_dates(self, dates: Any) -> list[int]:
@@ -112,29 +119,39 @@ class Directions:
         return systems.map(function, source, (self.taken(date, columns),), shared, floats=int(floats))
 
     def paths(
-        self, name: str, dates: Any, kept: np.ndarray, rows: list[int], shocks: Labels, piece: Piece, divisible: bool
+        self,
+        name: str,
+        dates: list[int],
+        kept: np.ndarray,
+        rows: list[int],
+        shocks: Labels,
+        piece: Piece,
+        divisible: bool,
+        attrs: Mapping[str, Any],
     ) -> Estimate:
         coords = {"horizon": kept, **self.variables.take(rows).coords("response"), **shocks.coords("shock")}
         shape = {"horizon": len(kept), "response": len(rows), "shock": len(shocks)}
-        return self.estimate(name, dates, shape, coords, piece, divisible)
+        return self.estimate(name, dates, shape, coords, piece, attrs, divisible)
 
     def estimate(
         self,
         name: str,
-        dates: Any,
+        dates: list[int],
         shape: dict[str, int],
         coords: Mapping[str, Any],
         piece: Piece,
+        attrs: Mapping[str, Any],
         divisible: bool = False,
     ) -> Estimate:
-        chosen = self.chosen_dates(dates)
+        """``dates`` are positions among the dates of identification."""
         return tabulate(
             name,
             {"draw": self.source.shape[1], **shape},
             coords,
-            self.dates[chosen] if self.by_date else None,
-            lambda i, part: piece(chosen[i], part),
+            self.dates[dates] if self.by_date else None,
+            lambda i, part: piece(dates[i], part),
             divisible=divisible,
-            origin=self.origin(chosen),
+            origin=self.origin(dates),
+            attrs=attrs,
             remedy="Ask for less with responses=, shocks=, horizons= or dates=, or identify fewer draws.",
         )

@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from macrosvar.data.calendars import PER_YEAR, frequency_of
 from macrosvar.errors import SpecificationError, check_choice, check_count, listing
 from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.units import OWN_UNITS
 from macrosvar.outputs.directions import Directions
 from macrosvar.outputs.requests import kept_horizons
 from macrosvar.outputs.responses import irf
@@ -14,12 +16,12 @@ from macrosvar.structure.labels import Label
 
 
 def periods_per_year(dates: pd.Index, stated: int | None) -> int:
-    """As stated, or from yearly, quarterly or monthly dates."""
+    """As stated, or from the dates' frequency."""
     if stated is not None:
         return check_count("periods_per_year", stated)
-    periods = {"Y": 1, "Q": 4, "M": 12}.get(dates.freqstr[0]) if isinstance(dates, pd.PeriodIndex) else None
+    periods = PER_YEAR.get(frequency_of(dates)) if isinstance(dates, pd.PeriodIndex) else None
     if periods is None:
-        raise SpecificationError("The data are not yearly, quarterly or monthly, so give periods_per_year.")
+        raise SpecificationError("The data are daily or undated, so give periods_per_year.")
     return periods
 
 
@@ -29,7 +31,7 @@ def nominal_rate(paths: Sequence[Estimate], inflation_units: str, periods: int) 
     real, inflation, foreign_inflation = (path.draws for path in paths)
     relative_prices = (inflation - foreign_inflation).cumsum("horizon")
     nominal = real + relative_prices / (periods if inflation_units == "annualized" else 1)
-    return paths[0].with_draws(nominal.rename("nominal exchange rate"))
+    return paths[0].with_draws(nominal.rename("nominal exchange rate"), _in("percent", paths[0]))
 
 
 def excess_returns(paths: Sequence[Estimate], inflation_units: str, periods: int, currency: str) -> Estimate:
@@ -38,13 +40,22 @@ def excess_returns(paths: Sequence[Estimate], inflation_units: str, periods: int
     depreciation = nominal_rate(paths[2:], inflation_units, periods).draws.diff("horizon", label="lower")
     excess = (paths[0].draws - paths[1].draws).isel(horizon=slice(-1)) - periods * depreciation
     earned = excess if currency == "domestic" else -excess
-    return paths[0].with_draws(earned.rename(f"excess return on the {currency} currency"))
+    return paths[0].with_draws(
+        earned.rename(f"excess return on the {currency} currency"), _in("percent a year", paths[0])
+    )
+
+
+def _in(unit: str, responses: Estimate) -> str:
+    """The unit of some responses, with the size of their shock, in place of the series' own."""
+    return (responses.unit or OWN_UNITS).replace(OWN_UNITS, unit)
 
 
 def traced(found: Directions, horizon: int, names: Sequence[Label], options: Mapping[str, Any]) -> list[Estimate]:
     """The responses of some distinct variables, one estimate each."""
-    if extra := set(options) - {"shocks", "dates", "size"}:
-        raise SpecificationError(f"{listing(sorted(extra))} is not an argument here; shocks, dates and size are.")
+    if extra := set(options) - {"shocks", "dates", "size", "scale"}:
+        raise SpecificationError(
+            f"{listing(sorted(extra))} is not an argument here; shocks, dates, size and scale are."
+        )
     chosen = found.variables.take(found.variables.position(name) for name in names)
     paths = irf(
         found,
@@ -54,5 +65,6 @@ def traced(found: Directions, horizon: int, names: Sequence[Label], options: Map
         options.get("dates"),
         options.get("size"),
         False,
+        options.get("scale", "draw"),
     )
-    return [paths.with_draws(paths.draws.isel(response=i, drop=True)) for i in range(len(names))]
+    return [paths.with_draws(paths.draws.isel(response=i, drop=True), paths.unit) for i in range(len(names))]

@@ -1,7 +1,7 @@
 """Forecasts, with or without conditions."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
-from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from macrosvar.data.calendars import following
-from macrosvar.errors import SpecificationError, check_count
+from macrosvar.errors import SpecificationError, check_count, warn
 from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
-from macrosvar.outputs.conditions import Paths, Softness, Targets, future_terms, targets_of
+from macrosvar.outputs.conditions import Paths, Softness, Targets, by_name, future_terms, targets_of
 from macrosvar.outputs.directions import Directions
+from macrosvar.outputs.explosions import warn_if_swamped
+from macrosvar.outputs.requests import cumulated, names_of
+from macrosvar.outputs.truncated import within
 from macrosvar.runtime.memory import require_room
 from macrosvar.structure.form import Structure, Values
 from macrosvar.structure.labels import Selection
+from macrosvar.structure.origin import occurrences
 from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History, Systems
 
@@ -64,99 +68,133 @@ def future_values(
     return outcome, shape
 
 
+class Drivers(NamedTuple):
+    """The shocks that move to meet a scenario's conditions: ``free`` ones, and others only where they have a path."""
+
+    directions: Float[np.ndarray, "draw innovation shock"]
+    free: Bool[np.ndarray, " shock"]
+    paths: list[tuple[int, Any, Any]]
+
+
+class _Problem(NamedTuple):
+    """The drivers' part in the targets, in the targets' sds, is N(0, root root'). It is ``now`` in a free draw."""
+
+    root: Float[Array, "target target"]
+    now: Float[Array, " target"]
+    lower: Float[Array, " target"]
+    upper: Float[Array, " target"]
+
+
 def _path(
     history: History,
     seed: UInt32[Array, "2"],
     directions: Float[Array, "innovation shock"] | None,
+    wanted: Float[Array, " target"] | None,
     exogenous: Float[Array, "horizon term"],
     targets: Targets | None,
+    moving: Bool[Array, "horizon shock"] | None,
     responses: Int[Array, " response"],
-) -> tuple[Float[Array, "horizon response"], Float[Array, " target"]]:
-    """One predictive path, and for each target the share of its sd that the shocks can still move, given the earlier.
+) -> tuple[Float[Array, "horizon response"], _Problem | None]:
+    """One predictive path, in which the drivers' part in the targets is ``wanted``, or by default their lower ends.
 
-    The innovations are drawn freely, and then changed by the least amount, within ``directions``, that meets the
-    targets. That is a draw from their conditional distribution (Waggoner and Zha 1999), in which all other
-    shocks keep their unconditional one (Antolín-Díaz, Petrella and Rubio-Ramírez 2021).
+    The innovations are drawn freely, and then changed by the least amount, within ``directions`` and where they are
+    ``moving``, that meets the targets. That is a draw from their conditional distribution (Waggoner and Zha 1999), in
+    which all other shocks keep their unconditional one (Antolín-Díaz, Petrella and Rubio-Ramírez 2021).
     """
     keys = jax.random.split(typed(seed), 4)
     outcome, shape = future_values(history, keys[0], exogenous)
     innovations = random.normal(keys[1], shape)
     if targets is None:
-        return outcome(innovations)[:, responses], jnp.zeros(0)
+        return outcome(innovations)[:, responses], None
+    driving, mask = (jnp.eye(shape[1]), 1.0) if directions is None or moving is None else (directions, moving)
+    past = history.observations[len(history.observations) + shape[0] - jnp.shape(targets.weights)[1] :]
 
-    free, transpose = jax.vjp(lambda drawn: outcome(drawn)[targets.step, targets.variable], innovations)
+    def targeted(drawn: Innovations) -> Float[Array, " target"]:
+        shocks = jnp.pad(drawn @ driving, ((len(past), 0), (0, 0)))
+        series = jnp.hstack([jnp.concatenate([past, outcome(drawn)]), shocks])
+        return (targets.weights * series[:, targets.column].T).sum(axis=1)
+
+    free, transpose = jax.vjp(targeted, innovations)
     (effects,) = jax.vmap(transpose)(jnp.eye(len(free)))
     sds = jnp.sqrt((effects**2).sum(axis=(1, 2)))
-    driving = jnp.eye(shape[1]) if directions is None else directions
-    root, basis = orthogonalize((effects @ driving).reshape(len(free), -1) / sds[:, None])
-    now = root @ (basis.T @ (innovations @ driving).ravel())  # the driving shocks' part in the targets
+    root, basis = orthogonalize((effects @ driving * mask).reshape(len(free), -1) / sds[:, None])
+    now = root @ (basis.T @ (innovations @ driving).ravel())
     shift = targets.sd * random.normal(keys[2], free.shape) - free
     lower, upper = (now + (end + shift) / sds for end in (targets.lower, targets.upper))
-    wanted = _truncated(keys[3], root, lower, upper, jnp.clip(now, lower, upper), targets.sweeps)
-    change = (basis @ solve_triangular(root, wanted - now, lower=True)).reshape(shape[0], -1) @ driving.T
-    return outcome(innovations + change)[:, responses], jnp.abs(jnp.diagonal(root))
-
-
-def _truncated(
-    key: PRNGKeyArray, root: Float[Array, "m m"], lower: Array, upper: Array, start: Float[Array, " m"], sweeps: int
-) -> Float[Array, " m"]:
-    """Gibbs sweeps on N(0, root root') within a box."""
-    if not sweeps:
-        return start
-    precision = cho_solve((root, True), jnp.eye(len(root)))
-
-    def update(values: Array, task: tuple[Array, Array]) -> tuple[Array, None]:
-        i, uniform = task
-        sd = lax.rsqrt(precision[i, i])
-        mean = values[i] - precision[i] @ values * sd**2
-        side = jnp.where(lower[i] > mean, -1, 1)  # work in the lower tail, where probabilities keep their digits
-        ends = ndtr(side * (jnp.stack([lower[i], upper[i]]) - mean) / sd)
-        drawn = mean + side * sd * ndtri(ends[0] + uniform * (ends[1] - ends[0]))
-        return values.at[i].set(jnp.clip(jnp.where(jnp.isfinite(drawn), drawn, mean), lower[i], upper[i])), None
-
-    order = jnp.tile(jnp.arange(len(start)), sweeps)
-    return lax.scan(update, start, (order, random.uniform(key, order.shape)))[0]
+    change = basis @ solve_triangular(root, (lower if wanted is None else wanted) - now, lower=True)
+    path = outcome(innovations + change.reshape(shape[0], -1) @ driving.T)[:, responses]
+    return path, _Problem(root, now, lower, upper)
 
 
 def forecast(
     systems: Systems,
     source: Int[np.ndarray, " draw"],
-    directions: Float[np.ndarray, "draw innovation shock"] | None,
+    drivers: Drivers | None,
     horizon: int,
     responses: Selection | None,
     conditions: Paths | None,
     sd: Softness,
     exogenous: Paths | None,
     seed: int,
+    cumulative: bool | Selection = False,
 ) -> Estimate:
-    """See `Fit.forecast`. With ``directions``, only those shocks move to meet the conditions."""
+    """See `Fit.forecast`. With ``drivers``, only those shocks move to meet the conditions."""
     structure = systems.structure
     variables, dates = structure.variables, future_dates(structure, horizon)
     rows, terms = variables.positions(responses), future_terms(structure, dates, exogenous)
-    targets = targets_of(variables, dates, conditions, sd)
-    count = 0 if targets is None else np.size(targets.step)
-    if directions is not None and count > horizon * directions.shape[2]:
-        raise SpecificationError(
-            f"{directions.shape[2]} shocks over {horizon} dates cannot meet {count} conditions. Add shocks."
-        )
+    summed = cumulated(variables, rows, cumulative)
+    targets, texts = targets_of(structure, dates, conditions, sd, [] if drivers is None else drivers.paths)
+    moving = None if drivers is None or targets is None else _moving(drivers, targets, len(variables), horizon)
     require_room(8 * len(source) * horizon * len(rows), "The forecast", "Ask for fewer responses or draws.")
-    each, shared = (draw_seeds(seed, len(source)), directions), (terms, targets, np.array(rows))
-    floats = future_floats(systems, horizon, count)
-    values, movable = systems.at("history").map(_path, source, each, shared, floats=floats)
-    if targets is not None and (stuck := np.flatnonzero(~(movable > _IMMOVABLE).all(axis=0))).size:
-        step, variable = np.asarray(targets.step)[stuck[0]], np.asarray(targets.variable)[stuck[0]]
+    # A posterior draw keeps its future shocks, so that a scenario less its baseline is the conditions' effect alone.
+    streams = source + len(systems) * occurrences(source) * (len(source) > len(systems))
+    each = draw_seeds(seed, int(streams.max()) + 1)[streams], None if drivers is None else drivers.directions
+
+    def paths(wanted: np.ndarray | None) -> Iterator[tuple[slice, Any]]:
+        shared, floats = (terms, targets, moving, np.array(rows)), future_floats(systems, horizon, len(texts))
+        return systems.at("history").batches(_path, source, (*each, wanted), shared, floats=floats)
+
+    wanted, values = None, np.empty((len(source), horizon, len(rows)))
+    if targets is not None and np.any(np.less(targets.lower, targets.upper)):
+        wanted, rng = np.zeros((len(source), len(texts))), np.random.default_rng([seed, 1])
+        for part, (_, problem) in paths(wanted.copy()):
+            wanted[part] = within(rng, *_movable(problem, texts))
+    for part, (found, problem) in paths(wanted):
+        values[part] = found
+        if problem is not None:
+            _movable(problem, texts)
+
+    recent = structure.observations.iloc[-max(3 * horizon, 12) :, rows]
+    past = recent.to_numpy(float, copy=True)
+    values[..., summed] = values[..., summed].cumsum(axis=1)
+    past[:, summed] = np.nancumsum(past[:, summed], axis=0) - np.nansum(past[:, summed], axis=0)
+    labels, name = variables.take(rows).coords("response"), "forecast" if targets is None else "conditional forecast"
+    observed = xr.DataArray(past, {"date": recent.index.rename("date"), **labels}, ("date", "response"))
+    attrs = measured(OWN_UNITS, names_of(variables, rows, summed))
+    draws = xr.DataArray(values, {"date": dates, **labels}, ("draw", "date", "response"), name, attrs)
+    result = Estimate(draws, _observed=observed, _origin=systems.origin.drawn(source))
+    return warn_if_swamped(result, systems, [-1], "date", horizon)
+
+
+def _moving(drivers: Drivers, targets: Targets, variables: int, horizon: int) -> Bool[np.ndarray, "horizon shock"]:
+    """Which of the drivers move at each date."""
+    moving, columns = np.tile(drivers.free, (horizon, 1)), np.asarray(targets.column) - variables
+    moving[np.asarray(targets.weights)[columns >= 0, -horizon:].argmax(axis=1), columns[columns >= 0]] = True
+    if len(columns) > moving.sum():
         raise SpecificationError(
-            f"The shocks cannot move {variables.names[variable]!r} in {dates[step]}, given the conditions before it. "
+            f"{moving.shape[1]} shocks over {horizon} dates cannot meet {len(columns)} conditions. Add shocks."
+        )
+    return moving
+
+
+def _movable(problem: _Problem, texts: list[str]) -> list[np.ndarray]:
+    """The problem, or an error for a target that the drivers cannot move, given the earlier ones."""
+    if (stuck := np.flatnonzero(~(np.abs(np.diagonal(problem.root, 0, 1, 2)) > _IMMOVABLE).all(axis=0))).size:
+        raise SpecificationError(
+            f"The shocks cannot move {texts[stuck[0]]}, given the conditions before it. "
             "Remove that condition, or let more shocks drive the forecast."
         )
-    labels = variables.take(rows).coords("response")
-    name = "forecast" if targets is None else "conditional forecast"
-    recent = structure.observations.iloc[-max(3 * horizon, 12) :, rows]
-    observed = xr.DataArray(
-        recent.to_numpy(float), {"date": recent.index.rename("date"), **labels}, ("date", "response")
-    )
-    draws = xr.DataArray(values, {"date": dates, **labels}, ("draw", "date", "response"), name)
-    return Estimate(draws, _observed=observed, _origin=systems.origin.drawn(source))
+    return [np.asarray(part) for part in problem]
 
 
 def draw_seeds(seed: int, count: int) -> UInt32[np.ndarray, "draw 2"]:
@@ -177,17 +215,33 @@ def future_dates(structure: Structure, horizon: int) -> pd.Index:
 def scenario(
     found: Directions,
     horizon: int,
-    conditions: Paths,
+    conditions: Paths | None,
     shocks: Selection | None,
     sd: Softness,
     exogenous: Paths | None,
     responses: Selection | None,
     seed: int,
+    cumulative: bool | Selection,
+    shock_paths: Paths | None,
 ) -> Estimate:
     """See `Shocks.forecast`."""
-    columns = found.columns(shocks)
+    paths, tied = by_name("shock_paths", shock_paths), {}
+    for name, path in by_name("conditions", conditions):
+        if name in found.shocks and name not in found.variables:
+            paths.append((name, path))
+        else:
+            tied[name] = path
+    if conditions is None and not paths:
+        raise SpecificationError(
+            "A scenario needs conditions or shock_paths. For a forecast without any, use fit.forecast()."
+        )
+    free, given = found.columns(shocks), found.shocks.take(found.shocks.position(name) for name, _ in paths)
+    if paths and not tied:
+        free = []
+        if shocks is not None and not set(found.shocks.take(found.columns(shocks))) <= set(given):
+            warn("shocks= chooses the shocks that meet conditions on variables. There are none, so it is not used.")
+    columns = list(dict.fromkeys([*free, *map(found.shocks.position, given)]))
     found.require_orthogonal(columns, "A scenario")
-    if conditions is None:
-        raise SpecificationError("A scenario needs conditions. For a forecast without any, use fit.forecast().")
-    drivers = found.source[-1], found.taken(-1, columns)
-    return forecast(found.systems, *drivers, horizon, responses, conditions, sd, exogenous, seed)
+    places = [(columns.index(found.shocks.position(name)), name, path) for name, path in paths]
+    drivers = Drivers(found.taken(-1, columns), np.isin(columns, free), places)
+    return forecast(found.systems, found.source[-1], drivers, horizon, responses, tied, sd, exogenous, seed, cumulative)

@@ -59,7 +59,20 @@ def identify(
         warn(f"The shocks rest on only {distinct} distinct reduced-form draws. Sample more draws.", ConvergenceWarning)
     source = np.stack([one.source for one in found])
     text = AS_SAMPLED if scheme is None else repr(scheme)
-    return Directions(systems, found[0].shocks, chosen, by_date, source, directions, found[0].orthogonal, reports, text)
+    first = found[0]
+    return Directions(
+        systems,
+        first.shocks,
+        chosen,
+        by_date,
+        source,
+        directions,
+        first.orthogonal,
+        reports,
+        text,
+        first.signs,
+        first.rivals,
+    )
 
 
 def _report(found: Identified) -> dict[str, Any]:

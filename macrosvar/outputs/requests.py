@@ -28,7 +28,9 @@ def whens(structure: Structure, date: Any) -> tuple[tuple[When, ...], bool]:
     return tuple(sorted(set(chosen_dates(structure.dates, date)))), several
 
 
-def kept_horizons(horizon: int, horizons: int | Iterable[int] | None) -> Int[np.ndarray, " kept"]:
+def kept_horizons(horizon: int, horizons: int | Iterable[int] | slice | None) -> Int[np.ndarray, " kept"]:
+    if isinstance(horizons, slice) and horizons.stop is None:
+        horizons = slice(horizons.start, horizon, horizons.step)
     return np.arange(check_count("horizon", horizon, 0) + 1) if horizons is None else np.array(parse_horizons(horizons))
 
 
@@ -37,6 +39,11 @@ def cumulated(variables: Labels, rows: list[int], cumulative: bool | Selection |
     if cumulative is None or isinstance(cumulative, bool | np.bool_):  # as a selection, None would be all
         return np.full(len(rows), bool(cumulative))
     return np.isin(rows, variables.positions(cumulative))
+
+
+def names_of(variables: Labels, rows: list[int], chosen: Bool[np.ndarray, " response"]) -> list[str]:
+    """The names under which a result shows the ``chosen`` ones of ``rows``."""
+    return [name for name, one in zip(variables.take(rows).names, chosen, strict=True) if one]
 
 
 def memberships(

@@ -1,22 +1,22 @@
 """Responses to shocks and to exogenous series."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from macrosvar.errors import SpecificationError, check_number, listing
+from macrosvar.errors import SpecificationError
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.reduction import tabulate
+from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.kernels.system import LinearSystem, propagate
-from macrosvar.outputs.directions import AS_SAMPLED, NO_IMPACT, Directions
-from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons
-from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.outputs.directions import Directions
+from macrosvar.outputs.explosions import warn_if_swamped
+from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons, names_of
+from macrosvar.outputs.scaling import Scale, Scaling, Size
+from macrosvar.structure.labels import Labels, Selection
 from macrosvar.structure.systems import Systems
-
-Size = float | Mapping[Label, float] | Literal["unit"] | None
 
 
 def irf(
@@ -27,55 +27,25 @@ def irf(
     dates: Any,
     size: Size,
     cumulative: bool | Selection,
+    scale: Scale = "draw",
 ) -> Estimate:
     """See `Shocks.irf`."""
-    variables, columns = found.variables, found.columns(shocks)
-    rows = variables.positions(responses)
-    shared = int(kept[-1]), kept, np.array(rows), cumulated(variables, rows, cumulative)
-    anchors, amount = _anchors(found, size, columns)
+    variables, columns, chosen = found.variables, found.columns(shocks), found.chosen_dates(dates)
+    rows, scaling = variables.positions(responses), Scaling(found, columns, size, scale)
+    summed = cumulated(variables, rows, cumulative)
+    shared = int(kept[-1]), kept, np.array(rows), summed
 
     def piece(date: int, part: slice) -> np.ndarray:
-        own, weights = columns[part], None if anchors is None else anchors[part]
+        own, weights = columns[part], None if scaling.anchors is None else scaling.anchors[part]
         floats = 3 * (kept[-1] + 1) * len(variables) * len(own)
-        paths, impact, error_sd = found.map(impulse_responses, date, own, (*shared, weights), floats, True)
-        if amount is None:
-            return np.asarray(paths)
-        for j, moved in enumerate((np.abs(impact) > NO_IMPACT * error_sd).any(axis=0)):
-            if not moved and weights is not None:
-                anchor = listing(variables.take(np.flatnonzero(weights[j])).names)
-                raise SpecificationError(
-                    f"Shock {found.shocks.names[own[j]]!r} has no impact on {anchor}, so that cannot set its size. "
-                    "Name another variable in size=, or other shocks in shocks=."
-                )
-        return np.asarray(np.multiply(paths, (amount / impact)[:, None, None], out=paths))
+        paths, impacts, error_sds = found.map(impulse_responses, date, own, (*shared, weights), floats, True)
+        factors = scaling.factors(part, impacts, error_sds)
+        return np.asarray(paths if factors is None else np.multiply(paths, factors[:, None, None], out=paths))
 
-    return found.paths("impulse response", dates, kept, rows, found.shocks.take(columns), piece, divisible=True)
-
-
-def _anchors(
-    found: Directions, size: Size, columns: list[int]
-) -> tuple[Float[np.ndarray, "shock variable"] | None, float | None]:
-    """The weights of the variables on which each shock's size is set, and that size."""
-    variables, owns = found.variables, list(found.own.values())
-    anchors = np.zeros((len(columns), len(variables)))
-    if size is None:
-        return anchors, None
-    if isinstance(size, str) and size == "unit":
-        if found.scheme != AS_SAMPLED:
-            raise SpecificationError('size="unit" is for the shocks of identify() with no scheme. Give a number.')
-        return None, 1.0
-    if not isinstance(size, Mapping):
-        for row, j in zip(anchors, columns, strict=True):
-            if isinstance(own := owns[j], Mapping):
-                row[[variables.position(name) for name in own]] = list(own.values())
-            else:
-                row[found.own_position(j, "size={variable: impact}")] = 1
-        return anchors, check_number("size", size)
-    if len(size) != 1:
-        raise SpecificationError(f"size names one variable and its impact, not {listing(size) or 'none'}.")
-    ((variable, amount),) = size.items()
-    anchors[:, variables.position(variable)] = 1
-    return anchors, check_number("size", amount)
+    attrs = measured(f"{OWN_UNITS}, for {scaling.words}", names_of(variables, rows, summed))
+    result = found.paths("impulse response", chosen, kept, rows, found.shocks.take(columns), piece, True, attrs)
+    scaling.report()
+    return warn_if_swamped(result, found.systems, [found.whens[i] for i in chosen], "horizon", int(kept[-1]))
 
 
 def impulse_responses(
@@ -123,7 +93,7 @@ def exogenous_responses(
     shared = np.array(columns), bool(permanent), int(horizon), np.array(rows), summed
     systems, dates = at_dates(posterior, date)
     floats = 3 * len(kept) * len(variables) * len(columns)
-    return tabulate(
+    result = tabulate(
         f"response to a {'permanent' if permanent else 'one-off'} rise",
         {"draw": len(source), "horizon": len(kept), "response": len(rows), "shock": len(columns)},
         {"horizon": kept, **variables.take(rows).coords("response"), **terms.take(columns).coords("shock")},
@@ -131,7 +101,9 @@ def exogenous_responses(
         lambda i, _: systems[i].map(_exogenous_responses, source, (), shared, floats=floats),
         remedy="Choose some responses, shocks or dates, or ask for fewer draws.",
         origin=posterior.origin.drawn(source),
+        attrs=measured(f"{OWN_UNITS}, for a rise of one unit", names_of(variables, rows, summed)),
     )
+    return warn_if_swamped(result, posterior, [own.when for own in systems], "horizon", int(kept[-1]))
 
 
 def _exogenous_responses(

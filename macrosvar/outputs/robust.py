@@ -5,19 +5,25 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from macrosvar.errors import IdentificationError, SpecificationError, check_number
+from macrosvar.errors import ConvergenceWarning, IdentificationError, SpecificationError, check_number, warn
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.estimate import Estimate, sourced, statistics_of
 from macrosvar.estimates.summary import DEFAULT_PROB, as_frame
+from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.identification.plan import prepare
 from macrosvar.identification.robust import extremes
+from macrosvar.identification.scheme import evenly
 from macrosvar.identification.signs import SignRestrictions
+from macrosvar.outputs.explosions import warn_if_swamped
 from macrosvar.outputs.forecasts import draw_seeds
+from macrosvar.outputs.requests import names_of
+from macrosvar.plots.outliers import is_swamped
 from macrosvar.storage.tables import write_csv, write_excel
 from macrosvar.structure.labels import Labels, Selection
 from macrosvar.structure.systems import Systems
@@ -27,6 +33,8 @@ if TYPE_CHECKING:
 
 _MOST_RESPONSES = 2000
 _SPLITS = 100
+_SWAMPED = 2.0  # sds between a mean and its median
+_CHECKED, _LONGER, _SHORT = 6, 3, 0.03  # draws searched again, how much longer, and the gain that shows a failure
 _CACHED_FLOATS = 2**18  # keeps a batch to a few draws, whose chains stay in the processor's cache
 
 
@@ -53,7 +61,8 @@ class RobustBounds(ShownAsTable):
     def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """The range of posterior means over all priors, and the shortest interval that holds ``prob`` under them all.
 
-        The columns are ``least_mean`` and ``greatest_mean``, and ``lower`` and ``upper``.
+        The columns are ``least_mean`` and ``greatest_mean``, and ``lower`` and ``upper``. Where outlying draws swamp
+        the means, ``least_median`` and ``greatest_median`` follow, and the plot shows those.
         """
         return as_frame(self._statistics(prob))
 
@@ -61,11 +70,13 @@ class RobustBounds(ShownAsTable):
         self, *, prob: float = DEFAULT_PROB, compare: Estimate | None = None, columns: int | None = None
     ) -> "Figure":
         """The robust interval and the range of means; ``compare`` overlays the responses under one prior."""
-        from macrosvar.plots.estimates import robust_plot
+        from macrosvar.plots.estimates import Layer, robust_plot
 
-        return robust_plot(
-            self._statistics(prob), None if compare is None else statistics_of(compare, prob), prob, columns
-        )
+        single = None
+        if compare is not None:
+            bands = [statistics_of(compare, prob)]
+            single = Layer("compare", bands, statistics_of(compare, 0.5), lambda: compare.draws, None, compare.unit)
+        return robust_plot(self._statistics(prob), self._cores(), single, prob, columns, self.least.unit)
 
     def to_csv(self, path: str | PathLike[str], *, prob: float = DEFAULT_PROB) -> None:
         """Write the summary."""
@@ -75,11 +86,17 @@ class RobustBounds(ShownAsTable):
         """Write the summary as a workbook."""
         write_excel(self.summary(prob), path)
 
+    def _cores(self) -> list[xr.DataArray]:
+        return [statistics_of(end, 0.5) for end in (self.least, self.greatest)]
+
     def _statistics(self, prob: float) -> xr.DataArray:
         least, greatest = self.least.draws.to_numpy(), self.greatest.draws.to_numpy()
         values = np.stack([least.mean(axis=0), greatest.mean(axis=0), *_shortest(least, greatest, prob)])
-        element = self.least.draws.isel(draw=0, drop=True)
-        coords = {"statistic": ["least_mean", "greatest_mean", "lower", "upper"], **element.coords}
+        names, element = ["least_mean", "greatest_mean", "lower", "upper"], self.least.draws.isel(draw=0, drop=True)
+        if any(is_swamped(core, _SWAMPED) for core in self._cores()):
+            names += ["least_median", "greatest_median"]
+            values = np.concatenate([values, np.median([least, greatest], axis=1)])
+        coords = {"statistic": names, **element.coords}
         return xr.DataArray(values, coords, ("statistic", *element.dims), "robust bounds")
 
     def _heading(self) -> str:
@@ -128,17 +145,38 @@ def robust_bounds(
     columns = np.array([[column.name for column in plan.columns].index(name) for name in names.names])
     each = frames.rows, frames.basis, draw_seeds(seed, len(source))
     shared = plan, int(horizons[-1]), horizons, np.array(rows), summed, columns, np.int64(sweeps)
-    ends = systems.map(extremes, source, each, shared, floats=max(8 * count**2, _CACHED_FLOATS))
+    floats = max(8 * count**2, _CACHED_FLOATS)
+    ends = systems.map(extremes, source, each, shared, floats=floats)
     possible = np.isfinite(ends).reshape(len(ends), -1).all(axis=1)
     if not possible.any():
         raise IdentificationError(
             f"No rotation met the restrictions on any of {len(source):,} draws. identify() names the one that fails "
             "most; if that succeeds, raise sweeps or draws."
         )
+    some = evenly(len(source), min(len(source), _CHECKED))
+    again = jax.tree.map(lambda array: array[some], (*each[:2], draw_seeds(seed + 1, len(source))))
+    longer = systems.map(extremes, source[some], again, (*shared[:-1], np.int64(_LONGER * sweeps)), floats=floats)
+    _warn_if_short(ends[some], longer)
+    attrs = measured(f"{OWN_UNITS}, for a shock of one sd", names_of(variables, rows, summed))
     coords = {"horizon": horizons, **variables.take(rows).coords("response"), **names.coords("shock")}
     origin = systems.origin.drawn(source[possible])
     least, greatest = (
-        sourced(xr.DataArray(ends[possible, ..., i], coords, ("draw", "horizon", "response", "shock"), name), origin)
+        sourced(
+            xr.DataArray(ends[possible, ..., i], coords, ("draw", "horizon", "response", "shock"), name, attrs), origin
+        )
         for i, name in enumerate(("least response", "greatest response"))
     )
+    warn_if_swamped(greatest, systems, [systems.when], "horizon", int(horizons[-1]))
     return RobustBounds(least, greatest, float(possible.mean()))
+
+
+def _warn_if_short(ends: Float[np.ndarray, "draw *shape 2"], longer: Float[np.ndarray, "draw *shape 2"]) -> None:
+    """Compare some draws' bounds with those of a longer search from other starts."""
+    found, wider = (np.isfinite(own).reshape(len(own), -1).all(axis=1) for own in (ends, longer))
+    ends, longer = ends[found & wider], longer[found & wider]
+    gains = np.maximum((longer - ends) * [-1, 1], 0).sum(axis=(0, -1))
+    sizes = np.abs(longer).max(axis=-1).sum(axis=0).max(axis=0)  # each response's largest bound over the horizons
+    gain = np.max(gains / np.where(sizes > 1e-10 * sizes.max(), sizes, np.inf))
+    if (missed := (wider & ~found).any()) or gain > _SHORT:
+        what = "found rotations where this one found none" if missed else f"widened a set by {gain:.0%} of the response"
+        warn(f"The bounds are too narrow: a longer search {what}. Raise sweeps.", ConvergenceWarning)

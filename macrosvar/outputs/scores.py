@@ -17,6 +17,7 @@ from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.summary import row_index
 from macrosvar.inference.keys import typed
 from macrosvar.outputs.conditions import future_terms
+from macrosvar.outputs.explosions import warn_of_forecasts
 from macrosvar.outputs.forecasts import draw_seeds, future_dates, future_floats, future_values
 from macrosvar.structure.form import Structure
 from macrosvar.structure.systems import History, Systems
@@ -61,12 +62,14 @@ def scores(
     structure = systems.structure
     dates = future_dates(structure, horizon)
     actual = whole.observations.reindex(dates).to_numpy(float)[:, rows]
-    series = whole.exogenous.drop(columns=["constant", "trend"], errors="ignore")
+    used = [name not in ("constant", "trend") and name in structure.exogenous for name in whole.exogenous]
+    series = whole.exogenous.loc[:, used]
     terms = future_terms(structure, dates, series.reindex(dates).fillna(0))  # unscored past the data's end
     each = (draw_seeds(seed, len(systems)),)
     shared = terms, np.array([structure.variables.position(label) for label in labels]), actual
     floats = future_floats(systems, horizon, horizon * len(rows))
     means, single, together = systems.map(predictive, None, each, shared, floats=floats)
+    warn_of_forecasts(means, systems)
     element = xr.DataArray(
         actual, {"horizon": np.arange(1, horizon + 1), **labels.coords("response")}, ("horizon", "response")
     )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from macrosvar.errors import SpecificationError
 from macrosvar.estimates.estimate import Estimate, sourced
+from macrosvar.estimates.units import measured
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.outputs.directions import NO_IMPACT, Directions
@@ -33,7 +34,7 @@ def series(found: Directions, shocks: Selection | None) -> Estimate:
         "date": found.dates if found.by_date else systems.structure.dates,
         **found.shocks.take(columns).coords("shock"),
     }
-    draws = xr.DataArray(values, coords, ("draw", "date", "shock"), "shock series")
+    draws = xr.DataArray(values, coords, ("draw", "date", "shock"), "shock series", measured("standard deviations"))
     return sourced(draws, found.origin(found.chosen_dates(None)))
 
 
@@ -55,7 +56,8 @@ def equation(found: Directions, shock: Label, variable: Label | None, dates: Any
 
     name = f"coefficients of the {found.variables.names[left]} equation"
     coords = found.variables.take(others).coords("regressor")
-    return found.estimate(name, dates, {"regressor": len(others)}, coords, piece)
+    attrs = measured(f"units of {found.variables.names[left]} for one of each regressor")
+    return found.estimate(name, found.chosen_dates(dates), {"regressor": len(others)}, coords, piece, attrs)
 
 
 def shock_series(

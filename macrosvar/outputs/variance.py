@@ -4,11 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from macrosvar.errors import warn
 from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.units import FRACTION, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.directions import Directions
+from macrosvar.outputs.requests import cumulated, names_of
 from macrosvar.structure.labels import Labels, Selection
 
 
@@ -19,12 +22,16 @@ def fevd(
     shocks: Selection | None,
     dates: Any,
     normalize: bool,
+    cumulative: bool | Selection = False,
 ) -> Estimate:
     """See `Shocks.fevd`."""
     variables, columns = found.variables, found.columns(shocks)
     rows, innovations = variables.positions(responses), found.vectors.shape[2]
     rest = found.orthogonal and len(columns) < innovations
-    shared, floats = (int(kept[-1]), kept, np.array(rows)), 3 * (kept[-1] + 1) * len(variables) * innovations
+    if normalize and rest and len(found.own) < innovations:
+        warn("normalize is for generalised shares. These shocks are uncorrelated, so theirs stay shares of the whole.")
+    summed = cumulated(variables, rows, cumulative)
+    shared, floats = (int(kept[-1]), kept, np.array(rows), summed), 3 * (kept[-1] + 1) * len(variables) * innovations
 
     def piece(date: int, part: slice) -> np.ndarray:
         if normalize and not found.orthogonal:
@@ -32,7 +39,8 @@ def fevd(
         return found.map(variance_shares, date, columns, (*shared, rest), floats, True)
 
     labels = Labels([*found.shocks.take(columns), *[found.rest(columns)] * rest], "shock")
-    return found.paths("variance share", dates, kept, rows, labels, piece, divisible=False)
+    attrs = measured(FRACTION, names_of(variables, rows, summed))
+    return found.paths("variance share", found.chosen_dates(dates), kept, rows, labels, piece, False, attrs)
 
 
 def variance_shares(
@@ -41,10 +49,12 @@ def variance_shares(
     horizon: int,
     horizons: Int[Array, " kept"],
     responses: Int[Array, " response"],
+    summed: Bool[Array, " response"],
     rest: bool = False,
 ) -> Float[Array, "kept response shock"]:
     """Each shock's share of the whole forecast-error variance through each horizon; then perhaps the ``rest``."""
     paths = propagate(system, system.factor, horizon)[:, responses]
+    paths = jnp.where(summed[:, None], jnp.cumsum(paths, axis=0), paths)
     explained = jnp.cumsum((paths @ directions) ** 2, axis=0)
     shares = (explained / jnp.cumsum((paths**2).sum(axis=2, keepdims=True), axis=0))[horizons]
     return jnp.dstack([shares, jnp.maximum(1 - shares.sum(axis=2), 0)]) if rest else shares
@@ -56,8 +66,9 @@ def normalized_shares(
     horizon: int,
     horizons: Int[Array, " kept"],
     responses: Int[Array, " response"],
+    summed: Bool[Array, " response"],
     shown: Int[Array, " shown"],
 ) -> Float[Array, "kept response shown"]:
     """Some shocks' `variance_shares`, over the sum of all the shocks'."""
-    shares = variance_shares(system, directions, horizon, horizons, responses)
+    shares = variance_shares(system, directions, horizon, horizons, responses, summed)
     return shares[..., shown] / shares.sum(axis=-1, keepdims=True)

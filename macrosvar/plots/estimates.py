@@ -1,7 +1,6 @@
 """The plots of an `Estimate`."""
 
 import itertools
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,152 +12,205 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from macrosvar.errors import SpecificationError, check_choice, check_count
+from macrosvar.errors import SpecificationError, TooLargeError, check_choice, check_count, warn
+from macrosvar.plots.outliers import central_mean, is_swamped, view
+from macrosvar.plots.panels import (
+    Panel,
+    fixed_labels,
+    holds,
+    overlaid,
+    panel_title,
+    panels_of,
+    percents,
+    phrase,
+    relabelled,
+    time_dimension,
+)
 from macrosvar.plots.style import COLORS, LINE_STYLES, grid, legend, time_axis
 
-Panel = dict[str, Any]
-
-_MOST_PANELS, _MOST_ROWS = 100, 150
+_MOST_ROWS = 150
+_CUT = "Outlying draws carry some bands out of view."
 
 
 class Layer(NamedTuple):
-    """One result in a figure: its statistics for each band, the widest first, and any data that it follows."""
+    """One result in a figure: its statistics for each band, the widest first, and for a band of 50%, the ``core``."""
 
     name: str
     bands: list[xr.DataArray]
+    core: xr.DataArray
     draws: Callable[[], xr.DataArray]
     observed: xr.DataArray | None
+    unit: str | None
+
+    def under(self, labels: Panel) -> "Layer":
+        """The same under other labels."""
+        known = {
+            name: label for name, label in labels.items() if self.observed is not None and name in self.observed.dims
+        }
+        return self._replace(
+            bands=[relabelled(band, labels) for band in self.bands],
+            core=relabelled(self.core, labels),
+            draws=lambda: relabelled(self.draws(), labels),
+            observed=None if self.observed is None else relabelled(self.observed, known),
+        )
 
 
-def plot(layers: Sequence[Layer], kind: str | None, columns: int | None, title: str | None) -> Figure:
+class Bands(NamedTuple):
+    """The bands' probabilities, and whether the user gave them."""
+
+    probs: Sequence[float]
+    asked: bool
+
+
+def plot(
+    layers: Sequence[Layer], kind: str | None, columns: int | None, title: str | None, bands: Bands, named: bool
+) -> Figure:
     """The first layer sets the panels. Each other is drawn in the panels whose labels it has."""
     if columns is not None:
         check_count("columns", columns)
-    bands = [layer.bands for layer in layers]
-    element = bands[0][0].isel(statistic=0, drop=True)
-    for name, (other, *_), *_ in layers[1:]:
-        if set(other.dims) != set(bands[0][0].dims):
+    element = layers[0].core.isel(statistic=0, drop=True)
+    kind, along = _kind(element, layers, kind), time_dimension(element)
+    if bands.asked and kind in ("stacked", "histogram"):
+        warn(f'A {kind} plot has no bands, so prob= is not used. Ask for kind="{"bands" if along else "intervals"}".')
+    layers, notes = _overlays(element, layers, along if kind == "bands" else None)
+    names = [layer.name for layer in layers] if named or len(layers) > 1 else []
+    if kind == "intervals":
+        if columns is not None:
+            warn('A plot of intervals has one panel, so columns= is not used. Ask for kind="histogram".')
+        return _intervals(element, layers, names, title, [f"Medians and {percents(bands.probs)} intervals.", *notes])
+
+    inside = {"bands": (along,), "stacked": (along, "shock"), "histogram": ()}[kind]
+    (panels, natural), shares, cut = panels_of(element, inside), [], False
+    with grid(len(panels), columns or natural, title=title or fixed_labels(element)) as (figure, all_axes):
+        for panel, axes in zip(panels, all_axes, strict=True):
+            axes.set_title(panel_title(element, panel))
+            if kind == "stacked":
+                centres, share = _centres(layers[0], panel, str(along))
+                _stack(axes, centres)
+                shares.append(share)
+                continue
+            present = {number: layer for number, layer in enumerate(layers) if holds(layer.core, panel)}
+            for number, layer in present.items():
+                if kind == "bands":
+                    _band(axes, [band.sel(panel) for band in layer.bands], number, layer.observed, panel)
+                else:
+                    _histogram(axes, layer.draws().sel(panel).to_numpy(), layer.core.sel(panel), number)
+            if kind == "bands":
+                past = [own.observed.sel(panel) for own in present.values() if own.observed is not None]
+                held = [float(end) for own in past for end in (own.min(), own.max())] + [0.0] * (along == "horizon")
+                cut |= _limit(axes, [layer.core.sel(panel) for layer in present.values()], held)
+        _label_bottom_row(
+            all_axes, str(element.name or "") if kind == "histogram" else "" if along == "date" else along
+        )
+        if kind == "stacked":
+            names = [str(shock) for shock in element.get_index("shock")]
+            legend(figure, [Patch(**_fill(i)) for i in range(len(names))], names, " ".join([_stacked(shares), *notes]))
+        else:
+            what = f"Medians and {percents(bands.probs)} bands." if kind == "bands" else "Posterior distributions."
+            keys = [Line2D([], [], **_line(i)) for i in range(len(names))]
+            legend(figure, keys, names, " ".join([what, *notes, *[_CUT] * cut]))
+    return figure
+
+
+def _kind(element: xr.DataArray, layers: Sequence[Layer], kind: str | None) -> str:
+    """The kind of plot, once it is known to suit the layers."""
+    for layer in layers[1:]:
+        if set(layer.core.dims) != set(layers[0].core.dims):
             raise SpecificationError(
-                f"{name!r} has the dimensions {other.dims[1:]}, so it cannot be laid over {element.dims}. "
+                f"{layer.name!r} has the dimensions {layer.core.dims[1:]}, so it cannot be laid over {element.dims}. "
                 "Select the same labels in both."
             )
-    along = _time_dimension(element)
-    if (
-        kind is None
-        and element.name == "historical decomposition"
-        and along
-        and "shock" in element.dims
-        and len(layers) == 1
-    ):
+    along, stackable = time_dimension(element), "shock" in element.dims and len(layers) == 1
+    if kind is None and element.name == "historical decomposition" and along and stackable:
         kind = "stacked"
     if kind is None:
         kind = "bands" if along else "histogram" if not element.dims or element.name == "peak horizon" else "intervals"
     check_choice("kind of plot", kind, ("bands", "intervals", "histogram", "stacked", "trace"))
     if kind in ("bands", "stacked") and along is None:
         raise SpecificationError(f"A {kind} plot needs several horizons or dates; use kind='intervals'.")
-    if kind == "stacked" and ("shock" not in element.dims or len(layers) > 1):
+    if kind == "stacked" and not stackable:
         raise SpecificationError("A stacked plot shows one estimate that has a 'shock' dimension.")
-    names = [layer.name for layer in layers]
-    if kind == "intervals":
-        return _intervals(element, names, bands, title)
-
-    inside = {"bands": (along,), "stacked": (along, "shock"), "histogram": ()}[kind]
-    panels, natural = _panels(element, inside)
-    with grid(len(panels), columns or natural, title=title or fixed_labels(element)) as (figure, all_axes):
-        for panel, axes in zip(panels, all_axes, strict=True):
-            axes.set_title(panel_title(element, panel))
-            if kind == "stacked":
-                _stack(axes, bands[0][0].sel(panel).sel(statistic="mean").transpose("shock", along))
-                continue
-            for layer, (_, own, draws, observed) in enumerate(layers):
-                if all(label in own[0].get_index(dimension) for dimension, label in panel.items()):
-                    if kind == "bands":
-                        _band(axes, [band.sel(panel) for band in own], layer, observed, panel)
-                    else:
-                        _histogram(axes, draws().sel(panel).to_numpy(), layer)
-        _label_bottom_row(
-            all_axes, str(element.name or "") if kind == "histogram" else "" if along == "date" else along
-        )
-        if kind == "stacked":
-            shocks = [str(shock) for shock in element.get_index("shock")]
-            legend(figure, [Patch(**_fill(i)) for i in range(len(shocks))], shocks)
-        elif len(layers) > 1:
-            legend(figure, [Line2D([], [], **_line(i)) for i in range(len(layers))], names)
-    return figure
+    return kind
 
 
-def robust_plot(bounds: xr.DataArray, single: xr.DataArray | None, prob: float, columns: int | None) -> Figure:
-    """The statistics of `RobustBounds`, over those of the responses under one prior."""
+def _overlays(element: xr.DataArray, layers: Sequence[Layer], along: str | None) -> tuple[list[Layer], list[str]]:
+    """The layers that can be drawn, under the figure's labels, and sentences on their own labels and units."""
+    kept, notes = [layers[0]], []
+    for layer in layers[1:]:
+        if (labels := overlaid(element, layer.core, layer.name, along)) is not None:
+            kept.append(layer.under(labels))
+            own = ", ".join(phrase(dimension, layer.core.get_index(dimension)[0]) for dimension in labels)
+            notes += [f"{layer.name}: {own}."] * bool(labels)
+    if len({layer.unit for layer in kept}) > 1:
+        return kept, [*(f"Unit of {layer.name}: {layer.unit}." for layer in kept if layer.unit), *notes]
+    return kept, [f"Unit: {kept[0].unit}."] * bool(kept[0].unit) + notes
+
+
+def _limit(axes: Axes, cores: list[xr.DataArray], held: Sequence[float]) -> bool:
+    """Cut bands from view that would flatten the rest; whether it did."""
+    if limits := view(cores, axes.get_ylim(), *held):
+        axes.set_ylim(limits)
+    return limits is not None
+
+
+def _centres(layer: Layer, panel: Panel, along: str) -> tuple[xr.DataArray, float]:
+    """The parts to stack, and the share of the draws that they are the means of; zero if they are medians."""
+    core = layer.core.sel(panel).transpose("statistic", "shock", along)
+    means = core.sel(statistic="mean")
+    if means.name in ("variance share", "connectedness") or not is_swamped(core):  # shares cannot explode
+        return means, 1.0
+    try:
+        values, share = central_mean(layer.draws().sel(panel).transpose("draw", "shock", along).to_numpy())
+    except TooLargeError:
+        return core.sel(statistic="median"), 0.0
+    return means.copy(data=values), share
+
+
+def _stacked(shares: list[float]) -> str:
+    if min(shares) == 0:
+        return "Posterior medians where outlying draws swamp the means."
+    return "Posterior means" + f", without up to {1 - min(shares):.0%} of outlying draws" * (min(shares) < 1) + "."
+
+
+def robust_plot(
+    bounds: xr.DataArray,
+    cores: list[xr.DataArray],
+    single: Layer | None,
+    prob: float,
+    columns: int | None,
+    unit: str | None,
+) -> Figure:
+    """The statistics of `RobustBounds`, over the responses under one prior. ``cores`` are the 50% bands of its ends."""
     element = bounds.isel(statistic=0, drop=True)
-    if _time_dimension(element) is None:
+    if time_dimension(element) is None:
         raise SpecificationError("A plot of bounds needs several horizons; summary() gives the numbers.")
-    if single is not None and set(single.dims) != set(bounds.dims):
-        raise SpecificationError(f"compare needs the dimensions {element.dims}. Select the same labels in both.")
-    panels, natural = _panels(element, ("horizon",))
+    if single is not None:
+        if set(single.core.dims) != set(bounds.dims):
+            raise SpecificationError(f"compare needs the dimensions {element.dims}. Select the same labels in both.")
+        labels = overlaid(element, single.core, "compare", "horizon")
+        single = None if labels is None else single.under(labels)
+    (panels, natural), cut = panels_of(element, ("horizon",)), False
+    centre = "median" if "least_median" in bounds.get_index("statistic") else "mean"
     columns = natural if columns is None else check_count("columns", columns)
     styles: dict[str, Any] = {"mean": {"color": COLORS[1], "linewidth": 1.4}}
     styles["band"] = {"color": COLORS[1], "linewidth": 1.0, "linestyle": "--"}
     with grid(len(panels), columns, title=fixed_labels(element)) as (figure, all_axes):
         for panel, axes in zip(panels, all_axes, strict=True):
             axes.set_title(panel_title(element, panel))
-            x, own = time_axis(axes, element.get_index("horizon")), bounds.sel(panel).to_numpy()
-            axes.plot(x, own[:2].T, **styles["mean"])
-            axes.plot(x, own[2:].T, **styles["band"])
-            if single is not None and all(label in single.get_index(name) for name, label in panel.items()):
-                _band(axes, [single.sel(panel)], 0, None, panel)
+            x, own = time_axis(axes, element.get_index("horizon")), bounds.sel(panel)
+            axes.plot(x, own.sel(statistic=[f"least_{centre}", f"greatest_{centre}"]).T, **styles["mean"])
+            axes.plot(x, own.sel(statistic=["lower", "upper"]).T, **styles["band"])
+            if single is not None and holds(single.core, panel):
+                _band(axes, [single.bands[0].sel(panel)], 0, None, panel)
             else:
                 axes.axhline(0, color="0.3", linewidth=0.6)
+            cut |= _limit(axes, [core.sel(panel) for core in cores], [0.0])
         _label_bottom_row(all_axes, "horizon")
-        keys = {"range of means": styles["mean"], f"robust {prob:.0%} interval": styles["band"]}
+        keys = {f"range of {centre}s": styles["mean"], f"robust {percents([prob])} interval": styles["band"]}
         keys |= {} if single is None else {"uniform prior": _line(0)}
-        legend(figure, [Line2D([], [], **style) for style in keys.values()], list(keys))
+        note = " ".join([f"Unit: {unit}."] * bool(unit) + [_CUT] * cut)
+        legend(figure, [Line2D([], [], **style) for style in keys.values()], list(keys), note)
     return figure
-
-
-def _time_dimension(element: xr.DataArray) -> str | None:
-    """Horizons or dates, whichever are more."""
-    times = [name for name in ("horizon", "date") if element.sizes.get(name, 0) > 1]
-    ordered = [
-        name
-        for name in times
-        if element.get_index(name).dtype.kind in "iufM" or isinstance(element.get_index(name), pd.PeriodIndex)
-    ]
-    return max(ordered, key=lambda name: element.sizes[name], default=None)
-
-
-def _panels(element: xr.DataArray, inside: Sequence[str | None]) -> tuple[list[Panel], int | None]:
-    """The labels of each panel, and the number of columns if they form a table."""
-    dimensions = [str(dimension) for dimension in element.dims if dimension not in inside]
-    sizes = [element.sizes[dimension] for dimension in dimensions]
-    if np.prod(sizes) > _MOST_PANELS:
-        raise SpecificationError(
-            f"That would be {np.prod(sizes):,} panels, over {', '.join(dimensions)}; the most is {_MOST_PANELS}. "
-            "Choose some with .sel(...)."
-        )
-    labels = itertools.product(*(element.get_index(dimension) for dimension in dimensions))
-    varying = [size for size in sizes if size > 1]
-    return [dict(zip(dimensions, panel, strict=True)) for panel in labels], varying[-1] if len(varying) > 1 else None
-
-
-def _phrase(dimension: str, label: Any) -> str:
-    return {"shock": f"{label} shock", "horizon": f"horizon {label}", "lag": f"lag {label}"}.get(dimension, str(label))
-
-
-def panel_title(element: xr.DataArray, panel: Panel, separator: str = "\n") -> str:
-    phrases = [_phrase(dimension, label) for dimension, label in panel.items() if element.sizes[dimension] > 1]
-    return separator.join(textwrap.fill(phrase, 32) if separator == "\n" else phrase for phrase in phrases)
-
-
-def fixed_labels(element: xr.DataArray) -> str:
-    """The quantity's name, with the labels that are the same in every panel."""
-    parts = ("country", "series")
-    fixed = [
-        _phrase(str(name), coordinate.to_numpy().item())
-        for name, coordinate in element.coords.items()
-        if coordinate.size == 1 and (str(name).split("_")[-1] not in parts or name in element.dims)
-    ]
-    name = str(element.name or "").replace("_", " ")
-    return ": ".join(filter(None, [name[:1].upper() + name[1:], ", ".join(fixed)]))
 
 
 def _label_bottom_row(all_axes: list[Axes], text: str | None) -> None:
@@ -206,10 +258,11 @@ def _stack(axes: Axes, means: xr.DataArray) -> None:
         axes.margins(y=0)
 
 
-def _histogram(axes: Axes, values: np.ndarray, layer: int) -> None:
-    """Whole numbers get a bar each. Otherwise the outer half percent of each tail is cut from view."""
+def _histogram(axes: Axes, values: np.ndarray, core: xr.DataArray, layer: int) -> None:
+    """Whole numbers get a bar each. Otherwise half a percent of each tail is cut from view, or more if it is far."""
     whole = np.array_equal(values, values.round()) and np.ptp(values) <= 200
     lowest, highest = np.quantile(values, [0.005, 0.995])
+    lowest, highest = view([core], (lowest, highest)) or (lowest, highest)
     edges = np.arange(values.min() - 0.5, values.max() + 1) if whole else np.linspace(lowest, highest, 41)
     heights = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
     axes.stairs(heights, edges, fill=True, alpha=0.3, color=_line(layer)["color"])
@@ -221,18 +274,20 @@ def _histogram(axes: Axes, values: np.ndarray, layer: int) -> None:
         axes.set_ylabel("probability" if whole else "density")
 
 
-def _intervals(element: xr.DataArray, names: list[str], bands: list[list[xr.DataArray]], title: str | None) -> Figure:
+def _intervals(
+    element: xr.DataArray, layers: list[Layer], names: list[str], title: str | None, notes: list[str]
+) -> Figure:
     if element.size > _MOST_ROWS:
         raise SpecificationError(
             f"That would be {element.size:,} rows; the most is {_MOST_ROWS}. Choose some with .sel(...)."
         )
     labels = itertools.product(*(element.get_index(dimension) for dimension in element.dims))
     rows = [dict(zip(map(str, element.dims), row, strict=True)) for row in labels]
-    size = (6.0, (0.14 + 0.1 * len(names)) * len(rows) + 0.5)
+    size = (6.0, (0.14 + 0.1 * len(layers)) * len(rows) + 0.8)
     with grid(1, size=size, title=title or fixed_labels(element)) as (figure, (axes,)):
-        for layer, own in enumerate(bands):
+        for layer, own in enumerate(one.bands for one in layers):
             aligned = [band.reindex_like(element).transpose("statistic", *element.dims) for band in own]
-            y = np.arange(len(rows)) + 0.6 * ((layer + 0.5) / len(names) - 0.5)
+            y = np.arange(len(rows)) + 0.6 * ((layer + 0.5) / len(layers) - 0.5)
             for width, band in enumerate(aligned, start=1):
                 median, lower, upper = band.to_numpy().reshape(len(band), -1)[:3]
                 axes.hlines(y, lower, upper, color=_line(layer)["color"], linewidth=1.4 * width)
@@ -241,6 +296,8 @@ def _intervals(element: xr.DataArray, names: list[str], bands: list[list[xr.Data
         axes.set_yticks(range(len(rows)), ticks, parse_math=False)
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.axvline(0, color="0.3", linewidth=0.6)
-        if len(names) > 1:
-            legend(figure, [Line2D([], [], color=_line(i)["color"], marker="o") for i in range(len(names))], names)
+        if limits := view([layer.core.reindex_like(element) for layer in layers], axes.get_xlim(), 0):
+            axes.set_xlim(limits)
+        keys = [Line2D([], [], color=_line(i)["color"], marker="o") for i in range(len(names))]
+        legend(figure, keys, names, " ".join(notes + [_CUT] * bool(limits)))
     return figure

@@ -67,10 +67,18 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": COLORS[color], "linestyle": LINE_STYLES[turn % len(LINE_STYLES)]}
 
 
-def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> None:
-    """One legend under all panels."""
+def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str], note: str = "") -> None:
+    """One legend under all panels, headed by a note on how to read them. Either may be empty."""
+    note = textwrap.fill(note, int(16 * figure.get_figwidth()))
+    if not names:
+        figure.supxlabel(note, fontsize=8, color="0.3")
+        return
     fitting = int(figure.get_figwidth() / (0.6 + 0.07 * max(map(len, names))))
-    figure.legend(handles, names, loc="outside lower center", ncols=max(min(len(names), fitting), 1))
+    columns = max(min(len(names), fitting), 1)
+    drawn = figure.legend(
+        handles, names, loc="outside lower center", ncols=columns, title=note or None, title_fontsize=8
+    )
+    drawn.get_title().set(color="0.3", multialignment="center")
 
 
 def time_axis(axes: Axes, index: pd.Index) -> Any:

@@ -8,7 +8,8 @@ import xarray as xr
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from macrosvar.plots.style import COLORS, grid, line_style, time_axis
+from macrosvar.plots.outliers import view
+from macrosvar.plots.style import COLORS, grid, legend, line_style, time_axis
 
 _MOST_WRITTEN, _MOST_NAMED = 12, 60
 
@@ -28,11 +29,11 @@ def connectedness_map(means: xr.DataArray, draws: xr.DataArray) -> Figure:
             heat.text(column, row, f"{value:.0f}", ha="center", va="center", color="white" if dark else "0.2")
         ticks = range(0, count, -(-count // _MOST_NAMED))
         heat.set_xticks(ticks, [names[i] for i in ticks], rotation=90, parse_math=False)
-        heat.set(title="Share of variance, percent", xlabel="from", ylabel="to")
+        heat.set(title="Mean share of variance, percent", xlabel="from", ylabel="to")
         bars.barh(range(count), draws.mean("draw"), color=COLORS[0], alpha=0.5)
         bars.hlines(range(count), lower, upper, color=COLORS[0])
         bars.axvline(0, color="0.3", linewidth=0.6)
-        bars.set(title="Net, with 68% intervals", ylim=heat.get_ylim())
+        bars.set(title="Net, percent; 68% intervals", ylim=heat.get_ylim())
         for axes in (heat, bars):
             axes.set_yticks(ticks, [names[i] for i in ticks], parse_math=False)
     return figure
@@ -52,11 +53,14 @@ def largest_roots(roots: Float[np.ndarray, "draw *date"], share: float | pd.Seri
     return figure
 
 
-def over_time(groups: Mapping[str, tuple[xr.DataArray, Mapping[str, xr.DataArray]]], title: str) -> Figure:
-    """A row for each horizon and a column for each group, which has a band and a line for each member."""
+def over_time(
+    groups: Mapping[str, tuple[xr.DataArray, xr.DataArray, Mapping[str, xr.DataArray]]], title: str, unit: str | None
+) -> Figure:
+    """A row for each horizon and a column for each group, which has a band, a 50% band and a line for each member."""
     kept = next(iter(groups.values()))[0].get_index("horizon")
+    cut = False
     with grid(len(kept) * len(groups), len(groups), (3.4, 2.7), title) as (figure, panels):
-        for column, (name, (band, lines)) in enumerate(groups.items()):
+        for column, (name, (band, core, lines)) in enumerate(groups.items()):
             for row, horizon in enumerate(kept):
                 axes = panels[row * len(groups) + column]
                 x = time_axis(axes, band.get_index("date"))
@@ -65,9 +69,17 @@ def over_time(groups: Mapping[str, tuple[xr.DataArray, Mapping[str, xr.DataArray
                 for j, (country, line) in enumerate(lines.items()):
                     axes.plot(x, line.sel(horizon=horizon), label=country, linewidth=1.1, **line_style(j))
                 axes.set_title(f"{name}, horizon {horizon}")
+                held = [
+                    float(end) for line in lines.values() for end in np.percentile(line.sel(horizon=horizon), [0, 100])
+                ]
+                if limits := view([core.sel(horizon=horizon)], axes.get_ylim(), 0, *held):
+                    axes.set_ylim(limits)
+                    cut = True
             if any(lines):
                 columns = 4 if len(groups) > 1 else 7
                 axes.legend(
                     loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=columns, columnspacing=0.8, fontsize=8
                 )
+        if note := f"Unit: {unit}. " * bool(unit) + "Outlying draws carry some bands out of view." * cut:
+            legend(figure, [], [], note)
     return figure

@@ -1,6 +1,6 @@
 """What the standard report of a fit or of identified shocks shows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,8 @@ def _wide(values: pd.Series, level: str) -> pd.DataFrame:
 def _equation(shocks: Shocks, name: str) -> list[Any]:
     """A shock's equation, if it has a variable of its own, without the coefficients that are always zero."""
     try:
-        equation = shocks.equation(name)
+        own = directions_of(shocks).own.get(name)
+        equation = shocks.equation(name, None if isinstance(own, Mapping) else own)
     except SpecificationError:
         return []
     table = equation.summary()
@@ -86,7 +87,8 @@ def _model(fit: Fit) -> list[Any]:
     settings = {
         key: fit.attrs[key] for key in ("method", "chains", "draws", "warmup", "thin", "seed") if key in fit.attrs
     }
-    return [title(fit.attrs), *([pd.DataFrame([settings], ["sampling"])] if settings else [])]
+    stability = [line for line in repr(fit).splitlines() if line.startswith(("Stability", "Trimmed"))]
+    return [title(fit.attrs), *stability, *([pd.DataFrame([settings], ["sampling"])] if settings else [])]
 
 
 def _parameters(fit: Fit) -> tuple[pd.DataFrame, str]:

@@ -107,6 +107,8 @@ def _parts(item: Item) -> Iterator[Part]:
             yield from _parts(item.plot())
         except SpecificationError as error:
             yield Part("text", f"No figure. {error}")
+        if unit := "percent" if isinstance(item, Connectedness) else getattr(item, "least", item).unit:
+            yield Part("text", f"Unit: {unit}." + " Intervals hold 68%." * (not isinstance(item, Connectedness)))
         yield from _parts(item.table() if isinstance(item, Connectedness) else item.summary())
     else:
         raise SpecificationError(f"A report takes results, figures, tables and text, not {type(item).__name__}.")

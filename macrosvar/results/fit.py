@@ -11,13 +11,14 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Int
 
-from macrosvar.errors import SpecificationError, counted, unknown
+from macrosvar.errors import SpecificationError, check_number, counted, unknown
 from macrosvar.estimates.convergence import element_name, r_hat_and_ess, to_arviz
 from macrosvar.estimates.display import ShownAsText
 from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.summary import DEFAULT_PROB, STATISTICS, statistics
 from macrosvar.identification.scheme import Scheme
 from macrosvar.outputs.identifying import identify
+from macrosvar.outputs.stability import LIMIT, quick_count, stable_draws
 from macrosvar.results.continuation import Continuation, is_shipped
 from macrosvar.results.saving import Record, is_portable, read, registered, title, write
 from macrosvar.results.shocks import Shocks
@@ -142,6 +143,31 @@ class Fit(SystemOutputs, ShownAsText):
             raise SpecificationError("This fit does not hold the state of its chains, so they cannot go on.")
         return self._continuation.extend(self, draws, model, progress, checkpoint)
 
+    def trim(self, limit: float = LIMIT, *, date: Any = None) -> Self:
+        """A new fit of the draws whose largest root is under ``limit``, as one chain that cannot be extended.
+
+        ``trim(1)`` drops every explosive draw. If the roots drift, a draw must pass at every ``date``; the choices are
+        those of `stability`. `Estimate.convergence` still groups the draws by the chains that they were sampled in.
+
+        Raises
+        ------
+        StabilityError
+            If no draw passes. Its ``fit`` is this fit.
+        """
+        limit = check_number("limit", limit, above=0)
+        kept = stable_draws(self._systems, self._roots_drift, limit, date, self)
+        sampled = self.attrs.get("trimmed", {}).get("sampled", len(self._systems))
+        attrs = {**self.attrs, "trimmed": {"limit": limit, "sampled": sampled}}
+        chains = ("chain", "draw"), self._origin.strands[0].chains[kept][None]
+        return replace(
+            self,
+            posterior=_only(self.posterior, kept),
+            sample_stats=_only(self.sample_stats, kept).assign({SAMPLED_CHAIN: chains}),
+            attrs=attrs,
+            _continuation=None,
+            _stored_systems=None if self._stored_systems is None else _only(self._stored_systems, kept),
+        )
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a NetCDF file that `load` opens. An earlier file is replaced only once the new one is whole."""
         write(self._record(), None, path)
@@ -185,7 +211,21 @@ class Fit(SystemOutputs, ShownAsText):
         for name, array in self.posterior.items():
             shape = ", ".join(f"{dimension}: {sizes[dimension]}" for dimension in array.dims[2:])
             lines.append(f"  {name} ({shape})" if shape else f"  {name}")
-        return "\n".join(lines)
+        return "\n".join(lines + self._stability_lines)
+
+    @cached_property
+    def _stability_lines(self) -> list[str]:
+        lines = []
+        if "stability" in self.attrs:
+            lines.append(f"Stability as sampled: {self.attrs['stability']['text']}")
+        elif self.structure is not None:
+            date = self.structure.dates[-1] if self._roots_drift else None
+            found = self.stability(date=date, draws=quick_count(self._systems))
+            lines.append(f"Stability{'' if date is None else f' at {date}'}: {found}")
+        if trimmed := self.attrs.get("trimmed"):
+            kept = self.posterior.sizes["draw"]
+            lines.append(f"Trimmed to the {kept:,} of {trimmed['sampled']:,} draws under {trimmed['limit']:g}")
+        return lines
 
 
 _NAMES[Fit] = "fit"
@@ -194,6 +234,16 @@ _NAMES[Fit] = "fit"
 def systems_of(fit: Fit) -> Systems:
     """A VAR's draws as linear systems, or an error if it is no VAR."""
     return fit._systems  # noqa: SLF001 - the package's one way in, so that it need not be public
+
+
+def _only(group: xr.Dataset, kept: Int[np.ndarray, " draw"]) -> xr.Dataset:
+    """Some of the pooled draws, as one chain."""
+    if "draw" not in group.dims:
+        return group
+    chain, draw = np.divmod(kept[None], group.sizes["draw"])
+    arrays = {name: (array.dims, array.to_numpy()[chain, draw]) for name, array in group.items()}
+    labels = group.drop_dims(["chain", "draw"]).coords
+    return xr.Dataset(arrays, labels, group.attrs).assign_coords(chain=[0], draw=np.arange(len(kept)))
 
 
 def continuation_of(fit: Fit) -> Continuation | None:

@@ -74,9 +74,10 @@ class Shocks(ShownAsText, Generic[F]):
         responses: Selection | None = None,
         shocks: Selection | None = None,
         dates: Any = None,
-        horizons: int | Iterable[int] | None = None,
+        horizons: int | Iterable[int] | slice | None = None,
         size: float | Mapping[Label, float] | Literal["unit"] | None = None,
         cumulative: bool | Selection = False,
+        scale: Literal["draw", "median"] = "draw",
     ) -> Estimate:
         """Impulse responses, with dimensions ``draw, horizon, response, shock`` (and ``date``).
 
@@ -89,15 +90,19 @@ class Shocks(ShownAsText, Generic[F]):
         dates
             Only these of the dates at which the shocks were identified.
         horizons
-            Keep only these horizons, in place of 0 to ``horizon``.
+            Keep only these horizons, in place of 0 to ``horizon``. A slice includes both ends.
         size
             By default a shock is one sd. A number is its impact on its own variable, and
-            ``{variable: number}`` its impact on that variable. Each draw is scaled separately. In a model
-            that is structural as sampled, ``"unit"`` adds one to the shock's own equation.
+            ``{variable: number}`` its impact on that variable. In a model that is structural as sampled,
+            ``"unit"`` adds one to the shock's own equation. Under sign restrictions the own variable is that of the
+            shock's `Equation`, or the one that it raises on impact. If it only lowers some, the impact stays negative.
         cumulative
             Sum over horizons, for all responses or for those listed, such as growth rates.
+        scale
+            ``"draw"`` gives every draw exactly that impact, so one whose impact is near zero is blown up, with a
+            warning. ``"median"`` multiplies all draws by one number, which gives the median impact that size.
         """
-        return irf(self._found, kept_horizons(horizon, horizons), responses, shocks, dates, size, cumulative)
+        return irf(self._found, kept_horizons(horizon, horizons), responses, shocks, dates, size, cumulative, scale)
 
     def fevd(
         self,
@@ -106,16 +111,18 @@ class Shocks(ShownAsText, Generic[F]):
         responses: Selection | None = None,
         shocks: Selection | None = None,
         dates: Any = None,
-        horizons: int | Iterable[int] | None = None,
+        horizons: int | Iterable[int] | slice | None = None,
         normalize: bool = False,
+        cumulative: bool | Selection = False,
     ) -> Estimate:
         """Shares, from 0 to 1, of the forecast-error variance through each horizon; arguments as in `irf`.
 
         Shares are of the system's whole variance. What orthogonal shocks leave over is the shock
         ``"unidentified"``, or ``"other"`` if ``shocks`` leaves some out. Generalised shares need not sum to one;
         ``normalize`` divides them by their sum over all the identified shocks, whichever of them ``shocks`` keeps.
+        With ``cumulative`` the shares are those of the running sum: of the level, for a series in differences.
         """
-        return fevd(self._found, kept_horizons(horizon, horizons), responses, shocks, dates, normalize)
+        return fevd(self._found, kept_horizons(horizon, horizons), responses, shocks, dates, normalize, cumulative)
 
     def historical_decomposition(
         self,
@@ -144,18 +151,28 @@ class Shocks(ShownAsText, Generic[F]):
         self,
         horizon: int = 8,
         *,
-        conditions: Paths,
+        conditions: Paths | None = None,
         shocks: Selection | None = None,
         sd: Softness = 0.0,
         exogenous: Paths | None = None,
         responses: Selection | None = None,
         seed: int = 0,
+        cumulative: bool | Selection = False,
+        shock_paths: Paths | None = None,
     ) -> Estimate:
         """A scenario: `Fit.forecast` in which only ``shocks``, by default all identified ones, meet the conditions.
 
         Every other shock keeps its usual distribution. Shocks identified at several dates are taken at the last.
+
+        Parameters
+        ----------
+        shock_paths
+            Values for the shocks themselves, in sds, written as ``conditions`` are: ``{"policy": [1, 1, 0]}``. At other
+            dates the shock is drawn as usual. A shock that shares no name with a variable may be in ``conditions`` too.
         """
-        return scenario(self._found, horizon, conditions, shocks, sd, exogenous, responses, seed)
+        return scenario(
+            self._found, horizon, conditions, shocks, sd, exogenous, responses, seed, cumulative, shock_paths
+        )
 
     def series(self, shocks: Selection | None = None) -> Estimate:
         """The shocks' values over the sample, in sds, with dimensions ``draw, date, shock``.
@@ -169,7 +186,7 @@ class Shocks(ShownAsText, Generic[F]):
     def equation(self, shock: Label, variable: Label | None = None, *, dates: Any = None) -> Estimate:
         """The ψ of ``variable_t = Σ_j ψ_j y_jt + lags + σ shock_t``, such as a policy rule, by ``regressor``.
 
-        ``variable`` is by default the shock's own: that of its `Equation`, or the first with a signed impact.
+        ``variable`` is by default the shock's own: see ``size`` in `irf`.
         """
         return equation(self._found, shock, variable, dates)
 
@@ -197,7 +214,7 @@ class Shocks(ShownAsText, Generic[F]):
         periods_per_year
             By default from the data's frequency.
         **options
-            ``shocks``, ``dates`` and ``size``, as in `irf`.
+            ``shocks``, ``dates``, ``size`` and ``scale``, as in `irf`.
         """
         names = [real_exchange_rate, inflation, foreign_inflation]
         periods = exchange.periods_per_year(self._found.systems.structure.dates, periods_per_year)

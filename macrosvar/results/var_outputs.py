@@ -18,6 +18,7 @@ from macrosvar.outputs.connectedness import Connectedness, connectedness
 from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons
 from macrosvar.outputs.responses import exogenous_responses
 from macrosvar.outputs.robust import RobustBounds, robust_bounds
+from macrosvar.outputs.stability import LIMIT, Stability, stability
 from macrosvar.structure.labels import Selection
 from macrosvar.structure.systems import Systems
 
@@ -27,6 +28,7 @@ class SystemOutputs:
 
     if TYPE_CHECKING:
         posterior: xr.Dataset
+        attrs: Mapping[str, Any]
 
         @property
         def _systems(self) -> Systems: ...
@@ -41,6 +43,7 @@ class SystemOutputs:
         responses: Selection | None = None,
         draws: int | None = None,
         seed: int = 0,
+        cumulative: bool | Selection = False,
     ) -> Estimate:
         """The predictive distribution of the next ``horizon`` dates, with dimensions ``draw, date, response``.
 
@@ -51,15 +54,20 @@ class SystemOutputs:
         conditions
             Paths that some variables follow: a table by date, or a dict by variable. A path is a list from the
             first date on, with None where it is free; values by date; or one value for all dates. A value is a
-            number, or a ``(lower, upper)`` range with None for an open end. All shocks move to meet them; see
-            `Shocks.forecast` to choose which. The conditions do not update the parameters.
+            number, or a ``(lower, upper)`` range with None for an open end. A longer period, as in
+            ``{"2011": 2.0}``, sets the mean over its dates, those already observed included; a ``(first, last)`` pair
+            of dates sets each of them. All shocks move to meet the conditions; see `Shocks.forecast` to choose which.
+            The conditions do not update the parameters.
         sd
             Makes the conditions soft: values are drawn around the paths with this sd, a number or a dict by variable.
         exogenous
             The future values of the model's exogenous series, written as ``conditions`` are.
+        cumulative
+            Sum from the first date on, for all responses or for those listed: the change in a level since the end of
+            the sample, for a series in differences. Conditions stay on the series as it is modelled.
         """
-        source = self._spread(draws)
-        return forecasts.forecast(self._systems, source, None, horizon, responses, conditions, sd, exogenous, seed)
+        asked = horizon, responses, conditions, sd, exogenous, seed, cumulative
+        return forecasts.forecast(self._systems, self._spread(draws), None, *asked)
 
     def connectedness(
         self,
@@ -70,6 +78,9 @@ class SystemOutputs:
         draws: int | None = None,
     ) -> Connectedness:
         """Diebold and Yilmaz's (2012) spillovers, from the generalised variance shares through ``horizon``.
+
+        The posterior mean of the total lies above the usual point estimate, which takes the shares at the estimated
+        parameters. Shares are sums of squares, so doubt about a link adds to them, most where it is weak.
 
         Parameters
         ----------
@@ -110,7 +121,7 @@ class SystemOutputs:
         *,
         responses: Selection | None = None,
         shocks: Selection | None = None,
-        horizons: int | Iterable[int] | None = None,
+        horizons: int | Iterable[int] | slice | None = None,
         cumulative: bool | Selection = False,
         date: Any = None,
         draws: int = 500,
@@ -136,6 +147,20 @@ class SystemOutputs:
         source = self._spread(min(check_count("draws", draws), len(self._systems)))
         wanted = kept_horizons(horizon, horizons), rows, cumulated(variables, rows, cumulative), shocks
         return robust_bounds(systems[0], source, scheme, *wanted, check_count("sweeps", sweeps), seed)
+
+    def stability(self, limit: float = LIMIT, *, date: Any = None, draws: int | None = None) -> Stability:
+        """The largest modulus of the companion roots, and the share of draws in which it reaches ``limit``.
+
+        Parameters
+        ----------
+        limit
+            Series in levels have roots near one, so the custom is 1.05. Over a long sample any root above 1 explodes.
+        date
+            If the roots drift: a date, a list, a slice, ``"all"`` (the default) or ``"average"``.
+        draws
+            Check this many evenly spaced draws. By default all, or 200 at each of several dates.
+        """
+        return stability(self._systems, self._roots_drift, limit, date, draws)
 
     def log_likelihood(self) -> xr.DataArray:
         """``log p(y_t | earlier dates, draw)`` by ``chain, draw, date``, as ArviZ's ``loo`` takes it.
@@ -178,6 +203,10 @@ class SystemOutputs:
             residuals in the other countries, and ``cross_country_data`` that of the data's first differences.
         """
         return adequacy.residual_checks(self._systems, lags)
+
+    @property
+    def _roots_drift(self) -> bool:
+        return bool(self.attrs.get("roots_drift", self._systems.structure.form.drifts()))
 
     def _spread(self, draws: int | None) -> Int[np.ndarray, " draw"]:
         return evenly(len(self._systems), len(self._systems) if draws is None else check_count("draws", draws))

@@ -62,7 +62,10 @@ class Labels:
         return self._positions[as_label(label)]
 
     def positions(self, selection: Selection | None) -> list[int]:
-        """Where several stand: all (None), a label, a country, a list of those, or ``{"series": "y"}``."""
+        """Where several stand: all (None), a label, a country, a list of those, or ``{"series": "y"}``.
+
+        A set has no order of its own, so it takes that of the labels.
+        """
         if selection is None:
             return list(range(len(self)))
         if isinstance(selection, Mapping) and selection:
@@ -74,7 +77,7 @@ class Labels:
         found = [position for item in selection for position in self.positions(item)]
         if not found:
             raise SpecificationError(f"Name at least one {self.what}.")
-        return list(dict.fromkeys(found))
+        return sorted(set(found)) if isinstance(selection, set | frozenset) else list(dict.fromkeys(found))
 
     def coords(self, dimension: str) -> dict[str, tuple[str, list[str]]]:
         """The xarray coordinates of a dimension: the names and, in a panel, the countries and series."""

@@ -67,5 +67,5 @@ def test_too_many_draws_become_a_summary_or_a_refusal_with_the_size(fit, monkeyp
         with pytest.raises(ms.TooLargeError, match="Ask for less"):
             request()
     for request in (lambda: shocks.fevd(5), shocks.historical_decomposition, lambda: shocks.irf(500)):
-        with pytest.raises(ms.TooLargeError, match=r"would take [\d.]+ MB"):
+        with pytest.raises(ms.TooLargeError, match=r"would take [\d.]+ [kM]B"):
             request()

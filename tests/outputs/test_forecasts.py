@@ -1,5 +1,7 @@
 """Forecasts against statsmodels and Gaussian conditioning, at known parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,6 +78,55 @@ def test_a_scenario_moves_only_its_own_shocks(known, moments):
         shocks.forecast(3, conditions={"a": 4.0}, shocks="b", exogenous=OIL)
     with pytest.raises(ms.SpecificationError, match="cannot meet 6 conditions"):
         shocks.forecast(3, conditions={"b": 4.0, "c": 1.0}, shocks="b", exogenous=OIL)
+
+
+def conditioned(moments, rows, values):
+    """The stacked forecast's normal distribution, given some of its linear functions."""
+    mean, covariance = moments[0], moments[1] @ moments[1].T
+    gain = covariance @ rows.T @ np.linalg.inv(rows @ covariance @ rows.T)
+    return mean + gain @ (values - rows @ mean), covariance - gain @ rows @ covariance
+
+
+def test_a_year_is_the_mean_of_its_dates_and_a_span_is_each(known, moments, data):
+    observed = known.structure.observations
+    shifted = observed.set_axis(observed.index + 1)  # the sample now ends in 2010Q1
+    terms = known.structure.exogenous.set_axis(shifted.index[2:])
+    later = replace(known, structure=replace(known.structure, observations=shifted, exogenous=terms))
+    year = later.forecast(3, conditions={"b": {"2010": 3.0}}, exogenous=OIL, draws=4000)
+    rows = np.tile([0, 0.25, 0], 3)[None]
+    assert_normal(year, *conditioned(moments, rows, 3.0 - data["b"].iloc[-1] / 4))
+    span = known.forecast(3, conditions={"b": {("2010Q2", "2010Q3"): 3.0}}, exogenous={"oil": {2010: 1.0}})
+    np.testing.assert_array_equal(
+        span.draws, known.forecast(3, conditions={"b": [None, 3, 3]}, exogenous={"oil": 1}).draws
+    )
+    for key in ("2010", ("2010Q2", "2010Q4")):
+        with pytest.raises(ms.SpecificationError, match="within the forecast"):
+            known.forecast(3, conditions={"b": {key: 3.0}}, exogenous=OIL)
+
+
+def test_a_path_for_a_shock_moves_that_shock_alone(known, moments):
+    (mean, loadings), shocks = moments, known.identify(ms.Cholesky())
+
+    def implied(forecast):
+        return np.linalg.solve(loadings, (forecast.draws.to_numpy().reshape(-1, 9) - mean).T).T
+
+    expected = implied(known.forecast(3, exogenous=OIL))
+    expected[:, [1, 7]] = 2, -1
+    np.testing.assert_allclose(
+        implied(shocks.forecast(3, shock_paths={"b": [2, None, -1]}, exogenous=OIL)), expected, atol=1e-8
+    )
+    both = shocks.forecast(3, shock_paths={"b": [2, None, -1]}, conditions={"c": 0}, shocks="c", exogenous=OIL)
+    np.testing.assert_allclose(both.sel(response="c").draws, 0, atol=1e-8)
+    np.testing.assert_allclose(implied(both)[:, np.arange(9) % 3 < 2], expected[:, np.arange(9) % 3 < 2], atol=1e-8)
+
+
+def test_cumulation_and_a_range_that_does_not_bind(known):
+    free = known.forecast(3, exogenous=OIL).draws
+    summed = known.forecast(3, exogenous=OIL, cumulative="b")
+    np.testing.assert_allclose(summed.draws, np.where([0, 1, 0], free.cumsum("date"), free))
+    assert summed.plot().axes[1].lines[0].get_ydata()[-1] == pytest.approx(0)
+    wide = known.forecast(3, conditions={"a": [(-99, None), (-99, None), (-99, 99)]}, exogenous=OIL)
+    np.testing.assert_allclose(wide.draws, free, atol=1e-9)
 
 
 @pytest.mark.parametrize(
