@@ -73,6 +73,8 @@ def holds(array: xr.DataArray, panel: Mapping[str, Any]) -> bool:
 
 
 def phrase(dimension: str, label: Any) -> str:
+    if dimension == "shock" and label in ("initial conditions", "constant", "trend", "other shocks"):
+        return str(label)
     return {"shock": f"{label} shock", "horizon": f"horizon {label}", "lag": f"lag {label}"}.get(dimension, str(label))
 
 

@@ -149,6 +149,8 @@ def _shocks_group(shocks: Directions) -> xr.Dataset:
         "orthogonal": shocks.orthogonal,
         "diagnostics": shocks.reports,
         "scheme": shocks.scheme,
+        "signs": shocks.signs,
+        "rivals": shocks.rivals,
     }
     arrays = {
         "source": (("date", "draw"), shocks.source),
@@ -161,7 +163,7 @@ def _read_shocks(group: xr.Dataset) -> Callable[[Systems], Directions]:
     held = _tuples(json.loads(group.attrs["description"]))
     first = dict(held["shocks"]), held["dates"], held["by_date"], group["source"].to_numpy()
     rest = group["directions"].to_numpy(), held["orthogonal"], held["diagnostics"], held["scheme"]
-    return lambda systems: Directions(systems, *first, *rest)
+    return lambda systems: Directions(systems, *first, *rest, held.get("signs", {}), held.get("rivals", {}))
 
 
 def _to_json(value: Any) -> str:

@@ -31,8 +31,8 @@ class GVAR(GlobalModel):
 
     The fit holds ``coefficients`` (``equation`` by ``regressor``, zero where an equation lacks one),
     ``error_links`` (L), and the ``variance`` of e or its ``log_variance`` with ``mu``, ``phi``, ``sigma`` and the
-    ``mean_variance`` over the dates. It reports the share of unstable draws, and has `GlobalFit.stability`,
-    `GlobalFit.trim` and `GVARFit.volatility`.
+    ``mean_variance`` over the dates. It reports the share of unstable draws, and has `Fit.stability`,
+    `Fit.trim` and `GVARFit.volatility`.
 
     Parameters
     ----------
