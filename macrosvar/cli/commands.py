@@ -98,7 +98,21 @@ def study(parser: ArgumentParser) -> Action:
     return run
 
 
-COMMANDS = demo, fit, report, study
+def inspect(parser: ArgumentParser) -> Action:
+    """show how a data file is read, what is passed over, and the call that reads it"""
+    parser.add_argument("file", type=Path, metavar="FILE", help="a table, a panel or weights")
+    parser.add_argument("settings", nargs="*", metavar="NAME=VALUE", help="the reader's arguments, as in sheet=Monthly")
+    parser.add_argument("--as", dest="kind", choices=("table", "panel", "weights"), help="default: what the file holds")
+
+    def run(options: Namespace) -> None:
+        from macrosvar.cli.inspection import describe
+
+        print(describe(options.file, options.kind, options.settings))
+
+    return run
+
+
+COMMANDS = demo, fit, report, study, inspect
 
 
 @contextmanager

@@ -137,6 +137,8 @@ def _day_numbers(values: np.ndarray, epoch: str | None) -> list[Stamp] | None:
 def _fractional_years(values: np.ndarray, code: str | None) -> list[Stamp] | None:
     years = np.floor(values + 1e-6).astype(int)
     rest = values - years
+    if code == "H":
+        return [Stamp("half", int(year), 1 + int(part > 0.49)) for year, part in zip(years, rest, strict=True)]
     if np.abs(rest).max() < 1e-6 and (len(values) > 1 or code in (None, "Y")):
         return [Stamp("year", int(year)) for year in years]
     # The count of the quarter or month under each convention, and the rounding that it tolerates.

@@ -3,17 +3,19 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from macrosvar.data.dates import MONTH_NAME, QUARTER_NAME, is_date_name
+from macrosvar.data.calendars import at_frequency, fineness, frequency_of
+from macrosvar.data.dates import is_date_name, parse_dates
 from macrosvar.data.limits import check_cells
 from macrosvar.data.numerals import Doubt, is_missing, is_number, parse_numbers
-from macrosvar.data.stamps import fold, stamp
-from macrosvar.errors import DataError, DataWarning, listing, unknown, warn
+from macrosvar.data.record import pass_over, quoted, use
+from macrosvar.data.stamps import fold, is_spelled, stamp
+from macrosvar.errors import DataError, DataWarning, listing, quietly, unknown, warn
 
 _SUFFIX = r"(?:[ _.]?(?:code|name|id|iso\w*|label))?"
 _COUNTRY = re.compile(
@@ -22,11 +24,22 @@ _COUNTRY = re.compile(
 )
 _SERIES = re.compile(rf"(?:weo )?(?:series|serie|variable|var|indicator|subject|item|na_item|concept){_SUFFIX}")
 _VALUE = re.compile(r"(?:obs[ _]?|observation )?(?:values?|val|wert|valeur|valor)")
-_REMARK = re.compile(r".*(?:flag|status|footnote|comment|remark|obs_conf|obs_com|last[ _]update).*|notes?")
-_DATE_PART = re.compile(r"[QMqm]?\d\d?|\d\d?:\d\d.*|\D+")
+_REMARK = re.compile(
+    r".*(?:flag|status|footnote|comment|remark|obs_conf|obs_com|obs_pre_break|last[ _]update).*|notes?"
+)
+_NUMBERED = re.compile(r"code|(?:^|[ _])id$")
+_DATE_PART = re.compile(r"[QMqm]\d\d?|\d\d?:\d\d.*|\D+")
+_SAME_DATES, _OTHER_DATES = (
+    "the dates again",
+    "other dates than those of the rows. To use them, name them with date_column=",
+)
 _SETTING = re.compile(
     r".*(?:unit_mult|decimals|powercode|base[ _]per|reference period|multiplier|scale|coordinate|[ _]id$).*"
 )
+
+
+class NoTableError(DataError):
+    """A sheet holds nothing like a table of dated numbers."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +59,7 @@ class Labelled:
 
     ``country`` and ``series`` name the keys that have those roles, and ``header`` the line of a wide
     table that gives the columns their names. ``value_name`` is the heading of a lone value column.
+    ``labels`` has all that describes the series, of which the keys are enough to tell them apart.
     """
 
     values: pd.DataFrame
@@ -54,6 +68,7 @@ class Labelled:
     series: Hashable | None = None
     header: Hashable | None = None
     value_name: str = "value"
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def label(cell: object) -> str:
@@ -162,20 +177,73 @@ def holds_text(column: pd.Series) -> bool:
     return 2 * sum(map(is_number, sample)) < len(sample)
 
 
-def restates_date(heading: object, column: pd.Series) -> bool:
-    """Whether a column beside the dates gives them again, whole or in part."""
+def _as_dates(heading: object, column: pd.Series) -> str | None:
+    """Whether a column gives its index of dates again, whole or in part, or other dates, or no dates."""
     sample = [cell for cell in column.unique()[:200] if not is_missing(cell)]
-    if sample and all((found := stamp(cell)) and found.kind != "number" for cell in sample):
-        return True
     name = fold(str(heading))
-    if not is_date_name(heading) or name == "data":
+    is_headed = is_date_name(heading) and name != "data"
+    if not sample:
+        return _SAME_DATES if is_headed else None
+    spelled = all(map(is_spelled, sample))
+    if not (spelled or is_headed or re.search("date|time|year|period", name)):
+        return None
+    given = column[~column.isin([cell for cell in column.unique() if is_missing(cell)])]
+    if all(map(stamp, sample)) and _agree(given, exactly=not (spelled or is_headed)):
+        return _SAME_DATES
+    if spelled or not is_headed:
+        return _OTHER_DATES if spelled else None
+    if all(_DATE_PART.fullmatch(label(cell)) for cell in sample):
+        return _SAME_DATES
+    return _SAME_DATES if _counts_dates(pd.to_numeric(given, errors="coerce").astype(float)) else None
+
+
+def _agree(column: pd.Series, exactly: bool) -> bool:
+    """Whether a column's dates are those of its index, at the lower of the two frequencies."""
+    try:
+        with quietly():
+            own, index = parse_dates(column), column.index
+    except DataError:
         return False
-    is_part = MONTH_NAME.fullmatch(name) or QUARTER_NAME.fullmatch(name)
-    return all(_DATE_PART.fullmatch(label(cell)) or (not is_part and stamp(cell)) for cell in sample)
+    if not isinstance(index, pd.PeriodIndex) or (exactly and own.freq != index.freq):
+        return False
+    coarse = min(own, index, key=lambda dates: fineness(frequency_of(dates)))
+    code = "H" if frequency_of(coarse) == "H" else coarse.freqstr
+    return at_frequency(own, code).equals(at_frequency(index, code))
+
+
+def _counts_dates(numbers: pd.Series) -> bool:
+    """Whether numbers are a part of the dates in their index, such as the month, or count the dates or the rows."""
+    values, dates = numbers.to_numpy(), numbers.index
+    if not isinstance(dates, pd.PeriodIndex):
+        return bool((values % 1 == 0).all())
+    cycles = (dates.quarter, dates.month, dates.day, dates.week, dates.asfreq("D").day_of_week)
+    counts = (dates.asi8 // dates.freq.n, np.arange(len(dates)), -np.arange(len(dates)))
+    is_part = any((values == part).all() for part in cycles) or any(np.ptp(values - count) == 0 for count in counts)
+    return is_part or bool(np.isin(values - dates.year, (-1, 0, 1)).all())  # a fiscal year may differ by one
+
+
+def set_aside(frame: pd.DataFrame, named: Columns) -> np.ndarray:
+    """Which columns of a dated frame are neither labels nor series, but dates or attributes. They are recorded."""
+    asked = {fold(str(n)) for n in (named.country, named.series, *named.labels, *named.values) if n is not None}
+    has_value = any(map(is_value_name, frame.columns))
+    aside = np.zeros(frame.shape[1], dtype=bool)
+    for position, (heading, column) in enumerate(frame.items()):
+        name = fold(str(heading))
+        if name in asked or is_country_name(heading) or is_series_name(heading):
+            continue
+        reason, is_remark = _as_dates(heading, column), _REMARK.fullmatch(name)
+        loud = reason == _OTHER_DATES and named.date is None and not is_remark
+        if not reason and has_value and (is_remark or _SETTING.fullmatch(name)) and not holds_text(column):
+            reason, loud = "an attribute of the values", any(map(is_number, column.unique()))
+        if reason:
+            pass_over(quoted([heading]), reason, loud=loud and column.nunique() > 1)
+            aside[position] = True
+    return aside
 
 
 def from_long(frame: pd.DataFrame, named: Columns, decimal: str | None = None, doubt: Doubt = "point") -> Labelled:
     """Spread a long table, indexed by its dates, into a column for each series."""
+    frame = frame.loc[:, ~set_aside(frame, named)]
     asked = [n for n in (named.country, named.series, *named.labels) if n is not None]
     forced = [find_column(wanted, frame.columns) for wanted in asked]
     value_columns = [find_column(wanted, frame.columns) for wanted in named.values]
@@ -184,13 +252,14 @@ def from_long(frame: pd.DataFrame, named: Columns, decimal: str | None = None, d
     _fill_merged(table)
     rows, dates = pd.factorize(frame.index, sort=True)
     keys, country, series = choose_keys(table, named, rows)
-    value_columns = value_columns or _value_columns(figures, series)
     groups = np.zeros(len(frame), dtype=np.int64)
     for key in keys:
         groups = _refine(groups, table[key])
-    unused = [key for key in words if key not in keys and _refine(groups, table[key]).max() > groups.max()]
-    if unused and not named.values and not is_value_name(value_columns[0]):
-        warn(f"Left out {listing(unused)}: text, not numbers.", DataWarning)
+    steady = [key for key in words if key in keys or _refine(groups, table[key]).max() == groups.max()]
+    codes = [heading for heading in figures if _NUMBERED.search(fold(str(heading))) and keys and len(dates) > 1]
+    codes = [heading for heading in codes if _refine(groups, frame[heading].astype(str)).max() == groups.max()]
+    value_columns = value_columns or _value_columns([heading for heading in figures if heading not in codes], series)
+    _account(frame, keys, value_columns, [*steady, *codes], chosen=bool(named.values))
     count, width = int(groups.max()) + 1, len(value_columns)
     check_cells(len(dates) * count * width, "With a column for each series, the table")
 
@@ -211,34 +280,58 @@ def from_long(frame: pd.DataFrame, named: Columns, decimal: str | None = None, d
         decimal=decimal,
         doubt=doubt,
     )
-    described = table.loc[np.repeat(np.unique(groups, return_index=True)[1], width), keys].reset_index(drop=True)
+    described = table.loc[np.repeat(np.unique(groups, return_index=True)[1], width), steady].reset_index(drop=True)
     if width > 1:
         heading = "series" if "series" not in described else "value column"
         described[heading] = [label(name) for name in value_columns] * count
-        series = heading if series is None else series
+        series, keys = heading if series is None else series, [*keys, heading]
     values = pd.DataFrame(spread.reshape(len(dates), -1), index=dates.rename(frame.index.name))
     # A country need not have every series, so an empty column here is no news.
     present = values.notna().any().to_numpy()
-    return Labelled(values.loc[:, present], described[present], country, series, None, label(value_columns[0]))
+    described = described[present].reset_index(drop=True)
+    return Labelled(values.loc[:, present], described[keys], country, series, None, label(value_columns[0]), described)
+
+
+def _account(
+    frame: pd.DataFrame, keys: list[Hashable], values: list[Hashable], labels: list[Hashable], chosen: bool
+) -> None:
+    """Record every column of a long table. Unless the values were ``chosen``, numbers that are left out warn."""
+    use(quoted(keys), "labels")
+    use(quoted(values), "values")
+    for heading in frame.columns.difference([*keys, *values], sort=False):
+        part, cells = quoted([heading]), frame[heading].unique()
+        if heading in labels:
+            pass_over(part, "labels that the others make needless")
+        elif all(map(is_missing, cells)):
+            pass_over(
+                part, "no values", loud=not (chosen or is_value_name(values[0]) or len(keys) > 1 or _is_remark(heading))
+            )
+        elif holds_text(frame[heading]):
+            pass_over(part, "text, not numbers", loud=not (chosen or is_value_name(values[0]) or _is_remark(heading)))
+        else:
+            pass_over(part, "numbers that value_column= does not name", loud=not chosen)
+
+
+def _is_remark(heading: object) -> bool:
+    return bool(_REMARK.fullmatch(fold(str(heading))))
 
 
 def _words_and_figures(frame: pd.DataFrame, forced: list[Hashable]) -> tuple[list[Hashable], list[Hashable]]:
     """The columns that may be labels, and those that may be values. The rest describe single observations."""
     words: list[Hashable] = []
     figures: list[Hashable] = []
-    has_value = any(map(is_value_name, frame.columns))
+    is_sdmx = any(fold(str(heading)) == "obs_value" for heading in frame.columns)  # where codes may be numbers
     for heading, column in frame.items():
-        name = fold(str(heading))
         if heading in forced:
             words.append(heading)
         elif is_country_name(heading) or is_series_name(heading):
             (figures if _is_measured(column) else words).append(heading)
-        elif restates_date(heading, column) or all(map(is_missing, column.unique())):
+        elif all(map(is_missing, column.unique())):
             continue
-        elif holds_text(column) and not is_value_name(heading):
-            words += [] if _REMARK.fullmatch(name) else [heading]
-        elif not (has_value and (_SETTING.fullmatch(name) or _REMARK.fullmatch(name))):
+        elif is_value_name(heading) or not (holds_text(column) or (is_sdmx and not _is_measured(column))):
             figures.append(heading)
+        elif not _is_remark(heading):
+            words.append(heading)
     return words, figures
 
 
@@ -261,7 +354,7 @@ def _fill_merged(table: pd.DataFrame) -> None:
 
 def _value_columns(figures: list[Hashable], series: Hashable | None) -> list[Hashable]:
     if not figures:
-        raise DataError("No column holds numbers. Name the one with the values with value_column=.")
+        raise NoTableError("No column holds numbers. Name the one with the values with value_column=.")
     if len(figures) > 1 and (series is not None or any(map(is_value_name, figures))):
         raise DataError(
             f"Several columns could hold the values: {listing(figures)}. Choose with value_column=, such as "

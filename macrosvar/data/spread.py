@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from macrosvar.data.checks import dated, names, numeric
+from macrosvar.data.countries import are_countries
 from macrosvar.data.dates import is_date_name, parse_dates
 from macrosvar.data.labels import (
     Columns,
@@ -18,7 +19,8 @@ from macrosvar.data.labels import (
     is_country_name,
     is_series_name,
 )
-from macrosvar.errors import DataError, listing
+from macrosvar.data.record import ignored
+from macrosvar.errors import DataError, DataWarning, listing, warn
 
 GLOBAL = "global"
 
@@ -62,6 +64,9 @@ def from_labelled(found: Labelled, name: str | None = None) -> pd.DataFrame:
 
 def spread(data: Any, named: Columns) -> pd.DataFrame:
     """A long frame, a two-level frame or a mapping of countries to frames, as float64 with sorted dates."""
+    if isinstance(data, Mapping) or (isinstance(data, pd.DataFrame) and data.columns.nlevels > 1):
+        given = {"date": named.date, "country": named.country, "series": named.series, "value": named.values}
+        ignored("the data are not a long frame", **{f"{role}_column": one for role, one in given.items()})
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if isinstance(data, pd.Series):
@@ -107,15 +112,33 @@ def _from_levels(data: pd.DataFrame) -> pd.DataFrame:
     first, second = data.columns.names
     if is_country_name(second) or is_series_name(first):
         data = data.swaplevel(axis=1)
+    elif not (is_country_name(first) or is_series_name(second)) and _are_swapped(data.columns):
+        warn(
+            f"The second level of the columns ({listing(data.columns.unique(1), 3)}) was taken as the countries. "
+            "Name the levels 'country' and 'series' to say which is which.",
+            DataWarning,
+        )
+        data = data.swaplevel(axis=1)
     frame = dated(data, "panel")
     columns = pairs(frame.columns.get_level_values(0), frame.columns.get_level_values(1))
     return numeric(frame.set_axis(columns, axis=1), "panel")
 
 
+def _are_swapped(columns: pd.MultiIndex) -> bool:
+    return are_countries(columns.unique(1), rather_than=columns.unique(0))
+
+
 def _from_mapping(data: Mapping[Hashable, object]) -> pd.DataFrame:
     if not data:
         raise DataError("A panel needs at least one country.")
-    return side_by_side([with_country(table, country) for country, table in data.items()])
+    frame = side_by_side([with_country(table, country) for country, table in data.items()])
+    if _are_swapped(frame.columns):
+        warn(
+            f"The keys {listing(data, 3)} were taken as countries, but the columns look more like them. For a frame "
+            "of each series, pass pandas.concat(frames, axis=1, names=['series', 'country']).",
+            DataWarning,
+        )
+    return frame
 
 
 def with_country(table: object, country: Hashable) -> pd.DataFrame:

@@ -10,10 +10,20 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from macrosvar.data.dates import parse_dates
-from macrosvar.data.flows import Links, from_list, from_matrices, keep_rows, square
+from macrosvar.data.flows import Links, from_list, from_matrices, square
 from macrosvar.data.labels import as_list
 from macrosvar.data.panel import Labels, Panel, choose, member_sizes, region
-from macrosvar.errors import DataError, DataWarning, SpecificationError, check_count, listing, unknown, warn
+from macrosvar.data.record import ignored
+from macrosvar.errors import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    check_choice,
+    check_count,
+    listing,
+    unknown,
+    warn,
+)
 from macrosvar.storage.tables import write_csv, write_excel
 
 if TYPE_CHECKING:
@@ -62,6 +72,7 @@ class Weights:
     """
 
     def __init__(self, matrix: pd.DataFrame | Mapping[int | str, pd.DataFrame], *, transpose: bool = False) -> None:
+        check_choice("transpose", transpose, (True, False))
         if isinstance(matrix, Links):
             links = matrix
         elif isinstance(matrix, Mapping):
@@ -79,17 +90,18 @@ class Weights:
         *,
         origin_column: Hashable | None = None,
         destination_column: Hashable | None = None,
-        value_column: Hashable | None = None,
+        value_column: Hashable | Iterable[Hashable] | None = None,
         year_column: Hashable | None = None,
         where: Mapping[Hashable, object] | None = None,
     ) -> "Weights":
         """Weights from a row for each origin (the home country), destination (its partner) and perhaps year.
 
         Pairs that are not listed are zero. Columns need naming only where their headings do not show their
-        roles. ``where`` keeps the rows with given labels, as in ``where={"network": "trade"}``.
+        roles. ``where`` keeps the rows with given labels, as in ``where={"network": "trade"}``. A list of
+        value columns, or of labels in ``where``, is added up, as for exports plus imports. The years may also head
+        the columns.
         """
-        rows = keep_rows(flows, dict(where)) if where else flows
-        return cls(from_list(rows, origin_column, destination_column, value_column, year_column))
+        return cls(from_list(flows, origin_column, destination_column, value_column, year_column, dict(where or {})))
 
     @property
     def countries(self) -> tuple[str, ...]:
@@ -199,7 +211,9 @@ class Weights:
                     f"Cannot average from {first} to {last}: the weights cover {years[0]} to {years[-1]}."
                 )
             levels = levels[inside].mean(axis=0, keepdims=True)
-        by_series = {name: own.average(start, end) for name, own in self._by_series.items()}
+        elif not any(own.years for own in self._by_series.values()):
+            ignored("these weights do not change by year", start=start, end=end)
+        by_series = {name: own.average(start, end) if own.years else own for name, own in self._by_series.items()}
         return self._with(Links(levels, countries, ()), by_series)
 
     def select(self, countries: Labels) -> "Weights":
@@ -226,6 +240,8 @@ class Weights:
                 )
             shares = member_sizes(sizes, inside)
             scale[inside] = shares / shares.sum()
+        elif sizes is not None and not self._by_series:
+            warn("sizes= has no effect: these weights are flows, and the members' are added up.", DataWarning)
         levels = (merge * scale.to_numpy()) @ self._links.levels @ merge.T * (1 - np.eye(len(labels)))
         by_series = {series: own.aggregate(name, inside, sizes) for series, own in self._by_series.items()}
         return self._with(Links(levels, tuple(labels), self.years), by_series)
@@ -301,6 +317,13 @@ def _checked(links: Links) -> tuple[Links, bool]:
         )
     levels = levels * (1 - np.eye(len(countries)))
     rows, columns = levels.sum(axis=2), levels.sum(axis=1)
+    if len(lapses := np.argwhere((rows == 0) & (rows > 0).any(axis=0))):
+        warn(
+            f"There are no flows for {', '.join(f'{countries[row]!r} in {years[year]}' for year, row in lapses[:6])}"
+            f"{f' and {len(lapses) - 6} more' * (len(lapses) > 6)}, as there are in other years. In such a year the "
+            "country has no foreign variables. Fill them in, or fix the weights with average().",
+            DataWarning,
+        )
     rows, columns = rows[rows > 0], columns[columns > 0]
     if not np.allclose(rows, 1, rtol=0, atol=1e-6):
         message = (

@@ -59,7 +59,7 @@ def test_percent_signs_are_reported():
         parse("1.5%", "0.02")
 
 
-@pytest.mark.parametrize("cell", ["abc", "1.2.3", "1_000", "3 bn", "5 m", "#DIV/0!", "12,34,5", "1 2", True, "1,5"])
+@pytest.mark.parametrize("cell", ["abc", "1.2.3", "1_000", "3 bn", "5 m", "#hash", "12,34,5", "1 2", True, "1,5"])
 def test_text_is_refused(cell):
     with pytest.raises(DataError, match="Row 2"):
         parse("1.5", "2.5", cell)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from macrosvar.data.dates import parse_dates
 from macrosvar.data.panel import Panel
+from macrosvar.data.reading.formats import r_objects
 from macrosvar.data.reading.readers import read_table
 from macrosvar.data.transform import to_frequency
 from macrosvar.data.weights import Weights
@@ -35,18 +36,7 @@ class Converted(NamedTuple):
 
 
 def _r_objects(path: Path) -> Any:
-    """The objects in an R data file. Time series become frames, which rdata does for single series only."""
-    import rdata
-
-    def time_series(values: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
-        start, _, per_year = attributes["tsp"]
-        dates = parse_dates(start + np.arange(len(values)) / per_year)
-        return pd.DataFrame(np.asarray(values, float), index=dates, columns=_texts(attributes["dimnames"][1]))
-
-    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "ts": time_series, "mts": time_series}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="rdata")  # about encodings and classes that are not used
-        return rdata.read_rda(path, constructor_dict=constructors)
+    return r_objects(path.read_bytes())
 
 
 def _texts(labels: Any) -> list[str]:
@@ -76,16 +66,9 @@ def gvar(path: Path) -> Converted:
 
 
 def gvar_monthly(path: Path) -> Converted:
-    """The monthly panel. Its matrices have no dates: the first month is from the package's help."""
+    """The monthly panel."""
     parts = _r_objects(path)
-    tables = {
-        str(name): pd.DataFrame(
-            array.values,
-            index=pd.period_range("2001-01", periods=len(array), freq="M", name="date"),
-            columns=_texts(array["dim_1"]),
-        )
-        for name, array in parts["monthlyData"].items()
-    }
+    tables = {str(name): table.set_axis(parse_dates(table.index)) for name, table in parts["monthlyData"].items()}
     extras = {"ecb_block": tables.pop("EB"), "oil_block": tables.pop("OC")}
     panel = Panel(tables, pd.concat(list(extras.values()), axis=1))
     for name, key in (("ecb_weights", "EB.weights"), ("oil_weights", "OC.weights")):

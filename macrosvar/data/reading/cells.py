@@ -1,17 +1,18 @@
-"""A file as grids of cells: encodings, delimiters and workbooks."""
+"""A file as grids of cells, whatever its format."""
 
-import codecs
-import csv
+import bz2
 import gzip
 import io
+import lzma
 import os
 import re
 import warnings
 import zipfile
 import zlib
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,23 +20,17 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from macrosvar.data import limits
-from macrosvar.data.numerals import Doubt, is_number
-from macrosvar.data.stamps import stamp
-from macrosvar.errors import DataError, DataWarning, MacroSVARError, SpecificationError, unknown, warn
+from macrosvar.data.labels import as_list
+from macrosvar.data.numerals import Doubt
+from macrosvar.data.reading.formats import FORMATS, Rows
+from macrosvar.data.reading.text import decode, split
+from macrosvar.data.record import pass_over, quoted, use
+from macrosvar.errors import DataError, MacroSVARError, SpecificationError, unknown
 from macrosvar.storage.tables import FORMULA_STARTS
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp936", "cp949", "cp950"]
-_DOUBT: dict[str, Doubt] = {"\t": "warn", ";": "refuse", "|": "warn", ",": "point"}
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _ESCAPED = tuple(f"'{start}" for start in FORMULA_STARTS)
-_END = "\x00end"
+_PACKED = ((rb"\x1f\x8b", gzip.open), (rb"BZh\d1AY", bz2.open), (rb"\xfd7zXZ", lzma.open))
+Sheets = str | int | Sequence[str | int] | None
 
 
 @dataclass(frozen=True)
@@ -44,6 +39,7 @@ class Grid:
 
     cells: Shaped[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
+    columns: Int[np.ndarray, " columns"]
     doubt: Doubt = "point"
     unit: str = "line"
 
@@ -52,131 +48,112 @@ class Grid:
         return f"{self.unit} {self.lines[row]}"
 
 
-def read_grids(path: str | os.PathLike[str], sheet: str | int | None, encoding: str | None) -> dict[str, Grid]:
-    """The chosen sheet, or all that hold anything, by name. The contents decide the format."""
-    content = _read_bytes(path)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        try:
-            sheets = dict((_xlsx if content.startswith(b"PK") else _xls)(content, sheet))
-        except (MacroSVARError, ImportError):
-            raise
-        except Exception as error:  # The two libraries raise almost anything for a damaged workbook.
-            raise DataError(
-                f"It cannot be opened as a workbook ({error}). If it is an archive, unpack it; if it is "
-                "damaged or has a password, save it again as xlsx or CSV."
-            ) from error
-    elif sheet is not None:
-        raise SpecificationError(f"{Path(path).name} is a text file and has no sheets. Leave out sheet=.")
-    else:
-        sheets = {"": _split(_decode(content, encoding))}
-    grids = {name: grid for name, grid in sheets.items() if grid.cells.size}
+def read_grids(
+    path: str | os.PathLike[str], sheet: Sheets, encoding: str | None, preferred: Sequence[str] = ()
+) -> dict[str, Grid]:
+    """The chosen sheets, or all that hold anything, by name. The contents decide the format.
+
+    The tables of an archive or a workspace count as sheets. If no sheet is chosen and the ``preferred`` ones are all
+    there, only they and one named "global" are read.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        sheets = _sheets(read_bytes(path), encoding)
+        if sheet is not None and list(sheets) == [""]:
+            raise SpecificationError(f"{Path(path).name} is one table and has no sheets. Leave out sheet=.")
+        if sheet is None and preferred and set(preferred) <= set(sheets):
+            sheet = [name for name in sheets if name in preferred or name.lower() == "global"]
+        chosen = _chosen(list(sheets), sheet)
+        pass_over((f"sheet {name!r}" for name in sheets if name not in chosen), "not chosen")
+        grids = {name: grid for name in chosen if (grid := sheets[name]()).cells.size}
     if not grids:
         raise DataError("It is empty.")
     return grids
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """A file's contents, unpacked if they are compressed."""
     file = Path(path).expanduser()
     try:
-        limits.check_bytes(file.stat().st_size, file.name)
-        with file.open("rb") as stream:
-            content = stream.read(limits.MAX_BYTES + 1)
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.MAX_BYTES + 1)
+        limits.check_bytes(size := file.stat().st_size, file.name)
+        limits.check_room(size, 0, "The file")
+        content = _limited(file.open("rb"), file.name)
+        for start, unpack in _PACKED:
+            if re.match(start, content):
+                return _limited(unpack(io.BytesIO(content)), file.name)
     except FileNotFoundError:
         raise DataError(f"There is no such file. Check the path: {file.absolute()}") from None
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"It cannot be opened ({error}). Give the path of a CSV, TSV or Excel file.") from error
-    limits.check_bytes(len(content), f"The start of {file.name} alone")
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise DataError(f"It cannot be opened ({error}). Give the path of a data file.") from error
     return content
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:4000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _limited(stream: Any, name: str) -> bytes:
+    parts, size = [], 0
+    with stream:
+        while part := stream.read(2**22):
+            parts.append(part)
+            limits.check_bytes(size := size + len(part), f"The start of {name} alone")
+    return b"".join(parts)
+
+
+def _sheets(content: bytes, encoding: str | None) -> dict[str, Callable[[], Grid]]:
+    kind = next((one for one in FORMATS if re.match(one.start, content)), None)
+    if kind is None:
+        return {"": partial(_text, content, encoding)}
+    if kind.tables is None:
+        raise DataError(f"It is {kind.name}.")
+    if content.startswith(b"PK") and (members := _opened(kind.name, _members, content)):
+        inside = {name: _sheets(member, encoding) for name, member in members.items()}
+        return {f"{name}/{title}".rstrip("/"): read for name, own in inside.items() for title, read in own.items()}
+    use(["the file"], kind.name)
+    return {
+        name: partial(_opened, kind.name, _table, rows)
+        for name, rows in _opened(kind.name, kind.tables, content).items()
+    }
+
+
+def _opened(kind: str, read: Callable[[Any], Any], source: object) -> Any:
     try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise SpecificationError(f"Unknown encoding {encoding!r}. Use a name like 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        if encoding or 0 in head:
-            raise DataError(
-                f"It is not {encoding or 'plain'} text (byte {error.start}). Save it as CSV or xlsx, or name "
-                "its encoding with encoding=."
-            ) from None
-        mostly = Counter(re.findall(r"[^\x00-\x7f]", content[:200_000].decode(errors="replace")))
-        if mostly.total() > 5 * max(mostly["\ufffd"], 1):
-            line = content.count(b"\n", 0, error.start) + 1
-            raise DataError(f"It is UTF-8 but for line {line}. Retype that line, or pass encoding=.") from None
-        text = _decode_code_page(content)
-    text = text.rstrip("\x00")
-    if "\x00" in text or re.match(r"\s*(?:<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text[:200]):
-        raise DataError("It is a web page, XML or JSON, or holds zero bytes. Save it as CSV or xlsx.")
-    return text if text.isascii() and "\x1a" not in text else text.translate(_INVISIBLE)
+        return read(source)
+    except (MacroSVARError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # The libraries raise almost anything for a damaged file.
+        raise DataError(
+            f"It cannot be opened as {kind} ({error}). If it is damaged or has a password, save it again."
+        ) from error
 
 
-def _decode_code_page(content: bytes) -> str:
-    """No file declares its code page, so the guess is reported."""
-    guess = "cp1252"
-    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content[:200_000])))[:500]
-    if re.search(rb"(?:[\x82\x83][\x40-\xf1]){2}", content[:200_000]):  # two kana
-        guess = "cp932"
-    elif any(re.search(rb"[\x80-\xff]{4}", word) for word in words):
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
-        guess = best.encoding if best else guess
-    text = content.decode(guess, errors="replace")
-    if example := re.search(r"\w{0,20}(?![\u00a0])[^\x00-\x7f]\w{0,20}", text[:200_000]):
-        warn(
-            f"The file is not UTF-8 and was read as {guess}, which gives {example[0]!r}. If that is wrong, "
-            "pass encoding=, such as 'cp1250' or 'mac_roman'.",
-            DataWarning,
-        )
-    return text
+def _members(content: bytes) -> dict[str, bytes]:
+    """The data files in a zip archive, or none if it is a workbook."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if "mimetype" in archive.namelist():
+        raise DataError("It is an OpenDocument file. Save it as xlsx or CSV.")
+    if "[Content_Types].xml" in archive.namelist():
+        return {}
+    files = [name for name in archive.namelist() if not re.search(r"/$|(?:^|/)(?:\.|__MACOSX)", name)]
+    tables = [name for name in files if re.search(r"(?i)\.(?:[ct]sv|txt|dat|xls[xm]?|dta|mat|rd\w+|parquet)$", name)]
+    if not tables:
+        raise DataError(f"It is an archive with no data file among its {len(files)}. Unpack it, and read one.")
+    pass_over(quoted(name for name in files if name not in tables), "not a data file")
+    size = sum(archive.getinfo(name).file_size for name in tables)
+    limits.check_bytes(size, "The unpacked archive")
+    limits.check_room(size, 0, "The unpacked archive")
+    return {name: archive.read(name) for name in tables}
 
 
-def _split(text: str) -> Grid:
-    declared = re.match(r'"?sep=([,;|\t])"?[,;\t]*(?=[\r\n])', text)
-    text = text[declared.end() :] if declared else text
-    sample = text[:60_000].splitlines()[:300]
-    delimiter = declared[1] if declared else max(_DOUBT, key=lambda mark: _fit(sample, mark))
-    limits.check_cells(text.count(delimiter) + text.count("\n"), "The file")
-    reader = csv.reader(io.StringIO(f"{text}\n{_END}", newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows, lines = [], [1]
-    try:
-        for row in reader:
-            rows.append(row)
-            lines.append(reader.line_num + 1)
-    except csv.Error:
-        rows.append([])
-        lines.append(0)
-    if rows.pop() != [_END]:
-        raise DataError(f"Line {lines[-2]} opens a quotation mark that is never closed, or is no row of a table.")
-    _report_short_lines(rows, lines)
-    return replace(_grid(rows, lines), doubt=_DOUBT[delimiter])
+def _text(content: bytes, encoding: str | None) -> Grid:
+    text = decode(content, encoding)
+    clean = _clean if "'" in text or '="' in text else str.strip
+    rows, lines, doubt = split(text)
+    del text
+    for row in rows:
+        row[:] = map(clean, row)
+    return _grid(rows, lines, doubt, "line")
 
 
-def _report_short_lines(rows: list[list[str]], lines: list[int]) -> None:
-    """A dated line with too few cells may have lost one in the middle, which would shift the others."""
-    usual = max(Counter(map(len, rows)).items(), key=lambda item: item[0] * item[1], default=(0, 0))[0]
-    short = [line for row, line in zip(rows, lines, strict=False) if 1 < len(row) < usual and stamp(row[0])]
-    if short:
-        warn(
-            f"Line {short[0]} has fewer than the usual {usual} cells ({len(short)} such lines in all). "
-            "The last cells were taken to be missing.",
-            DataWarning,
-        )
-
-
-def _fit(lines: list[str], delimiter: str) -> tuple[int, int]:
-    """How much of the text a delimiter turns into numbers and dates, and how many lines it splits alike."""
-    rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines]
-    rows = [[cell.strip() for cell in row] for row in rows if len(row) > 1]
-    understood = sum(len(cell) + 1 for row in rows for cell in row if is_number(cell) or stamp(cell))
-    return understood, max(Counter(map(len, rows)).values(), default=0)
+def _table(rows: Callable[[], Rows]) -> Grid:
+    return _grid((list(map(_clean, row)) for row in rows()), count(1), "point", "row")
 
 
 def _clean(cell: Any) -> object:
@@ -188,11 +165,10 @@ def _clean(cell: Any) -> object:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
-def _grid(rows: Iterable[Sequence[object]], lines: Iterable[int]) -> Grid:
+def _grid(rows: Iterable[list[Any]], lines: Iterable[int], doubt: Doubt, unit: str) -> Grid:
     kept, numbers, width, seen = [], [], 0, 0
-    for row, line in zip(rows, lines, strict=False):
-        seen += len(row)
-        cells = [_clean(cell) for cell in row]
+    for cells, line in zip(rows, lines, strict=False):
+        seen += len(cells)
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
@@ -200,52 +176,31 @@ def _grid(rows: Iterable[Sequence[object]], lines: Iterable[int]) -> Grid:
             numbers.append(line)
             width = max(width, len(cells))
         limits.check_cells(max(seen, len(kept) * width), "The table")
-    block = np.array([row + [""] * (width - len(row)) for row in kept], dtype=object).reshape(len(kept), width)
-    return Grid(block[:, (block != "").any(axis=0)], np.array(numbers, dtype=int))
+        if unit == "row" and line % 5000 == 0:  # a sheet's size shows only as it is read
+            limits.check_room(0, len(kept) * width // 2, "The rest of the table")
+    block = np.full((len(kept), width), "", dtype=object)
+    for row, cells in zip(block, kept, strict=True):
+        row[: len(cells)] = cells
+        cells.clear()
+    used = (block != "").any(axis=0)
+    return Grid(
+        block if used.all() else block[:, used], np.array(numbers, dtype=int), np.flatnonzero(used), doubt, unit
+    )
 
 
-def _chosen(available: list[str], sheet: str | int | None) -> list[str]:
-    if sheet is None:
-        return available
-    if isinstance(sheet, int) and 0 <= sheet < len(available):
-        return [available[sheet]]
-    matches = [name for name in available if name.strip().lower() == str(sheet).strip().lower()]
-    if not matches:
-        raise unknown("sheet", sheet, available)
-    return matches[:1]
-
-
-def _sheet(rows: Iterable[Sequence[object]]) -> Grid:
-    return replace(_grid(rows, range(1, 2**31)), unit="row")
-
-
-def _xlsx(content: bytes, sheet: str | int | None) -> Iterator[tuple[str, Grid]]:
-    from openpyxl import load_workbook
-
-    unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    limits.check_bytes(unpacked, "The unpacked workbook")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = []
-        for name in _chosen([page.title for page in book.worksheets], sheet):
-            book[name].reset_dimensions()
-            sheets.append((name, _sheet(book[name].iter_rows(values_only=True))))
-        book.close()
-    yield from sheets
-
-
-def _xls(content: bytes, sheet: str | int | None) -> Iterator[tuple[str, Grid]]:
-    import xlrd
-
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), on_demand=True)
-
-    def value(cell: Any) -> object:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return bool(cell.value)
-        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
-
-    for name in _chosen(book.sheet_names(), sheet):
-        yield name, _sheet([value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
+def _chosen(available: list[str], sheet: Sheets) -> list[str]:
+    """The sheets by name or position. The name of an R list or a MATLAB struct stands for all that it holds."""
+    chosen = [] if sheet is not None else available
+    for wanted in as_list(sheet):
+        if isinstance(wanted, int | np.integer) and 0 <= wanted < len(available):
+            matches = [available[wanted]]
+        else:
+            text = str(wanted).strip().lower()
+            matches = [name for name in available if name.strip().lower() == text][:1]
+            matches = matches or [name for name in available if name.lower().startswith(f"{text}/")]
+        if not matches:
+            raise unknown("sheet", wanted, available)
+        chosen += matches
+    if not chosen:
+        raise DataError("It holds no table." if sheet is None else "sheet= names no sheet.")
+    return list(dict.fromkeys(chosen))

@@ -1,13 +1,14 @@
 """From a grid of cells to labelled series: wide, long, or with the dates across the columns."""
 
 import re
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from macrosvar.data.dates import frequency_code, frequency_of, is_date_name, join_date, parse_dates, written_frequency
+from macrosvar.data.calendars import frequency_of
+from macrosvar.data.dates import is_date_name, join_date, parse_dates
 from macrosvar.data.labels import (
     Columns,
     Labelled,
@@ -19,65 +20,93 @@ from macrosvar.data.labels import (
     is_country_name,
     is_series_name,
     is_total,
+    is_value_name,
     label,
-    restates_date,
+    set_aside,
 )
-from macrosvar.data.numerals import parse_numbers
+from macrosvar.data.numerals import is_number, parse_numbers
+from macrosvar.data.reading.body import Body, Options, account_rows, dated_rows, dates_of, header_rows, not_a_date
 from macrosvar.data.reading.cells import Grid
-from macrosvar.data.reading.timeline import EMPTY, MARK, NUMBER, TEXT, NoTableError, classify, find_timeline
-from macrosvar.data.stamps import fold, stamp
+from macrosvar.data.reading.codes import blank_text, is_code, warn_of_codes
+from macrosvar.data.reading.supplied import with_dates, with_names
+from macrosvar.data.reading.timeline import (
+    EMPTY,
+    MARK,
+    NUMBER,
+    TEXT,
+    NoTableError,
+    classify,
+    dated_blocks,
+    find_timeline,
+)
+from macrosvar.data.record import ignored, pass_over, quoted, use
+from macrosvar.data.spread import side_by_side
+from macrosvar.data.stamps import stamp
 from macrosvar.errors import DataError, DataWarning, listing, warn
 
-_METADATA = re.compile(
-    r".*:|(?:data )?source.*|units?|notes?|frequency|title|description|.*updated?.*|scale|transform\w*"
-)
-_UNITS = re.compile(r"[\[(].*[\])]|%.*|(?:per ?cent|index|millions?|billions?|thousands?|mn|bn|usd|eur)\b.*")
 _STATUS = re.compile(r"(?:(?<=\d) +|(?<=^:) *)[a-z@]{1,4}$|(?<=^:) *@?[A-Z]$")
-_FOOTNOTE = re.compile(r"[#*]|\(?\d\d?[)./] ")
 _CLOCK = re.compile(r"\d:\d\d")
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user said about a file."""
-
-    columns: Columns
-    dayfirst: bool | None = None
-    decimal: str | None = None
-    frequency: str | None = None
-
-
-@dataclass(frozen=True)
-class _Body:
-    """A grid turned so that its dates run down, and split into the dates and everything else."""
-
-    stubs: np.ndarray
-    cells: np.ndarray
-    kinds: np.ndarray
-    where: Callable[[int], str]
 
 
 def extract(grid: Grid, options: Options) -> Labelled:
     """The series in a grid."""
-    cells = _split_packed_labels(grid.cells)
-    kinds = classify(cells)
-    timeline, across = find_timeline(cells, kinds, options.columns.date)
-    if across:
-        others = np.arange(max(timeline.columns) + 1, len(cells))
-        body = _Body(timeline.cells.copy(), cells[others].T.copy(), kinds[others].T.copy(), lambda _: "the header")
-        found = _across(body, grid, options)
-    else:
-        others = np.delete(np.arange(cells.shape[1]), timeline.columns)
-        found = _down(_Body(timeline.cells, cells[:, others], kinds[:, others], grid.where), grid, options)
-    found = _unfold_calendar(found)
-    present = found.values.notna().any().to_numpy()
+    grid = replace(grid, cells=blank_text(_split_packed_labels(grid), options.missing))
+    if len(grid.cells) < len(grid.lines):
+        grid = replace(grid, lines=grid.lines[-len(grid.cells) :])
+    if options.names:
+        grid = with_names(grid, options.names, has_dates=options.start is None)
+    if options.start is not None:
+        grid = with_dates(grid, options.start, options.frequency)
+    kinds = classify(grid.cells)
+    blocks = dated_blocks(grid.cells, kinds)
+    found = _table(grid, kinds, options) if len(blocks) == 1 else _side_by_side(grid, kinds, blocks, options)
+    values = found.values.mask(is_code(found.values.to_numpy(), options.missing)) if options.missing else found.values
+    present = values.notna().any().to_numpy()
     if not present.any():
         raise NoTableError("There are dates but no numbers beside them.")
+    names = np.array([" ".join(row) or found.value_name for row in found.keys.to_numpy()], dtype=object)
     if not present.all():
-        empty = [" ".join(row) for row in found.keys[~present].to_numpy()]
-        warn(f"Left out {len(empty)} series with no values: {listing(empty, 5)}.", DataWarning)
-    values = found.values.loc[:, present].sort_index(kind="stable")
-    return replace(found, values=values, keys=found.keys[present])
+        pass_over(quoted(names[~present]), "no values")
+        warn(f"Left out {(~present).sum()} series with no values: {listing(names[~present], 5)}.", DataWarning)
+    warn_of_codes(values.to_numpy(), list(names))
+    keys, labels = (table[present].reset_index(drop=True) for table in (found.keys, found.labels))
+    return replace(found, values=values.loc[:, present].sort_index(kind="stable"), keys=keys, labels=labels)
+
+
+def _table(grid: Grid, kinds: np.ndarray, options: Options) -> Labelled:
+    cells = grid.cells
+    timeline, across = find_timeline(cells, kinds, options.columns.date)
+    if not across:
+        others = np.delete(np.arange(cells.shape[1]), timeline.columns)
+        return _unfold_calendar(
+            _down(Body(timeline.cells, cells[:, others], kinds[:, others], grid.where), grid, options)
+        )
+    start = max(timeline.columns) + 1
+    use(map(grid.where, timeline.columns), "dates, across the columns")
+    for row in np.delete(np.arange(start), timeline.columns):
+        pass_over([grid.where(row)], "above the dates", loud=(kinds[row] == NUMBER).sum() > 1)
+    body = Body(timeline.cells.copy(), cells[start:].T.copy(), kinds[start:].T.copy(), lambda _: "the header")
+    return _unfold_calendar(_across(body, replace(grid, cells=cells[start:], lines=grid.lines[start:]), options))
+
+
+def _side_by_side(grid: Grid, kinds: np.ndarray, blocks: list[slice], options: Options) -> Labelled:
+    """Tables that each have their own dates, joined on them."""
+    each, parts, titles = replace(options, columns=replace(options.columns, date=None, values=())), [], []
+    for block in blocks:
+        rows = (kinds[:, block] != EMPTY).any(axis=1)
+        own = replace(grid, cells=grid.cells[rows, block], lines=grid.lines[rows])
+        parts.append(_table(own, kinds[rows, block], each))
+        titles += [next(filter(None, as_labels(own.cells[0])))] * len(parts[-1].keys)
+    lines, header = parts[0].labels.columns, parts[0].header
+    if header is None or any(part.labels.shape[1] != len(lines) for part in parts):
+        raise DataError("Several columns hold dates, under headers that differ. Give each table its own sheet or file.")
+    labels = pd.concat([part.labels.set_axis(lines, axis=1) for part in parts], ignore_index=True)
+    if labels.duplicated().any() and len(set(titles)) == len(parts):
+        labels[header] = titles if len(titles) == len(parts) else titles + (" " + labels[header])
+    values = side_by_side([part.values.set_axis(list(part.keys.iloc[:, -1]), axis=1) for part in parts])
+    wanted = _chosen(pd.Index(labels[header]), np.ones(len(labels), dtype=bool), options)
+    keys, country, series = _keys(labels := labels[wanted].reset_index(drop=True), header, options)
+    return Labelled(values.loc[:, wanted].set_axis(labels.index, axis=1), keys, country, series, header, labels=labels)
 
 
 def _unfold_calendar(found: Labelled) -> Labelled:
@@ -88,18 +117,20 @@ def _unfold_calendar(found: Labelled) -> Labelled:
     within = np.array([not name.isdecimal() and bool(join_date(2000, name)) for name in headings])
     if within.sum() not in (4, 12) or (within.sum() == 4) != all(re.search(r"\d", name) for name in headings[within]):
         return found
-    if not within.all():
-        warn(f"Left out {listing(headings[~within])} from a table of years by months or quarters.", DataWarning)
+    pass_over(quoted(headings[~within]), "no month or quarter, in a table of years by these", loud=True)
     dates = parse_dates(join_date(year, name) for year in found.values.index.year for name in headings[within])
     values = pd.DataFrame(found.values.to_numpy()[:, within].ravel(), index=dates)
-    return Labelled(values, pd.DataFrame({"header": ["value"]}), header="header")
+    keys = pd.DataFrame({"header": ["value"]})
+    return Labelled(values, keys, header="header", labels=keys)
 
 
-def _split_packed_labels(cells: np.ndarray) -> np.ndarray:
+def _split_packed_labels(grid: Grid) -> np.ndarray:
     r"""Unpack a first column headed like ``unit,geo\time``, and drop the status letters of such files."""
+    cells = grid.cells
     packed = [row for row, cell in enumerate(cells[:20, 0]) if re.fullmatch(r"(?i)[\w,]+\\time\w*", str(cell))]
     if not packed:
         return cells
+    pass_over(map(grid.where, range(packed[0])), "above the dates")
     cells = cells[packed[0] :].copy()
     headings = cells[0, 0].partition("\\")[0].split(",")
     parts = [(str(cell).split(",", len(headings) - 1) + [""] * len(headings))[: len(headings)] for cell in cells[1:, 0]]
@@ -107,110 +138,87 @@ def _split_packed_labels(cells: np.ndarray) -> np.ndarray:
     return np.hstack([np.array([headings, *parts], dtype=object), cells[:, 1:]])
 
 
-def _dated_rows(body: _Body) -> np.ndarray:
-    """The rows of data. Titles and footnotes are passed over, but never a row whose date is mistyped."""
-    codes, distinct = pd.factorize(body.stubs, use_na_sentinel=False)
-    has_date = np.array([stamp(cell) is not None for cell in distinct])[codes]
-    has_number = (body.kinds == NUMBER).any(axis=1)
-    if not (has_date & has_number).any():
-        for row in np.flatnonzero(has_number & (body.stubs != ""))[-1:]:
-            raise _not_a_date(body, row)
-        raise NoTableError("There are dates but no numbers beside them.")
-    first, last = np.flatnonzero(has_date & has_number)[[0, -1]]
-    # Lines of metadata with a date and a number may lie above the header.
-    headings = [row for row in np.flatnonzero(~has_date[:last]) if is_date_name(body.stubs[row])]
-    if headings and has_date[: headings[0]].sum() < 3:
-        first = headings[0] + int((has_date & has_number)[headings[0] :].argmax())
-    while first > 0 and has_date[first - 1]:
-        first -= 1
-    while last + 1 < len(has_date) and has_date[last + 1]:
-        last += 1
-    above = {tuple(row) for row in body.cells[max(0, first - 20) : first]}
-    for row in first + np.flatnonzero(~has_date[first:]):
-        stub, inside = label(body.stubs[row]), row < last
-        if tuple(body.cells[row]) in above and (body.kinds[row] != EMPTY).any():
-            continue
-        if has_number[row] and (inside or not stub or _is_near_date(stub)):
-            raise _not_a_date(body, row)
-        if has_number[row]:
-            warn(f"Left out {stub!r} in {body.where(row)}, which has numbers but no date.", DataWarning)
-        elif inside and stub and (is_date_name(stub) or (body.kinds[row] == TEXT).sum() > 1):
-            raise DataError(f"Another table seems to start in {body.where(row)}. Keep one table to a file or sheet.")
-        elif len(stub) > 8 and re.match(r"\d[\d/.-]{3}", stub) and _is_near_date(stub):
-            raise _not_a_date(body, row)
-    return first + np.flatnonzero(has_date[first : last + 1])
-
-
-def _is_near_date(text: str) -> bool:
-    return bool(re.search(r"\d", text)) and len(re.findall(r"[^\W\d]{4,}", text)) < 2 and not _FOOTNOTE.match(text)
-
-
-def _not_a_date(body: _Body, row: int) -> DataError:
-    stub = label(body.stubs[row])
-    problem = f"{stub[:60]!r} is not a date" if stub else "numbers have no date"
-    return DataError(f"In {body.where(row)}, {problem}. Write dates like 1992Q1, 1992-01 or 1992-01-31.")
-
-
-def _dates(body: _Body, rows: np.ndarray, options: Options) -> tuple[np.ndarray, pd.PeriodIndex]:
-    """The rows to keep and their periods. Of several frequencies, the one asked for is kept."""
-    codes, distinct = pd.factorize(body.stubs[rows])
-    written = np.array([written_frequency(cell) for cell in distinct])
-    if options.frequency is not None and len(set(written) - {""}) > 1:
-        keep = (written == frequency_code(options.frequency))[codes]
-        rows = rows[keep] if keep.any() else rows
-    return rows, parse_dates(body.stubs[rows], dayfirst=options.dayfirst, frequency=options.frequency)
-
-
-def _down(body: _Body, grid: Grid, options: Options) -> Labelled:
-    rows = _dated_rows(body)
-    used = (body.kinds[rows] != EMPTY).any(axis=0)
-    main, extra = _header_rows(body, int(rows[0]), used)
-    rows, dates = _dates(body, rows, options)
-    headings = as_labels(body.cells[main])
-    keep = headings != ""
-    for column in np.flatnonzero(~keep & (body.kinds[rows] == NUMBER).any(axis=0)):
-        counted = as_labels(body.cells[rows, column])
-        if not (column == 0 and all(text.isdecimal() for text in counted) and _counts_rows(counted)):
-            row = rows[(body.kinds[rows, column] == NUMBER).argmax()]
-            raise DataError(
-                f"In {body.where(row)}, {label(body.cells[row, column])} lies in a column that has no name "
-                f"in {body.where(main)}. Name the column, or put numbers that hold the delimiter in quotes."
-            )
-    for column in np.flatnonzero(~keep & (body.kinds[rows] == TEXT).all(axis=0)):
-        keep[column], headings[column] = dates.has_duplicates, f"column {column + 1}"
-    frame = pd.DataFrame(body.cells[rows][:, keep], index=dates, columns=headings[keep], dtype=object)
-    words = np.array([holds_text(column) for _, column in frame.items()], dtype=bool)
-    again = np.array([restates_date(heading, column) for heading, column in frame.items()], dtype=bool)
+def _down(body: Body, grid: Grid, options: Options) -> Labelled:
+    dated = dated_rows(body)
+    used = (body.kinds[dated] != EMPTY).any(axis=0)
+    main, extra = header_rows(body, int(dated[0]), used)
+    rows, dates = dates_of(body, dated, options)
+    use([f"the column {label(body.stubs[main])!r}"], "dates")
+    use(map(body.where, sorted([main, *extra])), "header")
+    account_rows(body, rows, dated, [main, *extra])
+    headings, keep = _headings(body, main, rows, dates.has_duplicates)
+    frame = pd.DataFrame(body.cells[np.ix_(rows, keep)], index=dates, columns=headings[keep], dtype=object, copy=False)
     named = options.columns
+    if (aside := set_aside(frame, named)).any():
+        frame, keep[keep] = frame.loc[:, ~aside], ~aside
+    words = np.array([holds_text(column) for _, column in frame.items()], dtype=bool)
     has_roles = any(is_country_name(h) or is_series_name(h) for h in frame.columns[words])
-    stacked = dates.nunique() <= 0.8 * len(dates) and not _are_events(body.stubs[rows], frame)
-    if has_roles or (stacked and ((words & ~again).any() or _names_labels(named, frame))):
+    are_events = dates.has_duplicates and _are_events(body, rows, dates)
+    stacked = dates.nunique() <= 0.8 * len(dates) and not are_events
+    if has_roles or (stacked and (words.any() or _names_labels(named, frame))):
         if frame.columns.has_duplicates:
             raise _named_twice(frame.columns[frame.columns.duplicated()][0])
         return from_long(frame, named, options.decimal, grid.doubt)
-    if dates.has_duplicates and not _are_events(body.stubs[rows], frame):
+    if dates.has_duplicates and not are_events:
         twice = rows[dates == dates[dates.duplicated()][0]]
+        remedy = "Keep one row for each date."
+        if options.frequency and body.stubs[twice[0]] != body.stubs[twice[1]]:
+            remedy = "Read it without frequency=, and then use transform.to_frequency."
         raise DataError(
             f"The date {dates[dates.duplicated()][0]} appears more than once, in {body.where(twice[0])} and "
-            f"{body.where(twice[1])}, for {listing(frame.columns, 3)}. Keep one row for each date."
+            f"{body.where(twice[1])}, for {listing(frame.columns, 3)}. {remedy}"
         )
-    remarks = words & ~again & ~(body.kinds[rows][:, keep] == NUMBER).any(axis=0)
-    if remarks.any() and not named.values:
-        warn(f"Left out {listing(frame.columns[remarks])}: text, not numbers.", DataWarning)
-    wanted = ~remarks & ~again
-    if named.values:
-        wanted = frame.columns.isin([find_column(name, frame.columns) for name in named.values])
+    remarks = words & ~(body.kinds[np.ix_(rows, keep)] == NUMBER).any(axis=0)
+    remarks &= ~frame.columns.isin(named.values)
+    is_news = not (named.values or any(map(is_value_name, frame.columns)))
+    pass_over(quoted(frame.columns[remarks]), "text, not numbers", loud=is_news)
+    wanted = _chosen(frame.columns, ~remarks, options)
+    keep[keep] = wanted
     lines = sorted([main, *extra])
     names = _key_names([body.stubs[row] for row in lines], "header")
-    keys = pd.DataFrame(
-        {n: _fill_right(as_labels(body.cells[row]))[keep][wanted] for n, row in zip(names, lines, strict=True)}
+    header = names[lines.index(main)]
+    labels = pd.DataFrame(
+        {n: _fill_right(as_labels(body.cells[row]))[keep] for n, row in zip(names, lines, strict=True)}
     )
-    keys[names[lines.index(main)]] = headings[keep][wanted]
-    return _wide(frame.to_numpy()[:, wanted], dates, keys, names[lines.index(main)], grid, options)
+    labels[header] = headings[keep]
+    if labels.duplicated().any():  # Long headings are often wrapped over several lines.
+        whole = [
+            " ".join(filter(None, as_labels(column))) for column in body.cells[max(0, main - 9) : main + 1, keep].T
+        ]
+        labels[header] = labels[header].mask(labels[header].duplicated(keep=False), whole)
+    return _wide(
+        frame.to_numpy() if wanted.all() else frame.to_numpy()[:, wanted], dates, labels, header, grid, options
+    )
 
 
-def _counts_rows(texts: np.ndarray) -> bool:
-    return bool((np.abs(np.diff(texts.astype(float))) == 1).all())
+def _headings(body: Body, main: int, rows: np.ndarray, is_long: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's heading, and whether it is kept. Text with no heading is a label in a long table only."""
+    headings, kinds = as_labels(body.cells[main]), body.kinds[rows]
+    keep = headings != ""
+    for column in np.flatnonzero(~keep):
+        cells, is_figure = as_labels(body.cells[rows, column]), kinds[:, column] == NUMBER
+        part = [f"the column with no name that starts with {next(filter(None, cells), '')[:30]!r}"]
+        if column == 0 and all(text.isdecimal() for text in cells) and len(set(cells)) == len(cells):
+            pass_over(part, "it numbers the rows", loud=bool((np.abs(np.diff(cells.astype(float))) != 1).any()))
+        elif is_figure.any():
+            raise DataError(
+                f"In {body.where(rows[is_figure.argmax()])}, {cells[is_figure.argmax()]} lies in a column that has no "
+                f"name in {body.where(main)}. Name the column, or put numbers that hold the delimiter in quotes."
+            )
+        elif is_long and (kinds[:, column] == TEXT).all():
+            keep[column], headings[column] = True, f"column {column + 1}"
+        elif (kinds[:, column] != EMPTY).any():
+            pass_over(part, "text, not numbers")
+    return headings, keep
+
+
+def _chosen(headings: pd.Index, series: np.ndarray, options: Options) -> np.ndarray:
+    """Which of the columns that are ``series`` the user wants."""
+    if not options.columns.values:
+        return series
+    wanted = headings.isin([find_column(name, headings) for name in options.columns.values])
+    pass_over(quoted(headings[series & ~wanted]), "not named by value_column=")
+    return wanted
 
 
 def _names_labels(named: Columns, frame: pd.DataFrame) -> bool:
@@ -218,50 +226,12 @@ def _names_labels(named: Columns, frame: pd.DataFrame) -> bool:
     return bool(named.country or named.series or named.labels) or any(map(is_country_name, frame.columns))
 
 
-def _are_events(stubs: np.ndarray, frame: pd.DataFrame) -> bool:
+def _are_events(body: Body, rows: np.ndarray, dates: pd.PeriodIndex) -> bool:
     """Whether the time of day tells apart the rows that share a day."""
-    clocks = [column.to_numpy() for _, column in frame.iloc[:, :3].items() if _CLOCK.search(str(column.iloc[0]))]
-    is_daily = frame.index.freqstr == "D" and (bool(clocks) or any(_CLOCK.search(str(s)) for s in stubs[:5]))
+    stubs = body.stubs[rows]
+    clocks = [column for column in body.cells[rows, :4].T if _CLOCK.search(str(column[0]))]
+    is_daily = dates.freqstr == "D" and (bool(clocks) or any(_CLOCK.search(str(s)) for s in stubs[:5]))
     return is_daily and len(set(zip(stubs, *clocks, strict=True))) == len(stubs)
-
-
-def _header_rows(body: _Body, first: int, used: np.ndarray) -> tuple[int, list[int]]:
-    """The line that names the columns, and the other lines of labels around it."""
-    cover = (body.kinds[:first, used] != EMPTY).sum(axis=1)
-    figures = (body.kinds[:first, used] == NUMBER).sum(axis=1)
-    lines = [row for row in range(max(0, first - 30), first) if cover[row]]
-    stubs = {row: fold(label(body.stubs[row])) for row in lines}
-    named = [row for row in lines if is_date_name(stubs[row])]
-    worded = [row for row in lines if 2 * figures[row] <= cover[row]]
-    candidates = named or worded or [row for row in lines if not _is_near_date(stubs[row])][:1]
-    if not candidates:
-        raise DataError(f"The numbers start in {body.where(first)} with no header above. Add a line of names.")
-
-    def is_units(row: int) -> bool:
-        return 2 * sum(bool(_UNITS.fullmatch(fold(label(c)))) for c in body.cells[row, used]) > cover[row]
-
-    def rank(row: int) -> tuple[int, bool, bool, int, int]:
-        distinct = len(set(body.cells[row, used]))
-        return (
-            cover[row],
-            not _METADATA.fullmatch(stubs[row]),
-            not is_units(row),
-            distinct,
-            row if named else -row,
-        )
-
-    main = max(candidates, key=rank)
-    for row in lines:
-        if row > main and row not in worded and not is_country_name(stubs[row]):
-            if not stubs[row] or _is_near_date(stubs[row]):
-                raise _not_a_date(body, row)
-            warn(
-                f"Left out {label(body.stubs[row])!r} in {body.where(row)}, which has numbers but no date.",
-                DataWarning,
-            )
-    starts = body.kinds[:, int(used.argmax())] != EMPTY
-    extra = [row for row in worded if row != main and abs(row - main) < 4 and starts[row] and not is_units(row)]
-    return main, extra
 
 
 def _fill_right(labels: np.ndarray) -> np.ndarray:
@@ -276,7 +246,7 @@ def _key_names(stubs: list[object], stem: str) -> list[Hashable]:
     return names
 
 
-def _across(body: _Body, grid: Grid, options: Options) -> Labelled:
+def _across(body: Body, grid: Grid, options: Options) -> Labelled:
     stubs, cells, kinds = body.stubs, body.cells, body.kinds
     is_value = (kinds == NUMBER) | (kinds == MARK)
     dated = np.array([stamp(cell) is not None for cell in stubs])
@@ -284,12 +254,12 @@ def _across(body: _Body, grid: Grid, options: Options) -> Labelled:
     for row in np.flatnonzero(dated[:-1] & (stubs[1:] == "")):
         if is_value[row + 1].any() and not (kinds[row] == NUMBER).any():
             stubs[row], stubs[row + 1] = "", stubs[row]
-    rows = _dated_rows(body)
+    every = dated_rows(body)
     first = int(dated.argmax())
     for early in range(first):
         if re.match(r"\d{4}|\w{1,3}\W?\d{4}$", label(stubs[early])) and (kinds[early] == NUMBER).any():
-            raise _not_a_date(body, early)
-    rows, dates = _dates(body, rows, options)
+            raise not_a_date(body, early)
+    rows, dates = dates_of(body, every, options)
     if dates.has_duplicates:
         raise DataError(f"The date {dates[dates.duplicated()][0]} heads more than one column. Keep one of them.")
     # The labels come before the dates, or else after them.
@@ -301,8 +271,13 @@ def _across(body: _Body, grid: Grid, options: Options) -> Labelled:
         headings = [below or above for above, below in zip(headings, cells[described, 0], strict=True)]
     last = np.flatnonzero(filled)[-1]
     if is_total(cells[described[0], last]) and (kinds[described, last] == EMPTY).any() and filled.sum() > 1:
-        warn(f"Left out the last row, {label(cells[described[0], last])!r}, which has no code.", DataWarning)
+        pass_over([f"the last row, {label(cells[described[0], last])!r}"], "a total with no code", loud=True)
         filled[last] = False
+    for row in np.flatnonzero(~is_value[rows].any(axis=0)):
+        has_digits = any(re.match(r"-?\d", str(cell)) for cell in cells[rows, row][:50])
+        pass_over([f"{label(cells[described[0], row])[:40]!r} in {grid.where(row)}"], "no values", loud=has_digits)
+    account_rows(body, rows, every, list(described))
+    ignored("the dates run across the columns, so each row is a series", value_column=options.columns.values)
     labels = _nest([as_labels(cells[row, filled]) for row in described], headings)
     keys = pd.DataFrame(dict(zip(_key_names(headings, "column"), labels, strict=True)))
     return _wide(cells[rows][:, filled], dates, keys, None, grid, options)
@@ -320,29 +295,43 @@ def _nest(columns: list[np.ndarray], headings: list[object]) -> list[np.ndarray]
     return columns
 
 
+def _keys(labels: pd.DataFrame, header: Hashable | None, options: Options) -> tuple[pd.DataFrame, Hashable, Hashable]:
+    """The labels that tell the series apart, and those for country and series."""
+    chosen, country, series = choose_keys(labels, options.columns, header=header)
+    keys = labels[chosen or list(labels.columns[:1])]
+    if keys.duplicated().any():
+        raise _named_twice(" ".join(keys[keys.duplicated()].iloc[0]))
+    return keys, country, series
+
+
 def _wide(
     cells: np.ndarray,
     dates: pd.PeriodIndex,
-    keys: pd.DataFrame,
+    labels: pd.DataFrame,
     header: Hashable | None,
     grid: Grid,
     options: Options,
 ) -> Labelled:
     if not cells.size:
         raise NoTableError("There are dates but no numbers beside them.")
-    chosen, country, series = choose_keys(keys, options.columns, header=header)
-    keys = keys[chosen or list(keys.columns[:1])]
+    keys, country, series = _keys(labels, header, options)
+    use(quoted(keys.columns), "labels")
+    for key in labels.columns.difference(keys.columns, sort=False):
+        is_figure = labels[key].nunique() > 1 and all(is_number(cell) for cell in labels[key] if cell)
+        is_label = is_country_name(key) or re.search(r"(?i)code|\bid\b|_id", str(key))
+        pass_over(quoted([key]), "labels that the others make needless", loud=is_figure and not is_label)
     varying = keys.loc[:, keys.nunique() > 1] if len(keys) > 1 else keys.iloc[:, -1:]
-    if keys.duplicated().any():
-        raise _named_twice(" ".join(keys[keys.duplicated()].iloc[0]))
     values = parse_numbers(
         cells,
         lambda row, column: f"{listing(varying.iloc[column])} at {dates[row]}",
         decimal=options.decimal,
         doubt=grid.doubt,
     )
-    return Labelled(pd.DataFrame(values, index=dates), keys, country, series, header)
+    return Labelled(pd.DataFrame(values, index=dates, copy=False), keys, country, series, header, labels=labels)
 
 
 def _named_twice(name: str) -> DataError:
-    return DataError(f"More than one series is named {name!r}. Give each its own name.")
+    return DataError(
+        f"More than one series is named {name!r}. Give each its own name, in the file or with names=, or choose "
+        "others with value_column=."
+    )
