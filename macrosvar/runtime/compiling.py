@@ -8,7 +8,10 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from macrosvar.runtime import signatures
+from macrosvar.runtime.cores import local_devices
 from macrosvar.runtime.factorizations import in_small_pieces
+from macrosvar.runtime.programs import Program, held
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -43,23 +46,67 @@ def on_device(tree: Any) -> Any:
     return thaw(jax.device_put(freeze(tree)))
 
 
+class CompiledFunction(signatures.Compiled):
+    """See `compiled`."""
+
+    __wrapped__: Callable[..., Any]
+
+    def __init__(self, function: Callable[..., Any], brief: bool | Callable[..., bool] = False) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._brief, self.jitted = brief, jax.jit(self._rewritten())
+
+    def __call__(self, *arguments: Any) -> Any:
+        frozen = freeze(arguments)
+        if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(frozen)):  # type: ignore[attr-defined]
+            return self.jitted(frozen)
+        return self._program(frozen).executable(frozen)
+
+    def program(self, *arguments: Any) -> Program:
+        """What a call runs. An array may be given as its ``jax.ShapeDtypeStruct``."""
+        return self._program(freeze(arguments))
+
+    def _program(self, frozen: Any) -> Program:
+        leaves, tree = jax.tree.flatten(frozen)
+        types = tuple((own.shape, own.dtype, own.weak_type) for own in map(jax.typeof, leaves))
+        placed = next((leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed), None)
+        device = local_devices()[0] if placed is None else next(iter(placed.devices()))
+
+        def make() -> Program:
+            sharding = jax.sharding.SingleDeviceSharding(device)
+            like = tree.unflatten(jax.ShapeDtypeStruct(*own[:2], weak_type=own[2], sharding=sharding) for own in types)
+            brief = self._brief(*thaw(frozen)) if callable(self._brief) else self._brief
+            return Program(self._rewritten(), like, device, signatures.call_name(self.__wrapped__, tree, types), brief)
+
+        return held((self, tree, types, device, _context()), make)
+
+    def _rewritten(self) -> Callable[[Any], Any]:
+        """A new function each time, since JAX keeps what it makes of one for as long as the function lives."""
+        function = self.__wrapped__
+
+        def program(arguments: Any) -> Any:
+            return in_small_pieces(lambda frozen: function(*thaw(frozen)))(arguments)
+
+        program.__name__ = getattr(function, "__name__", "program")
+        return program
+
+
 def compiled(function: F) -> F:
     """``jax.jit`` for positional arguments that mix arrays with settings.
 
     Arrays, NumPy scalars and floats are inputs. Other leaves (ints, strings, functions, frozen dataclasses)
     must be hashable, and a new value compiles a new program. ``.jitted`` takes the frozen argument tuple.
-    Use this rather than ``jax.jit`` around batched linear algebra: see `in_small_pieces`.
+    Use this rather than ``jax.jit`` around batched linear algebra: see `in_small_pieces`. A process holds a bounded
+    number of these programs, and later processes find them in the cache on disk.
     """
+    return cast(F, CompiledFunction(function))
 
-    def program(arguments: Any) -> Any:
-        return in_small_pieces(lambda frozen: function(*thaw(frozen)))(arguments)
 
-    program.__name__ = function.__name__
-    jitted = jax.jit(program)
+def briefly_compiled(function: F) -> F:
+    """`compiled`, with cheaper compiler settings, for a program that takes longer to compile than to run."""
+    return cast(F, CompiledFunction(function, brief=True))
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return jitted(freeze(arguments))
 
-    call.jitted = jitted  # type: ignore[attr-defined]
-    return cast(F, call)
+@jax.jit
+def _context() -> _Static:
+    """A value that changes whenever JAX would trace afresh: under other settings, or once its caches are cleared."""
+    return _Static(object, object())

@@ -6,6 +6,7 @@ way as there are cores, from several chains or within one program, no thread is 
 programs loop over pieces too small to be split. Other platforms keep the whole batch.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,8 @@ from typing import Any
 import jax
 from jax import lax
 from jax.extend import core
+
+from macrosvar.errors import MacroSVARError
 
 # Primitives whose operands end in matrices, and bounds on their cost for each n·m·min(n, m) of the largest.
 _COSTS = {
@@ -33,10 +36,32 @@ def in_small_pieces(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     def rewritten(argument: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+        _check_jax()
         values = core.jaxpr_as_fun(_rewrite(closed))(*jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
     return rewritten
+
+
+@functools.cache
+def _check_jax() -> None:
+    """The rewriting leans on JAX's insides. If they have changed, a run must stop here and not hang later."""
+
+    def probe(matrices: Any) -> Any:
+        factorize = jax.jit(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+        return lax.while_loop(lambda _: False, lambda own: lax.cond(True, factorize, lax.neg, own), matrices)
+
+    try:
+        named = all(getattr(lax.linalg, f"{name}_p").name == name for name in _COSTS)
+        found = _rewrite(jax.make_jaxpr(probe)(jax.ShapeDtypeStruct((_UNSPLIT, 2, 2), "float32")))
+        problem = None if named and "scan" in str(found) else "its factorisations were not found"
+    except (AttributeError, TypeError, ValueError) as error:
+        problem = f"{type(error).__name__}: {error}"
+    if problem is not None:
+        raise MacroSVARError(
+            f"This macrosvar does not understand the programs of JAX {jax.__version__} ({problem}). "
+            "Upgrade macrosvar, or install an earlier JAX."
+        )
 
 
 def _rewrite(item: Any) -> Any:
