@@ -14,11 +14,10 @@ def pytest_configure(config):
     """Compiling is most of the suite's time, so its processes share their programs for the length of one run."""
     if hasattr(config, "workerinput"):
         os.environ.setdefault("PJRT_NPROC", "1")  # each parallel worker has one core, so XLA needs no threads
-    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    else:
         folder = tempfile.TemporaryDirectory(prefix="macrosvar-compiled-")
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        os.environ["MACROSVAR_CACHE"] = folder.name
 
 
 @pytest.fixture(scope="session")

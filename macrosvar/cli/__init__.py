@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import macrosvar
@@ -27,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     if "jax" not in sys.modules:  # in a program that already uses JAX, the settings are that program's
-        _configure_process()
+        os.environ.setdefault("MPLBACKEND", "Agg")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _showing_ours_briefly(warnings.showwarning)
@@ -39,22 +38,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("interrupted")
         return 130
     return 0
-
-
-def _configure_process() -> None:
-    """Keep compiled programs between runs, and draw figures without a display. The user's own settings stand."""
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs a false alarm for each program that it reloads
-    try:
-        caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(os.environ.get("MACROSVAR_CACHE") or caches / "macrosvar").expanduser() / "compiled"
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    except (OSError, RuntimeError):
-        pass  # with no home folder to write to, programs are compiled each time
 
 
 def _showing_ours_briefly(usual: Any) -> Any:

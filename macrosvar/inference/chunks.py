@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
 
 from macrosvar.inference.blocks import conditional
 from macrosvar.inference.composition import GibbsState, Position, Statistics, gibbs
@@ -31,7 +32,8 @@ class Sampler:
     ``initial(key, data)`` is a chain's first position, ``sweep(data)`` comes from `gibbs`, and
     ``record(key, position, data)`` is what a kept draw stores. ``independent`` says that a sweep is an
     exact draw whatever the position, so that many can be made at once and none is discarded. ``program`` is a
-    digest of what a user's functions trace to now, since what they call may have been edited.
+    digest of what a user's functions trace to now, since what they call may have been edited. ``brief`` asks for
+    cheaper compiler settings, for a sweep that is no slower under them.
     """
 
     initial: Callable[[PRNGKeyArray, Any], Position]
@@ -39,6 +41,7 @@ class Sampler:
     record: Callable[[PRNGKeyArray, Position, Any], Position]
     independent: bool = False
     program: str | None = None
+    brief: bool = False
 
 
 @functools.cache
@@ -51,7 +54,7 @@ class Chunk(NamedTuple):
     """``draws`` and ``statistics`` have a leading axis of the chunk's capacity, filled from the front.
 
     The chain stops at the first sweep in which an entry of ``finite`` is false, and ``state`` is then the
-    end of that sweep.
+    end of that sweep. Vmapped chains all stop there.
     """
 
     state: GibbsState
@@ -76,7 +79,7 @@ def advance(
 ) -> Chunk:
     """Record ``count`` draws, each after ``stride`` sweeps, with the sweeps' statistics averaged."""
     sweep_key, record_key = typed(keys.sweep), typed(keys.record)
-    algorithm = sampler.sweep(data)
+    algorithm, state = sampler.sweep(data), state._replace(phase=jax.tree.map(_least, state.phase))
     # Under jit each is traced once, though it is needed both for its shapes and in the loop.
     step = jax.jit(lambda state: algorithm.step(jax.random.fold_in(sweep_key, state.phase.iteration), state))
     record = jax.jit(
@@ -86,7 +89,7 @@ def advance(
     capacity = _capacity(shapes)
 
     def healthy(finite: Any) -> Bool[Array, ""]:
-        return functools.reduce(jnp.logical_and, finite.values(), jnp.array(True))
+        return _least(functools.reduce(jnp.logical_and, finite.values(), jnp.array(True)))
 
     def sweep(carry: Any) -> Any:
         done, state, _, sums = carry
@@ -133,6 +136,19 @@ def one_sweep(sampler: Sampler, data: Any, key: PRNGKeyArray, warmup: Int[Array,
     algorithm: Any = sampler.sweep(data)
     state, info = algorithm.step(key, algorithm.init(sampler.initial(key, data), warmup=warmup))
     return state, info.statistics, dict(sampler.record(key, state.position, data))
+
+
+@custom_vmap
+def _least(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The value itself; for vmapped chains, one for them all.
+
+    Chains then share their loops and branches. With a condition each, every turn would rewrite the whole chunk, and
+    both sides of a branch would run.
+    """
+    return value
+
+
+_least.def_vmap(lambda size, batched, values: (values.min(), False))
 
 
 def _capacity(draw: Position) -> int:

@@ -1,8 +1,8 @@
 """Dividing chains among devices, and calling the compiled programs on each share."""
 
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Int, UInt8
 
 from macrosvar.errors import FileFormatError
-from macrosvar.inference.chunks import Sampler
+from macrosvar.inference.chunks import Sampler, start
 from macrosvar.inference.keys import Keys, chain_keys
-from macrosvar.runtime.compiling import compiled, freeze, thaw
+from macrosvar.runtime.compiling import CompiledFunction, freeze, thaw
 
 
 class ChangedSamplerError(FileFormatError):
@@ -21,7 +21,6 @@ class ChangedSamplerError(FileFormatError):
 
 Packed = UInt8[np.ndarray, "chain byte"]
 
-TRACING = threading.RLock()  # NumPyro's handlers are shared by all threads, so one thread traces at a time
 _PROGRAM = jax.make_user_context(None)
 
 
@@ -30,7 +29,11 @@ def tracing_as(program: str | None) -> AbstractContextManager[Any]:
     return nullcontext() if program is None else _PROGRAM(program)
 
 
-@compiled
+def _is_brief(program: Callable[..., Any], shared: tuple[Any, ...], *_: object) -> bool:
+    return program is start or bool(shared[0].brief)
+
+
+@partial(CompiledFunction, brief=_is_brief)
 def _call(program: Callable[..., Any], shared: tuple[Any, ...], own: tuple[Any, ...], counts: tuple[Any, ...]) -> Any:
     """``program(*shared, *own, *counts)``, mapped over chains if ``own`` starts with the keys of several."""
 
@@ -54,16 +57,15 @@ class Group(NamedTuple):
         with tracing_as(self.sampler.program):
             return jax.block_until_ready(_call(*self._arguments(program, counts, state)))
 
-    def trace(self, program: Callable[..., Any], *counts: int, state: Any = None) -> Any:
-        """What `call` would compile; ``.out_info`` has its shapes. The call does not trace again."""
-        with TRACING, tracing_as(self.sampler.program):
-            return _call.jitted.trace(freeze(self._arguments(program, counts, state)))  # type: ignore[attr-defined]
-
-    def working_bytes(self, traced: Any) -> int:
-        """Compile a `trace` ahead of its call, and say how much memory it takes beside its arguments."""
+    def shapes(self, program: Callable[..., Any], *counts: int, state: Any = None) -> Any:
+        """The shapes that `call` would give. The call does not trace again."""
         with tracing_as(self.sampler.program):
-            use = traced.lower().compile().memory_analysis()
-        return 0 if use is None else int(use.temp_size_in_bytes + use.output_size_in_bytes)
+            return _call.program(*self._arguments(program, counts, state)).shapes
+
+    def working_bytes(self, program: Callable[..., Any], *counts: int, state: Any = None) -> int:
+        """Compile ahead of a `call`, and say how much memory it takes beside its arguments."""
+        with tracing_as(self.sampler.program):
+            return _call.program(*self._arguments(program, counts, state)).working_bytes
 
     def by_chain(self, array: Any) -> np.ndarray:
         """One of this group's outputs, with the chains as first axis."""

@@ -16,10 +16,11 @@ from macrosvar.errors import SamplingError, check_count
 from macrosvar.inference import chunks
 from macrosvar.inference.chunks import Chunk, Sampler
 from macrosvar.inference.failures import Describe, Failure, by_position, failed_draws, failed_sweeps
-from macrosvar.inference.groups import TRACING, ChangedSamplerError, Group, divide
+from macrosvar.inference.groups import ChangedSamplerError, Group, divide
 from macrosvar.runtime import memory
 from macrosvar.runtime.cores import Map, core_count, local_devices, over_cores
 from macrosvar.runtime.precision import float64
+from macrosvar.runtime.programs import TRACING
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.storage.checkpoint import Checkpoint
 from macrosvar.storage.snapshot import Output, Snapshot, Store, copy_all
@@ -130,7 +131,7 @@ class Run:
     def tunes(self) -> bool:
         """Whether the sampler learns anything in its warm-up."""
         with float64():
-            return bool(jax.tree.leaves(self.groups[0].trace(chunks.start, 0).out_info.tuning))
+            return bool(jax.tree.leaves(self.groups[0].shapes(chunks.start, 0).tuning))
 
     def complete(
         self,
@@ -204,8 +205,7 @@ class Run:
 
             def follow(group: Group) -> list[Any]:
                 assert self._start is not None
-                state = group.unpack(self._start.state, group.trace(chunks.start, 0).out_info)
-                group.trace(chunks.advance, 1, 1, state=state)
+                state = group.unpack(self._start.state, group.shapes(chunks.start, 0))
                 values: list[list[Any]] = [[] for _ in range(group.chains.size)]
                 for _ in range(sweeps):
                     state, _, draws, _ = group.call(chunks.advance, 1, 1, state=state)
@@ -260,27 +260,27 @@ class Run:
         warmup, first, start = self.settings.warmup, self.groups[0], self._start
 
         def begin(group: Group) -> Any:
-            self._require_working_room(traced, 1)
+            self._require_working_room(group.working_bytes(chunks.start, warmup), 1)
             return group.call(chunks.start, warmup)
 
-        like = (traced := first.trace(chunks.start, warmup)).out_info
+        like = first.shapes(chunks.start, warmup)
         # Where there is a second core, it compiles the start while this thread traces the sweep.
         opening = spread(begin, [first] if start is None else [])
-        shapes: Chunk = first.trace(chunks.advance, 0, 1, state=like).out_info
+        shapes: Chunk = first.shapes(chunks.advance, 0, 1, state=like)
         self._allocate(shapes.draws, shapes.statistics, lead=first.chains.ndim + 1)
         if start is None:
             states = [*opening, *(group.call(chunks.start, warmup) for group in self.groups[1:])]
         else:
-            states = [g.unpack(start.state, g.trace(chunks.start, warmup).out_info) for g in self.groups]
-        self._require_working_room(first.trace(chunks.advance, 0, 1, state=states[0]), len(self.groups))
+            states = [g.unpack(start.state, g.shapes(chunks.start, warmup)) for g in self.groups]
+        self._require_working_room(first.working_bytes(chunks.advance, 0, 1, state=states[0]), len(self.groups))
         return states
 
-    def _require_working_room(self, traced: Any, tasks: int) -> None:
+    def _require_working_room(self, size: int, tasks: int) -> None:
         if self._accelerated:
             return
         together = min(tasks, core_count())
         memory.require_working_room(
-            together * self.groups[0].working_bytes(traced),
+            together * size,
             f"The sampler's working memory{f', for {together} chains at a time,' * (together > 1)}",
             "Use fewer series or lags, or a prior that is drawn exactly, such as ConjugateMinnesota().",
         )
@@ -288,8 +288,8 @@ class Run:
     def _batches(self, spread: Map, draws: int) -> Iterator[_Reached]:
         """As `_chunks`, for independent draws. A draw's batch and its place in it depend only on its number."""
         first, kept = self.groups[0], (self._reached or self._start or (0, 0))[1]
-        self._allocate(first.trace(chunks.draw_batch, 0).out_info, {}, lead=first.chains.ndim + 1)
-        self._require_working_room(first.trace(chunks.draw_batch, 0), core_count())
+        self._allocate(first.shapes(chunks.draw_batch, 0), {}, lead=first.chains.ndim + 1)
+        self._require_working_room(first.working_bytes(chunks.draw_batch, 0), core_count())
         capacity = self._capacity
 
         def draw(task: tuple[int, int]) -> list[Failure]:

@@ -47,7 +47,7 @@ def on_device(tree: Any) -> Any:
 
 
 class CompiledFunction(signatures.Compiled):
-    """See `compiled`."""
+    """See `compiled`. ``brief`` says, from the arguments, whether cheaper compiler settings will do."""
 
     __wrapped__: Callable[..., Any]
 
@@ -77,7 +77,7 @@ class CompiledFunction(signatures.Compiled):
             brief = self._brief(*thaw(frozen)) if callable(self._brief) else self._brief
             return Program(self._rewritten(), like, device, signatures.call_name(self.__wrapped__, tree, types), brief)
 
-        return held((self, tree, types, device, _context()), make)
+        return held((self, tree, types, device, _context.eval_shape()), make)
 
     def _rewritten(self) -> Callable[[Any], Any]:
         """A new function each time, since JAX keeps what it makes of one for as long as the function lives."""
@@ -99,11 +99,6 @@ def compiled(function: F) -> F:
     number of these programs, and later processes find them in the cache on disk.
     """
     return cast(F, CompiledFunction(function))
-
-
-def briefly_compiled(function: F) -> F:
-    """`compiled`, with cheaper compiler settings, for a program that takes longer to compile than to run."""
-    return cast(F, CompiledFunction(function, brief=True))
 
 
 @jax.jit

@@ -19,6 +19,8 @@ from jax.experimental import serialize_executable
 from macrosvar.errors import TooLargeError
 from macrosvar.runtime import cache, signatures
 
+TRACING = threading.RLock()  # NumPyro's handlers are shared by all threads, so one thread traces at a time
+
 _MOST_PROGRAMS = 64
 _SPARE_MAPS = 4000  # more than the largest program takes
 _BRIEF = {"xla_cpu_use_fusion_emitters": False}  # half the time to compile, and up to half as long again to run
@@ -43,36 +45,46 @@ class Program:
     @property
     def shapes(self) -> Any:
         """The shapes and types of the result, which need no compiling."""
-        with self._lock:
-            known = self._executable or self._traced or self._by_name() or self._trace()
-            return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type), known.out_info)
+        known = self._by_name() or self._trace()
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type), known.out_info)
 
     @property
     def executable(self) -> jax.stages.Compiled:
+        if (found := self._by_name()) is not None:
+            return found
+        traced = self._trace()  # outside this program's lock, since tracing may run other programs
         with self._lock:
             if self._executable is None:
-                self._executable = (self._traced is None and self._by_name()) or self._by_lowering()
-                self._traced = None
+                self._executable = self._by_lowering(traced.lower())
+            self._traced = None
             return self._executable
+
+    @property
+    def working_bytes(self) -> int:
+        """The memory that a call takes beside its arguments."""
+        use = self.executable.memory_analysis()
+        return 0 if use is None else int(use.temp_size_in_bytes + use.output_size_in_bytes)
 
     @functools.cached_property
     def _environment(self) -> tuple[str, bool]:
         return signatures.environment(self._device), self._brief
 
     def _trace(self) -> jax.stages.Traced:
-        if self._traced is None:
+        with TRACING:
             # Unused arguments are kept, so that the text of a program says which of them it takes.
-            self._traced = jax.jit(self._function, keep_unused=True).trace(self._like)
-        return self._traced
+            self._traced = traced = self._traced or jax.jit(self._function, keep_unused=True).trace(self._like)
+            return traced
 
     def _by_name(self) -> jax.stages.Compiled | None:
-        entry = self._name and cache.read(signatures.digest(self._name, self._environment))
-        if entry and signatures.is_current(entry["code"]):
-            self._executable = self._loaded(entry["program"], entry["result"])
-        return self._executable
+        """The executable, if it is here already or in the cache under its name."""
+        with self._lock:
+            if self._executable is None and self._traced is None and self._name is not None:
+                entry = cache.read(signatures.digest(self._name, self._environment))
+                if entry and signatures.is_current(entry["code"]):
+                    self._executable = self._loaded(entry["program"], entry["result"])
+            return self._executable
 
-    def _by_lowering(self) -> jax.stages.Compiled:
-        lowered = self._trace().lower()
+    def _by_lowering(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         if cache.folder() is None:
             return self._compiled(lowered)
         types = [str(leaf) for tree in (self._like, lowered.out_info) for leaf in jax.tree.leaves(tree)]
@@ -90,7 +102,10 @@ class Program:
 
     def _compiled(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         _make_room()
-        return lowered.compile(_BRIEF if self._brief and _has_brief_options() else None)
+        if self._brief:
+            with suppress(jax.errors.JaxRuntimeError):  # later versions of XLA lack the option
+                return lowered.compile(_BRIEF)
+        return lowered.compile()
 
     def _loaded(self, key: str, result: jax.tree_util.PyTreeDef) -> jax.stages.Compiled | None:
         if (serialized := cache.read(key)) is None:
@@ -141,15 +156,6 @@ def _free_maps() -> float:
     with suppress(OSError, ValueError):
         return int(Path("/proc/sys/vm/max_map_count").read_text()) - Path("/proc/self/maps").read_bytes().count(b"\n")
     return np.inf
-
-
-@functools.cache
-def _has_brief_options() -> bool:
-    try:
-        jax.jit(lambda: ()).lower().compile(_BRIEF)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from macrosvar.kernels.system import LinearSystem, residuals
-from macrosvar.runtime.compiling import compiled, on_device
-from macrosvar.runtime.cores import core_count, over_cores
+from macrosvar.runtime.compiling import CompiledFunction, on_device
+from macrosvar.runtime.cores import core_count, local_devices, over_cores
 from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Form, Structure, Values
@@ -152,7 +152,7 @@ class Systems:
         history = (structure.observations.to_numpy(float), structure.exogenous.to_numpy(float))
         when = self.when if isinstance(self.when, str) else np.int64(self.when)
 
-        one_by_one = history[0].shape[1] >= LARGE and jax.default_backend() == "cpu"
+        one_by_one = history[0].shape[1] >= LARGE and local_devices()[0].platform == "cpu"
 
         def evaluate(first: int) -> tuple[slice, Any]:
             rows = slice(first, min(first + size, len(chosen)))
@@ -193,7 +193,7 @@ class Systems:
         return int(np.clip(_BATCH_BYTES // (8 * floats), 1, _BATCH_DRAWS))
 
 
-@compiled
+@partial(CompiledFunction, brief=lambda *arguments: not arguments[-1])  # only large systems run for long
 def _evaluate(
     function: Callable[..., Any],
     form: Form,

@@ -189,7 +189,7 @@ def test_the_command_compiles_nothing_the_second_time(spec, tmp_path):
     for out in ("first", "second"):
         ended = subprocess.run([*command, tmp_path / out], env=given, capture_output=True, text=True, check=True)
         assert not ended.stderr
-        kept.append({path: path.stat().st_mtime_ns for path in (tmp_path / "cache" / "compiled").glob("*-cache")})
+        kept.append({path: path.stat().st_ino for path in (tmp_path / "cache" / "programs").iterdir()})
     assert kept[0]
     assert kept[1] == kept[0]
     assert_same_draws(ms.load(tmp_path / "first" / "fit.nc"), ms.load(tmp_path / "second" / "fit.nc"))

@@ -4,8 +4,6 @@ A cell passes its invariants, or is refused with one of `REASONS`. What passes m
 """
 
 import re
-from functools import partial
-from inspect import unwrap
 from pathlib import Path
 
 import jax
@@ -17,11 +15,9 @@ import pytest
 import xarray as xr
 
 import macrosvar as ms
-from macrosvar.identification import candidates
 from macrosvar.identification.bounds import VarianceShare
 from macrosvar.models.panel_svar import StructuralEquations
 from macrosvar.results.shocks import directions_of
-from macrosvar.runtime.compiling import compiled
 from macrosvar.structure import systems
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.ConvergenceWarning")
@@ -35,26 +31,12 @@ NOISE = pd.DataFrame(np.random.default_rng(0).standard_normal((30, 3)), DATES, [
 OIL = {"oil": 0.5}
 
 
-def _plain_jit():
-    """With the emitters that compile sooner, in the versions of JAX that still have them."""
-    jit = partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": False})
-    try:
-        jit(lambda x: x + 1)(0)
-    except jax.errors.JaxRuntimeError:
-        return jax.jit
-    return jit
-
-
 @pytest.fixture(scope="module", autouse=True)
 def _quick_to_compile():
     """Two hundred programs each run a few times on tiny arrays, so compiling is nearly all of their cost."""
     jax.config.update("jax_disable_most_optimizations", True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(systems, "_BATCH_DRAWS", 40)
-        with pytest.MonkeyPatch.context() as plainly:
-            plainly.setattr(jax, "jit", _plain_jit())
-            patch.setattr(systems, "_evaluate", compiled(unwrap(systems._evaluate)))
-            patch.setattr(candidates, "try_tile", compiled(unwrap(candidates.try_tile)))
         yield
     jax.config.update("jax_disable_most_optimizations", False)
     jax.clear_caches()

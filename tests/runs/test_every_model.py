@@ -40,7 +40,7 @@ def assert_sweeps_lower(model, method):
     if sampler.independent:
         assert_lowers_for_cuda(groups._call, *group._arguments(chunks.draw_batch, (0,), None))
         return
-    state = group.trace(chunks.start, 10).out_info
+    state = group.shapes(chunks.start, 10)
     assert_lowers_for_cuda(groups._call, *group._arguments(chunks.start, (10,), None))
     assert_lowers_for_cuda(groups._call, *group._arguments(chunks.advance, (1, 1), state))
 

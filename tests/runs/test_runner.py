@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import macrosvar as ms
-from macrosvar.inference import gibbs
+from macrosvar.inference import chunks, gibbs, groups
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Block
 from macrosvar.inference.keys import chain_keys
 from macrosvar.inference.runner import Run, Settings, run
 from macrosvar.runtime import memory
+from macrosvar.runtime.compiling import freeze
 from macrosvar.storage.checkpoint import read_checkpoint
 from tests.runs.toys import SETTINGS, Means, assert_same_draws, first_draws, python
 
@@ -26,7 +27,9 @@ def test_the_keys_made_on_the_host_are_jax_s(seed, x64):
     np.testing.assert_array_equal([words[2] for words in keys], [jax.random.key_data(key) for key in expected])
 
 
-def test_a_sampler_compiles_two_programs_and_other_data_or_a_resumed_run_none(caplog):
+def test_a_sampler_compiles_two_programs_and_other_data_or_a_resumed_run_none(caplog, monkeypatch):
+    monkeypatch.setenv("MACROSVAR_COMPILED_GB", "0")
+
     class Fresh(Means):
         @staticmethod
         def record(key, position, data):
@@ -133,3 +136,19 @@ def test_chains_are_shared_among_devices_and_go_on_with_another_number_of_them(t
     assert ended.returncode == 0, ended.stderr
     extended = ms.load(tmp_path / "fit.nc", model=Means()).extend(40, progress=False)
     assert_same_draws(extended, Means().sample(**SETTINGS | {"chains": 4}))
+
+
+def test_vmapped_chains_share_their_loops_and_branches(x64):
+    def rarely(key, position, tuning, phase):
+        moved = jax.lax.cond(phase.iteration % 5 == 0, jnp.sin, jnp.cos, position["x"])
+        return {"x": moved}, tuning, {}
+
+    sampler = Sampler(
+        lambda key, data: {"x": jnp.zeros(500)}, lambda data: gibbs(x=Block(lambda _: (), rarely)), Means.record
+    )
+    (group,) = groups.divide(sampler, (), 4, 0, jax.devices()[:1], vectorize=True)
+    arguments = group._arguments(chunks.advance, (1, 1), group.shapes(chunks.start, 0))
+    text = groups._call.jitted.lower(freeze(arguments)).as_text()
+    assert "4x1024x500xf64" in text
+    assert "stablehlo.case" in text
+    assert not [line for line in text.splitlines() if "select" in line and "500xf64" in line]

@@ -93,7 +93,8 @@ def test_excess_returns_follow_footnote_32(canada):
         canada.nominal_exchange_rate(**PRICES, inflation_units="quarterly")
 
 
-def test_a_second_country_compiles_nothing(shared, canada, caplog):
+def test_a_second_country_compiles_nothing(shared, canada, caplog, monkeypatch):
+    monkeypatch.setenv("MACROSVAR_COMPILED_GB", "0")
     canada.irf(20), canada.equation("us_policy")
     jax.config.update("jax_log_compiles", True)  # for the worker threads too
     try:
