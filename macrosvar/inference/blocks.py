@@ -1,25 +1,30 @@
 """Blocks for `gibbs`: closed-form draws, and BlackJAX kernels on a conditional density."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import blackjax
+import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import log_density
 
 from macrosvar.errors import SpecificationError, listing
-from macrosvar.inference.composition import Block, Draw, Phase, Position, Statistics
+from macrosvar.inference.composition import Block, Draw, Phase, Position, Statistics, described
+from macrosvar.inference.sites import Density, latent_sites, traced
 from macrosvar.kernels import random
 
 Vector = Float[Array, " free"]
 LogDensity = Callable[[Vector], Float[Array, ""]]
 Supports = Mapping[str, constraints.Constraint]
+
+_STANDS_IN: ContextVar[tuple[Any, Any] | None] = ContextVar("stands_in", default=None)
 
 
 class Unconstrained(NamedTuple):
@@ -33,7 +38,8 @@ class Unconstrained(NamedTuple):
 class Target(NamedTuple):
     """The entries that a block moves, and a log density of the whole position, up to terms without them.
 
-    ``supports`` maps each name to a NumPyro constraint, or is a function of the position that does.
+    ``supports`` maps each name to a NumPyro constraint, or is a function of the position that does. One
+    entry's support may then depend on the entries before it.
     """
 
     supports: Supports | Callable[[Position], Supports]
@@ -41,33 +47,54 @@ class Target(NamedTuple):
 
     def unconstrained(self, position: Position) -> Unconstrained:
         supports = self.supports(position) if callable(self.supports) else self.supports
-        transforms = {name: biject_to(support) for name, support in supports.items()}
-        vector, unravel = ravel_pytree({name: to.inv(position[name]) for name, to in transforms.items()})
+        vector, unravel = ravel_pytree({name: biject_to(own).inv(position[name]) for name, own in supports.items()})
 
-        def restore(vector: Vector) -> Position:
-            return {name: transforms[name](free) for name, free in unravel(vector).items()}
+        def constrained(vector: Vector) -> tuple[Position, Any]:
+            free, values, jacobians = unravel(vector), dict[str, Array](), []
+            for name, support in supports.items():
+                bounds = [leaf for leaf in jax.tree.leaves(support) if isinstance(leaf, jax.Array)]
+                moving = values and bounds and callable(self.supports)
+                to = biject_to(self.supports(position | values)[name] if moving else support)  # type: ignore[operator]
+                values[name] = to(free[name])
+                jacobians.append(jnp.sum(to.log_abs_det_jacobian(free[name], values[name])))
+            return values, sum(jacobians)
 
         def logdensity(vector: Vector) -> Float[Array, ""]:
-            free, values = unravel(vector), restore(vector)
-            jacobian = sum(
-                jnp.sum(to.log_abs_det_jacobian(free[name], values[name])) for name, to in transforms.items()
-            )
+            values, jacobian = constrained(vector)
             return self.logdensity(position | values) + jacobian
 
-        return Unconstrained(vector, logdensity, restore)
+        return Unconstrained(vector, logdensity, lambda vector: constrained(vector)[0])
 
 
-def conditional(density: Callable[[Any], None], data: Any, *names: str) -> Target:
+def conditional(density: Density, data: Any, *names: str) -> Target:
     """The target for some latent sites of the NumPyro model ``density(data)``, or for all if none is named."""
 
-    def supports(position: Position) -> Supports:
-        trace = handlers.trace(handlers.substitute(handlers.seed(density, 0), position)).get_trace(data)
-        latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
-        if missing := [name for name in (*latent, *names) if name not in position or name not in latent]:
-            raise SpecificationError(f"{listing(missing)} must be both in the position and sampled in the density.")
-        return {name: latent[name]["fn"].support for name in names or latent}
+    def current() -> Any:
+        pair = _STANDS_IN.get()
+        return pair[1] if pair is not None and pair[0] is data else data
 
-    return Target(supports, lambda position: log_density(density, (data,), {}, position)[0])
+    def supports(position: Position) -> Supports:
+        latent = latent_sites(traced(density, current(), position))
+        known_as = {site["infer"].get("recorded_as", name): name for name, site in latent.items()}
+        wanted = [known_as.get(name, name) for name in names or latent]
+        if missing := [name for name in wanted if name not in latent]:
+            raise SpecificationError(
+                f"{listing(missing)} must be both in the position and sampled in the density, whose latent sites are "
+                f"{listing(latent)}."
+            )
+        return {name: site["fn"].support for name, site in latent.items() if name in wanted}
+
+    return Target(supports, lambda position: log_density(density, (current(),), {}, position)[0])
+
+
+@contextmanager
+def standing_in(original: Any, data: Any) -> Iterator[None]:
+    """Within this, a `conditional` that was made on ``original`` is on ``data``: simulated data, for instance."""
+    token = _STANDS_IN.set((original, data))
+    try:
+        yield
+    finally:
+        _STANDS_IN.reset(token)
 
 
 def exact(name: str, distribution: Callable[[Position], Any]) -> Draw:
@@ -85,7 +112,7 @@ def kernel(target: Target, algorithm: Callable[[LogDensity], SamplingAlgorithm])
         updates, acceptance = _move(key, target, position, algorithm)
         return updates, tuning, {} if acceptance is None else {"acceptance": acceptance}
 
-    return Block(lambda position: (), step)
+    return described(Block(lambda position: (), step), "a BlackJAX kernel")
 
 
 def random_walk(target: Target, scale: float | Sequence[float] | Array = 0.1, *, acceptance: float = 0.3) -> Block:
@@ -104,7 +131,7 @@ def random_walk(target: Target, scale: float | Sequence[float] | Array = 0.1, *,
         updates, rate = _move(key, target, position, lambda f: blackjax.additive_step_random_walk(f, proposal))
         return updates, tune_log_scale(tuning, rate, acceptance, phase), {"acceptance": rate}
 
-    return Block(lambda position: jnp.zeros(()), step)
+    return described(Block(lambda position: jnp.zeros(()), step), "random-walk Metropolis")
 
 
 def tune_log_scale(

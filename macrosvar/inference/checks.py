@@ -10,14 +10,13 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import handlers
-from numpyro.distributions import ImproperUniform, Unit
 from numpyro.infer.util import log_density
 from scipy import stats
 
-from macrosvar.errors import SpecificationError, listing
+from macrosvar.errors import SpecificationError
 from macrosvar.inference.composition import Position
-from macrosvar.runtime.compiling import compiled
+from macrosvar.inference.sites import data_draw, prior_draw
+from macrosvar.runtime.compiling import compiled, on_device
 from macrosvar.runtime.precision import float64
 
 
@@ -103,6 +102,7 @@ def check_joint(
     return Check(worst, float(scores[worst]), float(stats.norm.isf(level / (4 * len(scores)))))
 
 
+@float64()
 def check_model(model: Any, **options: Any) -> Check:
     """`check_joint` for a `Model`, with the prior and the data simulated from its own NumPyro density.
 
@@ -110,21 +110,13 @@ def check_model(model: Any, **options: Any) -> Check:
     observes. The other entries, such as regressors, stay fixed. A few dates make the sharpest test, since the prior
     then matters. ``options`` are those of `check_joint`.
     """
-    data = model.data
-
-    def sites(key: PRNGKeyArray, position: Position, observed: bool) -> Position:
-        generative = handlers.substitute(handlers.uncondition(handlers.seed(model.density, key)), position)
-        trace = handlers.trace(generative).get_trace(data)
-        drawn = {name: site for name, site in trace.items() if site["type"] == "sample"}
-        if improper := [name for name, site in drawn.items() if isinstance(site["fn"], ImproperUniform | Unit)]:
-            raise SpecificationError(
-                f"{listing(improper)} is a factor or a flat site, which cannot be simulated. Write the density with "
-                "proper distributions, or give check_joint a prior and a simulator."
-            )
-        return {name: site["value"] for name, site in drawn.items() if ("was_observed" in site["infer"]) == observed}
+    data, sweep = on_device(getattr(model.data, "all_observed", model.data)), model.sweep
 
     def simulate(key: PRNGKeyArray, position: Position) -> Any:
-        entries, simulated = data if isinstance(data, Mapping) else data._asdict(), sites(key, position, True)
+        entries, simulated = (
+            data if isinstance(data, Mapping) else data._asdict(),
+            data_draw(model.density, data, key, position),
+        )
         for name, value in simulated.items():
             if name not in entries or np.shape(entries[name]) != value.shape:
                 raise SpecificationError(
@@ -133,7 +125,7 @@ def check_model(model: Any, **options: Any) -> Check:
                 )
         return {**data, **simulated} if isinstance(data, Mapping) else data._replace(**simulated)
 
-    return check_joint(lambda key: sites(key, {}, False), simulate, model.sweep, **options)
+    return check_joint(lambda key: prior_draw(model.density, data, key), simulate, sweep, **options)
 
 
 def _paired_scores(

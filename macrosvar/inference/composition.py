@@ -38,6 +38,42 @@ class Block(NamedTuple):
     step: Callable[[PRNGKeyArray, Position, Any, Phase], tuple[Mapping[str, Array], Any, Statistics]]
 
 
+class Described(Block):
+    """A block that says what it does, for printing a sweep."""
+
+    about: str
+
+
+def described(block: Block | Draw, about: str) -> Block:
+    own = Described(*as_block(block))
+    own.about = about
+    return own
+
+
+def as_block(block: Block | Draw) -> Block:
+    if isinstance(block, Block):
+        return block
+    return Block(lambda position: (), lambda key, position, tuning, phase: (block(key, position), (), {}))
+
+
+class Blocks(dict[str, Block]):
+    """A sweep's blocks by name, in their order."""
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        return "\n".join(f"{name:{width}}  {getattr(own, 'about', 'written by hand')}" for name, own in self.items())
+
+
+class Sweep(SamplingAlgorithm):
+    """A BlackJAX algorithm that keeps its ``blocks``. ``swapped(**blocks)`` is the sweep with some replaced."""
+
+    blocks: Blocks
+    swapped: Callable[..., "Sweep"]
+
+    def __repr__(self) -> str:
+        return repr(self.blocks)
+
+
 class GibbsState(NamedTuple):
     position: Position
     tuning: dict[str, Any]
@@ -51,7 +87,7 @@ class GibbsInfo(NamedTuple):
     statistics: Statistics
 
 
-def gibbs(**blocks: Block | Draw) -> SamplingAlgorithm:
+def gibbs(**blocks: Block | Draw) -> Sweep:
     """Compose blocks into a sweep.
 
     Parameters
@@ -64,11 +100,11 @@ def gibbs(**blocks: Block | Draw) -> SamplingAlgorithm:
     -------
     blackjax.base.SamplingAlgorithm
         ``init(position, rng_key=None, *, warmup=0)`` and ``step(key, state) -> (state, info)``. Blocks tune
-        themselves in the first ``warmup`` steps and are fixed afterwards.
+        themselves in the first ``warmup`` steps and are fixed afterwards. Its ``blocks`` lists them.
     """
     if not blocks:
         raise SpecificationError("gibbs needs at least one block, as in gibbs(mean=draw_mean).")
-    steps = {name: block if isinstance(block, Block) else _untuned(block) for name, block in blocks.items()}
+    steps = Blocks({name: as_block(block) for name, block in blocks.items()})
 
     def init(position: Any, rng_key: PRNGKeyArray | None = None, *, warmup: int | Array = 0) -> GibbsState:
         start = {name: jnp.asarray(value, jnp.result_type(value)) for name, value in position.items()}
@@ -85,11 +121,28 @@ def gibbs(**blocks: Block | Draw) -> SamplingAlgorithm:
             info.statistics.update({f"{name}_{label}": value for label, value in statistics.items()})
         return GibbsState(position, tuning, phase._replace(iteration=phase.iteration + 1)), info
 
-    return SamplingAlgorithm(init, step)
+    def swapped(**others: Block | Draw) -> Sweep:
+        for name in others.keys() - steps.keys():
+            raise unknown("block", name, steps)
+        return gibbs(**{**steps, **others})
+
+    sweep = Sweep(init, step)
+    sweep.blocks, sweep.swapped = steps, swapped
+    return sweep
 
 
-def _untuned(draw: Draw) -> Block:
-    return Block(lambda position: (), lambda key, position, tuning, phase: (draw(key, position), (), {}))
+def moved_by(block: Block | Draw, position: Mapping[str, Any]) -> list[str]:
+    """The entries that a block updates. Only the shapes of the position are used."""
+    own = as_block(block)
+
+    def once(position: Position) -> Any:
+        phase = Phase(jnp.zeros((), int), jnp.zeros((), int))
+        return own.step(jax.random.key(0), position, own.init(position), phase)[0]
+
+    updates = jax.eval_shape(once, dict(position))
+    if not isinstance(updates, Mapping):
+        raise SpecificationError(f"A block must return a dict of new values, not {type(updates).__name__}.")
+    return list(updates)
 
 
 def _conforming(block: str, updates: Mapping[str, Array], position: Position) -> Position:

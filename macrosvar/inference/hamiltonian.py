@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from macrosvar.errors import check_choice
 from macrosvar.inference.blocks import Target, Unconstrained, Vector, unless_stuck
-from macrosvar.inference.composition import Block, Phase, Position, Statistics
+from macrosvar.inference.composition import Block, Phase, Position, Statistics, described
 
 Metric = Float[Array, "free *free"]  # a diagonal, or a full matrix
 
@@ -98,7 +98,7 @@ def nuts(
         statistics = {"acceptance": info.acceptance_rate, "diverging": info.is_divergent}
         return restore(moved), tuning, statistics | {"steps": info.num_integration_steps}
 
-    return Block(init, step)
+    return described(Block(init, step), "NUTS")
 
 
 def _times(matrix: Metric, vector: Vector) -> Vector:

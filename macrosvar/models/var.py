@@ -2,11 +2,9 @@
 
 import pandas as pd
 
-from macrosvar.data.checks import as_table
-from macrosvar.errors import check_count
 from macrosvar.models.base import Model
-from macrosvar.models.parts.design import ar_variances, checked_design
-from macrosvar.models.svar.layout import DIMS, labelled
+from macrosvar.models.parts.design import ar_variances
+from macrosvar.models.parts.reduced_form import DIMS, Exogenous, set_up
 from macrosvar.structure.form import Structure
 
 
@@ -27,12 +25,10 @@ class VARModel(Model):
         data: pd.DataFrame,
         lags: int,
         *,
-        exogenous: pd.DataFrame | pd.Series | None = None,
+        exogenous: Exogenous = None,
         constant: bool = True,
         trend: bool = False,
     ) -> None:
-        table, lags = as_table(data).rename(columns=str), check_count("lags", lags)
-        design = checked_design(table, lags, constant, trend, exogenous)
-        self.data = {"y": design.y, "x": design.x, "scales": ar_variances(table, lags) ** 0.5}
-        coords, self.structure = labelled(design)
+        design, coords, self.structure = set_up(data, lags, exogenous, constant, trend)
+        self.data = {"y": design.y, "x": design.x, "scales": ar_variances(design.observations, design.lags) ** 0.5}
         self.coords = coords | {"date": self.structure.dates.rename("date")}

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import constraints
 
-from macrosvar.inference.composition import Position, gibbs
+from macrosvar.inference.composition import Position, Sweep, described, gibbs
+from macrosvar.inference.sites import joint_sites
 from macrosvar.kernels.regression import ConjugateRegression, InverseWishart, conjugate_regression
-from macrosvar.models.svar.layout import VARData, normal_rows, sample_sites
+from macrosvar.models.svar.layout import VARData, normal_rows, observe
 
 
 class ConjugatePrior(NamedTuple):
@@ -28,18 +28,25 @@ class ConjugatePrior(NamedTuple):
     dof: float
 
 
-def density(data: VARData) -> None:
-    prior, foreign = data.prior, data.foreign
-    coefficients, covariance = sample_sites(data)
-    if prior is None:
-        numpyro.factor("prior", -(len(covariance) + 1) / 2 * jnp.linalg.slogdet(covariance)[1])
-        return
-    deviations = ((coefficients - prior.mean) / prior.sd).T
-    numpyro.factor("coefficient_prior", normal_rows(deviations, covariance))
-    numpyro.factor("covariance_prior", InverseWishart(prior.dof, prior.root).log_prob(covariance))
-    if foreign:
-        zeros = deviations[~data.mask[0], :foreign]
-        numpyro.factor("given_zeros", -normal_rows(zeros, covariance[:foreign, :foreign]))
+def sites(data: VARData) -> Position:
+    prior, foreign, n = data.prior, data.foreign, data.y.shape[1]
+
+    def density(position: Position) -> Float[Array, ""]:
+        covariance = position["covariance"]
+        if prior is None:
+            return -(n + 1) / 2 * jnp.linalg.slogdet(covariance)[1]
+        deviations = ((data.coefficients(position["free"]) - prior.mean) / prior.sd).T
+        total = normal_rows(deviations, covariance) + InverseWishart(prior.dof, prior.root).log_prob(covariance)
+        if foreign:  # given the zeros
+            total -= normal_rows(deviations[~data.mask[0], :foreign], covariance[:foreign, :foreign])
+        return total
+
+    centres = {"free": jnp.zeros(data.mask.sum()), "covariance": jnp.eye(n)}
+    supports = {"free": constraints.real, "covariance": constraints.positive_definite}
+    draw: Any = "Flat() is improper" if prior is None else lambda key: _drawn(key, data, posteriors(data.prior_only))
+    position = joint_sites("prior", centres, supports, density, draw)
+    observe(data, position)
+    return position
 
 
 def regressions(data: VARData, xp: ModuleType = jnp) -> list[tuple[Any, Any, Any]]:
@@ -78,14 +85,14 @@ def joined(data: VARData, parts: list[tuple[Float[Array, "_ _"], Float[Array, "_
     return {"free": jnp.concatenate([abroad.ravel(), domestic.ravel()]), "covariance": root @ root.T}
 
 
-def sweep(data: VARData) -> SamplingAlgorithm:
+def sweep(data: VARData) -> Sweep:
     parts = posteriors(data)
+    return gibbs(posterior=described(lambda key, position: _drawn(key, data, parts), "exact and independent"))
 
-    def draw(key: PRNGKeyArray, position: Position) -> Position:
-        keys = jax.random.split(key, len(parts))
-        return joined(data, [regression.sample(own) for regression, own in zip(parts, keys, strict=True)])
 
-    return gibbs(posterior=draw)
+def _drawn(key: PRNGKeyArray, data: VARData, parts: list[ConjugateRegression]) -> Position:
+    keys = jax.random.split(key, len(parts))
+    return joined(data, [regression.sample(own) for regression, own in zip(parts, keys, strict=True)])
 
 
 def initial(key: PRNGKeyArray, data: VARData) -> Position:

@@ -7,10 +7,10 @@ from macrosvar.models.svar.conjugate import regressions
 from macrosvar.models.svar.layout import VARData
 
 
-def log_evidence(data: VARData, dummies: int) -> float:
-    """``log p(rows | the first dummies rows)``: the posterior's normalising constant over the prior's."""
-    prior = data._replace(y=data.y[:dummies], x=data.x[:dummies])
-    return float(_log_constant(data) - _log_constant(prior) - data.y[dummies:].size / 2 * np.log(np.pi))
+def log_evidence(data: VARData) -> float:
+    """``log p(dates | dummy observations)``: the posterior's normalising constant over the prior's."""
+    constants = _log_constant(data) - _log_constant(data.prior_only)
+    return float(constants - data.y[data.dummies :].size / 2 * np.log(np.pi))
 
 
 def _log_constant(data: VARData) -> float:

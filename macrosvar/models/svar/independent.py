@@ -1,65 +1,201 @@
-"""The independent normal-inverse-Wishart prior and its two-block Gibbs sampler."""
+"""The VAR under independent normal coefficients, as a sum of parts that each give their sites and their blocks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from blackjax.base import SamplingAlgorithm
-from jax.scipy.linalg import cho_solve
+from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpyro.distributions import Normal
+from numpyro.distributions import constraints
 
 from macrosvar.inference.blocks import exact
-from macrosvar.inference.composition import Position, gibbs
+from macrosvar.inference.composition import Block, Phase, Position, Statistics, Sweep, described, gibbs
+from macrosvar.inference.sites import Law
 from macrosvar.kernels import random
 from macrosvar.kernels.regression import Gaussian, InverseWishart, cholesky
-from macrosvar.models.svar.layout import VARData, sample_sites
+from macrosvar.models.parts.coefficients import Hierarchy
+from macrosvar.models.parts.sites import hyperparameter_sites
+from macrosvar.models.svar import large
+from macrosvar.models.svar.layout import WITH_DUMMIES, VARData, observe
 
 
 class IndependentPrior(NamedTuple):
-    """Each coefficient is N(mean, sd²), and Σ is inverse Wishart with scale ``root @ root.T``."""
+    """Each coefficient is N(mean, sd²), and Σ is inverse Wishart with scale ``root @ root.T``.
+
+    With ``learned``, that gives the coefficients' moments, and ``mean`` and ``sd`` are only those at its start.
+    """
 
     mean: Float[ArrayLike, "equation regressor"]
     sd: Float[ArrayLike, "equation regressor"]
     root: Float[ArrayLike, "variable variable"]
     dof: float
+    learned: Hierarchy | None = None
+
+    def given(self, position: Position) -> tuple[Any, Any]:
+        """The coefficients' mean and sd."""
+        if self.learned is None:
+            return self.mean, self.sd
+        mean, variance = self.learned.moments(position)
+        return jnp.where(self.learned.free, mean, 0), jnp.sqrt(jnp.where(self.learned.free, variance, 1))
 
 
-def density(data: VARData) -> None:
-    prior = data.prior
-    coefficients, covariance = sample_sites(data)
-    numpyro.factor("coefficient_prior", data.free(Normal(prior.mean, prior.sd).log_prob(coefficients)).sum())
-    numpyro.factor("covariance_prior", InverseWishart(prior.dof, prior.root).log_prob(covariance))
+class Part(Protocol):
+    """A prior, a law for the errors or a treatment of gaps. ``position`` holds the entries of the parts before it."""
+
+    def sites(self, data: VARData, position: Position) -> Position:
+        """Its latent sites."""
+
+    def start(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:
+        """Their first values."""
+
+    def blocks(self, data: VARData) -> dict[str, Block]:
+        """Its blocks of the sweep."""
+
+
+class ErrorLaw(Part, Protocol):
+    """The last part. ``constant`` says that `regression` does not depend on the position."""
+
+    constant: bool
+
+    def regression(self, data: VARData, position: Position) -> VARData:
+        """The rows, weighted or filled in, whose errors are N(0, Σ) given the position."""
+
+    def observe(self, data: VARData, position: Position) -> None:
+        """The likelihood."""
+
+
+def parts(data: VARData) -> tuple[list[Part], ErrorLaw]:
+    """The model's parts in the order of its density, and the law of its errors."""
+    errors = NormalErrors()
+    return [NormalCoefficients(errors), errors], errors
+
+
+def sites(data: VARData) -> Position:
+    (members, errors), position = parts(data), Position()
+    for part in members:
+        position |= part.sites(data, position)
+    errors.observe(data, position)
+    return position
+
+
+def sweep(data: VARData) -> Sweep:
+    return gibbs(**{name: block for part in parts(data)[0] for name, block in part.blocks(data).items()})
+
+
+def initial(key: PRNGKeyArray, data: VARData) -> Position:
+    position = Position()
+    for i, part in enumerate(parts(data)[0]):
+        position |= part.start(random.fold_in(key, i + 1) if i else key, data, position)
+    return position
+
+
+class NormalCoefficients(NamedTuple):
+    """``free``, and the hyperparameters of a prior that learns its variances."""
+
+    errors: ErrorLaw
+
+    def sites(self, data: VARData, position: Position) -> Position:
+        learned = data.prior.learned
+        own = {} if learned is None else hyperparameter_sites(learned, "hyperprior")
+        mean, sd = map(data.free, data.prior.given(own))
+
+        def draw(key: PRNGKeyArray) -> Float[Array, " free"]:
+            return mean + sd * random.normal(key, mean.shape)
+
+        def density(free: Float[Array, " free"]) -> Float[Array, ""]:
+            return stats.norm.logpdf(free, mean, sd).sum()
+
+        law = Law("free", mean.shape, constraints.real, density, WITH_DUMMIES if data.dummies else draw, mean)
+        return own | {"free": jnp.asarray(numpyro.sample("free", law))}
+
+    def start(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:
+        """A draw given scattered variances of the first differences."""
+        (scatter_key, draw_key), prior = random.split(key), data.prior
+        dated = len(data.y) > data.dummies
+        variances = jnp.diff(data.y, axis=0).var(axis=0) if dated else jnp.diagonal(prior.root) ** 2
+        covariance = jnp.diag(variances * jnp.exp(random.normal(scatter_key, data.y.shape[1:]) / 2))
+        own = {} if prior.learned is None else prior.learned.start()
+        if not large.is_large(data):
+            return own | {
+                "free": coefficients_given_covariance(data, own | {"covariance": covariance}).sample(draw_key)
+            }
+        mean = jnp.where(data.mask, prior.mean, 0)
+        return own | {
+            "free": data.free(large.draw_coefficients(draw_key, data, mean, covariance, mean, prior.sd, None))
+        }
+
+    def blocks(self, data: VARData) -> dict[str, Block]:
+        def law(position: Position) -> Gaussian:
+            return coefficients_given_covariance(self.errors.regression(data, position), position)
+
+        def hyperparameters(key: PRNGKeyArray, position: Position) -> Position:
+            return dict(data.prior.learned.draw(key, position, data.coefficients(position["free"])))
+
+        dense = described(exact("free", law), "normal, all equations at once")
+        blocks = {"coefficients": self.in_groups(data) if large.is_large(data) else dense}
+        if data.prior.learned is not None:
+            blocks["shrinkage"] = described(hyperparameters, "the prior's hyperparameters")
+        return blocks
+
+    def in_groups(self, data: VARData) -> Block:
+        """The block for a large model. Its tuning is what no sweep changes, so that each chain finds that once."""
+
+        def init(position: Position) -> list[large.Basis] | None:
+            if data.prior.learned is not None or not self.errors.constant:
+                return None
+            return [large.basis(data, group, data.prior.sd) for group in large.groups(data)]
+
+        def step(key: PRNGKeyArray, position: Position, bases: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
+            rows, state = (
+                self.errors.regression(data, position),
+                (data.coefficients(position["free"]), position["covariance"]),
+            )
+            return (
+                {"free": data.free(large.draw_coefficients(key, rows, *state, *data.prior.given(position), bases))},
+                bases,
+                {},
+            )
+
+        return described(Block(init, step), "normal, by blocks of equations or row by row")
+
+
+class NormalErrors:
+    """Errors with one ``covariance`` at all dates, which is inverse Wishart."""
+
+    constant = True
+
+    def sites(self, data: VARData, position: Position) -> Position:
+        prior = InverseWishart(data.prior.dof, jnp.asarray(data.prior.root))
+        draw, centre = WITH_DUMMIES if data.dummies else prior.sample, prior.root @ prior.root.T
+        law = Law("covariance", centre.shape, constraints.positive_definite, prior.log_prob, draw, centre)
+        return {"covariance": jnp.asarray(numpyro.sample("covariance", law))}
+
+    def start(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:
+        dof, root = covariance_given_coefficients(data, position)
+        return {"covariance": root @ root.T / dof}
+
+    def blocks(self, data: VARData) -> dict[str, Block]:
+        draw = exact("covariance", lambda position: covariance_given_coefficients(data, position))
+        return {"covariance": described(draw, "inverse Wishart")}
+
+    def regression(self, data: VARData, position: Position) -> VARData:
+        return data
+
+    def observe(self, data: VARData, position: Position) -> None:
+        observe(data, position)
 
 
 def coefficients_given_covariance(data: VARData, position: Position) -> Gaussian:
     """Precision ``Ω0⁻¹ + Σ⁻¹ ⊗ X'X`` on the free coefficients alone, which makes the zeros exact."""
-    equation, regressor = np.nonzero(data.mask)
-    inverse: Array = cho_solve((cholesky(position["covariance"]), True), jnp.eye(data.y.shape[1]))
-    precision = 1 / data.free(data.prior.sd) ** 2
+    (equation, regressor), (mean, sd) = np.nonzero(data.mask), data.prior.given(position)
+    inverse, precision = large.precision_of(position["covariance"]), 1 / data.free(sd) ** 2
     return Gaussian.from_precision(
         inverse[equation][:, equation] * (data.x.T @ data.x)[regressor][:, regressor] + jnp.diag(precision),
-        data.free(inverse @ (data.y.T @ data.x)) + precision * data.free(data.prior.mean),
+        data.free(inverse @ (data.y.T @ data.x)) + precision * data.free(mean),
     )
 
 
 def covariance_given_coefficients(data: VARData, position: Position) -> InverseWishart:
     errors = jnp.concatenate([data.y - data.x @ data.coefficients(position["free"]).T, data.prior.root.T])
     return InverseWishart(data.prior.dof + len(data.y), cholesky(errors.T @ errors))
-
-
-def sweep(data: VARData) -> SamplingAlgorithm:
-    return gibbs(
-        coefficients=exact("free", lambda position: coefficients_given_covariance(data, position)),
-        covariance=exact("covariance", lambda position: covariance_given_coefficients(data, position)),
-    )
-
-
-def initial(key: PRNGKeyArray, data: VARData) -> Position:
-    """Coefficients given scattered variances of the first differences, and the covariance of their errors."""
-    scatter_key, draw_key = random.split(key)
-    variances = jnp.diff(data.y, axis=0).var(axis=0) * jnp.exp(random.normal(scatter_key, data.y.shape[1:]) / 2)
-    free = coefficients_given_covariance(data, {"covariance": jnp.diag(variances)}).sample(draw_key)
-    dof, root = covariance_given_coefficients(data, {"free": free})
-    return {"free": free, "covariance": root @ root.T / dof}

@@ -1,29 +1,28 @@
-"""The arrays of an `SVAR`, with the foreign block first, and its map to a linear system."""
+"""The arrays of an `SVAR`, with the foreign block first, and the sites that all its priors share."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from numpyro.distributions import ImproperUniform, constraints
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpyro import handlers
+from numpyro.distributions import MultivariateNormal
 
 from macrosvar.inference.composition import Position
-from macrosvar.kernels.regression import cholesky, log_det_triangular
-from macrosvar.kernels.system import LinearSystem
-from macrosvar.models.parts.design import Design
-from macrosvar.structure.form import Form, Reads, Structure, Values
-from macrosvar.structure.labels import Labels
+from macrosvar.inference.sites import supplied
+from macrosvar.kernels.regression import log_det_triangular
+from macrosvar.models.parts.reduced_form import VARForm as VARForm
 
-DIMS = {"coefficients": ("equation", "regressor"), "covariance": ("equation", "other_equation")}
+WITH_DUMMIES = "the prior has dummy observations, so use model.sample_prior()"
 
 
 class VARData(NamedTuple):
     """``y = x B' + u``, with rows of u normal with covariance Σ. The first ``foreign`` series are exogenous.
 
-    A position holds ``covariance`` and ``free``: the entries of B that exogeneity leaves free, row by row.
+    The first ``dummies`` rows belong to the prior. A position holds ``covariance`` and ``free``: the entries of B
+    that exogeneity leaves free, row by row.
     """
 
     y: Float[Array, "date variable"]
@@ -31,13 +30,21 @@ class VARData(NamedTuple):
     prior: Any
     lags: int
     foreign: int
+    dummies: int = 0
 
     @property
     def mask(self) -> Bool[np.ndarray, "equation regressor"]:
-        """False for the domestic lags in the foreign equations."""
-        n, regressor = self.y.shape[1], np.arange(self.x.shape[1])
-        domestic_lag = (regressor < self.lags * n) & (regressor % n >= self.foreign)
-        return ~np.outer(np.arange(n) < self.foreign, domestic_lag)
+        return free_mask(self.y.shape[1], self.x.shape[1], self.lags, self.foreign)
+
+    @property
+    def prior_only(self) -> Self:
+        """Without the dates."""
+        return self._replace(y=self.y[: self.dummies], x=self.x[: self.dummies])
+
+    @property
+    def all_observed(self) -> Self:
+        """With the dummy observations counted as data, which leaves a prior that `check_model` can draw from."""
+        return self._replace(dummies=0)
 
     def free(self, coefficients: Float[Array, "equation regressor"]) -> Float[Array, " free"]:
         return jnp.ravel(coefficients)[np.flatnonzero(self.mask)] if self.foreign else jnp.ravel(coefficients)
@@ -51,18 +58,37 @@ class VARData(NamedTuple):
         )
 
 
+def free_mask(n: int, regressors: int, lags: int, foreign: int) -> Bool[np.ndarray, "equation regressor"]:
+    """False for the domestic lags in the foreign equations."""
+    regressor = np.arange(regressors)
+    return ~np.outer(np.arange(n) < foreign, (regressor < lags * n) & (regressor % n >= foreign))
+
+
 def record(key: PRNGKeyArray, position: Position, data: VARData) -> Position:
-    return {"coefficients": data.coefficients(position["free"]), "covariance": position["covariance"]}
+    others = {name: value for name, value in position.items() if name != "free"}
+    return {"coefficients": data.coefficients(position["free"])} | others
 
 
-def sample_sites(data: VARData) -> tuple[Float[Array, "equation regressor"], Float[Array, "variable variable"]]:
-    """B and Σ as flat NumPyro sites, with the likelihood; a prior adds its own factors."""
-    n = data.y.shape[1]
-    free = numpyro.sample("free", ImproperUniform(constraints.real_vector, (), (int(data.mask.sum()),)))
-    covariance = jnp.asarray(numpyro.sample("covariance", ImproperUniform(constraints.positive_definite, (), (n, n))))
-    coefficients = data.coefficients(jnp.asarray(free))
-    numpyro.factor("y", normal_rows(data.y - data.x @ coefficients.T, covariance))
-    return coefficients, covariance
+def taking_recorded_draws(data: VARData) -> tuple[handlers.substitute, bool]:
+    """A handler that gives the site ``free`` the ``coefficients`` of a fit's draw, and whether there are any."""
+    given = supplied("coefficients")
+
+    def value(site: dict[str, Any]) -> Array | None:
+        if site["name"] != "free":
+            return None
+        site["infer"]["recorded_as"] = "coefficients"
+        return None if given is None else data.free(given)
+
+    return handlers.substitute(substitute_fn=value), given is not None
+
+
+def observe(data: VARData, position: Position) -> None:
+    """The dummy observations as a factor, and the dates as the site ``y``."""
+    mean, first = data.x @ data.coefficients(position["free"]).T, data.dummies
+    if first:
+        numpyro.factor("dummy_observations", normal_rows(data.y[:first] - mean[:first], position["covariance"]))
+    root = jnp.linalg.cholesky(position["covariance"])
+    numpyro.sample("y", MultivariateNormal(mean[first:], scale_tril=root), obs=data.y[first:])
 
 
 def normal_rows(rows: Float[Array, "row n"], covariance: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -70,26 +96,3 @@ def normal_rows(rows: Float[Array, "row n"], covariance: Float[Array, "n n"]) ->
     root = jnp.linalg.cholesky(covariance)
     z = solve_triangular(root, rows.T, lower=True)
     return -len(rows) * log_det_triangular(root) - (jnp.sum(z**2) + z.size * jnp.log(2 * jnp.pi)) / 2
-
-
-@dataclass(frozen=True)
-class VARForm(Form, name="svar"):
-    """A reduced-form VAR stored as ``coefficients`` (equation by regressor) and ``covariance``."""
-
-    lags: int
-
-    def reads(self) -> Reads:
-        return Reads(fixed=("coefficients", "covariance"))
-
-    def system(self, draw: Values, constants: Values, date: Int[Array, ""]) -> LinearSystem:
-        n = len(draw["covariance"])
-        lags, exogenous = jnp.split(draw["coefficients"], [self.lags * n], axis=1)
-        return LinearSystem(lags.reshape(n, self.lags, n).swapaxes(0, 1), exogenous, cholesky(draw["covariance"]))
-
-
-def labelled(design: Design, foreign_block: tuple[str, ...] = ()) -> tuple[dict[str, Any], Structure]:
-    """The labels of `DIMS`, and the structure of a `VARForm`."""
-    names, regressors = list(design.observations.columns), Labels(design.regressors, "regressor").names
-    constants = {} if design.weights is None else {"date_weights": design.weights}
-    structure = Structure(VARForm(design.lags), design.observations, design.terms, constants, foreign_block)
-    return {"equation": names, "other_equation": names, "regressor": regressors}, structure

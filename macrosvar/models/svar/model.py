@@ -6,28 +6,30 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import numpyro
 import pandas as pd
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 from scipy.optimize import minimize_scalar
 
-from macrosvar.data.checks import as_table
 from macrosvar.errors import SpecificationError, check_count, listing, warn
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
-from macrosvar.models.base import Model
-from macrosvar.models.parts.design import Design, checked_design
-from macrosvar.models.svar import conjugate, independent, layout
+from macrosvar.models.parts.coefficients import CoefficientPrior, is_prior, prior_name
+from macrosvar.models.parts.design import Design
+from macrosvar.models.parts.reduced_form import Exogenous, set_up
+from macrosvar.models.svar import conjugate, independent, large, layout
 from macrosvar.models.svar.evidence import log_evidence
 from macrosvar.models.svar.layout import VARData
-from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota, dummy_observations
-from macrosvar.structure.form import Structure, outline
-from macrosvar.structure.labels import Labels
+from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota, dummy_observations, prior_arrays
+from macrosvar.models.var import VARModel
+from macrosvar.runtime.precision import float64
+from macrosvar.structure.form import outline
 
 _TIGHTNESSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.0, 5.0)
 
 
-class SVAR(Model):
+class SVAR(VARModel):
     """``y_t = B_1 y_{t-1} + ... + B_p y_{t-p} + C x_t + u_t`` with normal errors, given the first p dates.
 
     The fit holds ``coefficients`` (``equation`` by ``regressor``) and ``covariance``.
@@ -46,15 +48,12 @@ class SVAR(Model):
     constant, trend
         Whether x_t holds a constant and a linear trend.
     prior
-        `Minnesota` (the default), `ConjugateMinnesota` or `Flat`.
+        `Minnesota` (the default), `ConjugateMinnesota`, `Flat`, or your own `CoefficientPrior`.
     downweight
         Weights from 0 to 1 for unusual dates, as in ``{("2020Q1", "2020Q3"): 0.01}``. A key is a date, a year or a
         ``(first, last)`` pair. The errors there have covariance Σ over the weight, and zero leaves the dates out
         of the likelihood. They still serve as lags of later dates.
     """
-
-    dims = layout.DIMS
-    structure: Structure
 
     def __init__(
         self,
@@ -62,30 +61,35 @@ class SVAR(Model):
         lags: int,
         *,
         foreign_block: str | Sequence[str] | None = None,
-        exogenous: pd.DataFrame | pd.Series | str | Sequence[str] | None = None,
+        exogenous: Exogenous = None,
         constant: bool = True,
         trend: bool = False,
-        prior: Minnesota | ConjugateMinnesota | Flat | None = None,
+        prior: Minnesota | ConjugateMinnesota | Flat | CoefficientPrior | None = None,
         downweight: Mapping[Any, float] | None = None,
     ) -> None:
-        self.lags = check_count("lags", lags)
         self.prior = Minnesota() if prior is None else prior
-        if not isinstance(self.prior, Minnesota | ConjugateMinnesota | Flat):
-            raise SpecificationError(f"prior is Minnesota(...), ConjugateMinnesota(...) or Flat(), not {prior!r}.")
-        table, series = _split(as_table(data).rename(columns=str), exogenous)
-        foreign = _foreign(table, foreign_block)
-        table = table[foreign + [name for name in table.columns if name not in foreign]]
-        self._design = design = checked_design(table, self.lags, constant, trend, series, downweight)
+        if not isinstance(self.prior, ConjugateMinnesota | Flat) and not is_prior(self.prior):
+            raise SpecificationError(
+                f"prior is Minnesota(...), ConjugateMinnesota(...), Flat() or a CoefficientPrior, not {prior!r}."
+            )
+        design, self.coords, self.structure = set_up(data, lags, exogenous, constant, trend, foreign_block, downweight)
+        self.lags, self._design, foreign = design.lags, design, list(self.structure.foreign_block)
         self._options: dict[str, Any] = {
             "foreign_block": foreign,
-            "exogenous": series,
+            "exogenous": exogenous,
             "constant": constant,
             "trend": trend,
             "downweight": downweight,
         }
-
-        self.data = _arrays(design, self.prior, len(foreign))[0]
-        self.coords, self.structure = layout.labelled(design, tuple(foreign))
+        self._table = data.copy() if isinstance(data, pd.DataFrame) else data
+        self.data = _arrays(design, self.prior, len(foreign))
+        if _family(self.data) is independent:
+            self._revision = 2 if large.is_large(self.data) else 1
+            if (learned := self.data.prior.learned) is not None:
+                with float64():
+                    each = [name for name, value in learned.start().items() if value.shape == learned.free.shape]
+                self.dims = {**self.dims, **dict.fromkeys(each, self.dims["coefficients"])}
+                self.monitored = ("coefficients", "covariance")
 
     def log_marginal_likelihood(self) -> float:
         """The exact log density of the data, given their first lags, under `ConjugateMinnesota`."""
@@ -120,12 +124,12 @@ class SVAR(Model):
         _, order, tightness = min(found)
         if not 1.01 * _TIGHTNESSES[0] < tightness < 0.99 * _TIGHTNESSES[-1]:
             warn(f"The best tightness, {tightness:.2g}, is at the end of the range searched. Check the persistence.")
-        return SVAR(self._design.observations, order, prior=replace(prior, tightness=tightness), **self._options)
+        return SVAR(self._table, order, prior=replace(prior, tightness=tightness), **self._options)
 
     def _conjugate(self) -> ConjugateMinnesota:
         if not isinstance(self.prior, ConjugateMinnesota):
             raise SpecificationError(
-                f"The marginal likelihood has no closed form under {type(self.prior).__name__}(). Use "
+                f"The marginal likelihood has no closed form under {prior_name(self.prior)}(). Use "
                 "prior=ConjugateMinnesota(), or compare fits by dic() or evaluate_forecasts."
             )
         return self.prior
@@ -149,11 +153,15 @@ class SVAR(Model):
     def _evidence(self, design: Design, prior: ConjugateMinnesota) -> float:
         weights = self.structure.date_weights
         jacobian = design.y.shape[1] / 2 * np.log(weights[weights > 0]).sum()
-        return log_evidence(*_arrays(design, prior, self.data.foreign)) + float(jacobian)
+        return log_evidence(_arrays(design, prior, self.data.foreign)) + float(jacobian)
 
     @staticmethod
     def density(data: VARData) -> None:
-        _family(data).density(data)
+        handler, recorded = layout.taking_recorded_draws(data)
+        with handler:
+            position = _family(data).sites(data)
+        if not recorded:
+            numpyro.deterministic("coefficients", data.coefficients(position["free"]))
 
     @staticmethod
     def initial(key: PRNGKeyArray, data: VARData) -> Position:
@@ -173,17 +181,17 @@ class SVAR(Model):
     def __repr__(self) -> str:
         foreign = self.structure.foreign_block
         block = f", foreign block {listing(foreign)}" if foreign else ""
-        return f"SVAR({outline(self.structure)}{block}, {type(self.prior).__name__} prior)"
+        return f"SVAR({outline(self.structure)}{block}, {prior_name(self.prior)} prior)"
 
 
-def _arrays(design: Design, prior: Minnesota | ConjugateMinnesota | Flat, foreign: int) -> tuple[VARData, int]:
-    """The prior's dummy observations and then the weighted dates, and the number of the former."""
+def _arrays(design: Design, prior: object, foreign: int) -> VARData:
+    """The prior's dummy observations and then the weighted dates."""
     roots, dummies = design.roots, dummy_observations(prior, design)
     y, x = (
         np.concatenate([extra, (roots[:, None] * rows)[roots > 0]])
         for extra, rows in zip(dummies, (design.y, design.x), strict=True)
     )
-    return VARData(y, x, prior.arrays(design), design.lags, foreign), len(dummies[0])  # type: ignore[arg-type]
+    return VARData(y, x, prior_arrays(prior, design, foreign), design.lags, foreign, len(dummies[0]))  # type: ignore[arg-type]
 
 
 def _listed(values: Any) -> list[Any]:
@@ -195,34 +203,3 @@ def _listed(values: Any) -> list[Any]:
 
 def _family(data: VARData) -> ModuleType:
     return independent if isinstance(data.prior, independent.IndependentPrior) else conjugate
-
-
-def _split(
-    table: pd.DataFrame, exogenous: pd.DataFrame | pd.Series | str | Sequence[str] | None
-) -> tuple[pd.DataFrame, pd.DataFrame | pd.Series | None]:
-    """The modelled series and the exogenous ones."""
-    if exogenous is None or isinstance(exogenous, pd.DataFrame | pd.Series):
-        names = [] if exogenous is None else map(str, pd.DataFrame(exogenous).columns)
-        if both := [name for name in names if name in table.columns]:
-            raise SpecificationError(f"{listing(both)} is both in data and in exogenous. Name it: exogenous={both}.")
-        return table, exogenous
-    if not isinstance(exogenous, str | list | tuple | pd.Index):
-        raise SpecificationError("exogenous is a DataFrame with dates, or a list of columns of data.")
-    names = _columns(table, exogenous)
-    if len(names) == table.shape[1]:
-        raise SpecificationError("Every series is exogenous, which leaves nothing to model.")
-    return table.drop(columns=names), table[names] if names else None
-
-
-def _foreign(table: pd.DataFrame, foreign_block: str | Sequence[str] | None) -> list[str]:
-    foreign = [] if foreign_block is None else _columns(table, foreign_block)
-    if len(foreign) == table.shape[1]:
-        raise SpecificationError("foreign_block holds every series. Leave it out, or add a domestic series.")
-    return foreign
-
-
-def _columns(table: pd.DataFrame, names: str | Sequence[str]) -> list[str]:
-    """The named columns, in the table's order."""
-    if not isinstance(names, str) and not len(names):
-        return []
-    return list(table.columns[sorted(Labels(table.columns, "series").positions(names))])

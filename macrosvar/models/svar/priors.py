@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
+from macrosvar.models.parts.coefficients import Coefficients, Fixed, applied
 from macrosvar.models.parts.design import Design, ar_variances, require_full_rank
 from macrosvar.models.parts.priors import check_decay, check_positive
 from macrosvar.models.svar.conjugate import ConjugatePrior
 from macrosvar.models.svar.independent import IndependentPrior
+from macrosvar.models.svar.layout import free_mask
+from macrosvar.runtime.precision import float64
 from macrosvar.structure.labels import Labels
 
 
@@ -59,15 +62,12 @@ class Minnesota:
         check_decay(self.decay)
         check_choice("covariance_scale", self.covariance_scale, ("data", "identity"))
 
-    def arrays(self, design: Design) -> IndependentPrior:
-        sd = np.sqrt(_variances(design, self.scales))
-        n = len(sd)
-        relative = np.where(np.eye(n, dtype=bool), 1, self.cross * sd[:, None] / sd)
-        lags = np.column_stack([relative / lag**self.decay for lag in range(1, design.lags + 1)])
-        terms = np.where(design.terms.columns == "constant", self.constant, self.exogenous) / _term_sds(design)
-        spread = self.tightness * np.column_stack([lags, np.outer(sd, terms)])
-        root = np.diag(sd) if self.covariance_scale == "data" else np.eye(n)
-        return IndependentPrior(_mean(design, self.persistence), spread, root, n + 1.0)
+    def on(self, coefficients: Coefficients) -> Fixed:
+        """The prior of these coefficients: see `CoefficientPrior`."""
+        c = coefficients
+        lags = np.where(c.own, 1, self.cross * c.equation_sd / c.regressor_sd) / np.maximum(c.lag, 1) ** self.decay
+        terms = c.equation_sd * (np.where(c.regressor == "constant", self.constant, self.exogenous) / c.regressor_sd)
+        return Fixed(c.free, _mean(c, self.persistence), self.tightness * np.where(c.term, terms, lags))
 
 
 @dataclass(frozen=True)
@@ -109,10 +109,10 @@ class ConjugateMinnesota:
         check_decay(self.decay)
 
     def arrays(self, design: Design) -> ConjugatePrior:
-        sd = np.sqrt(_variances(design, self.scales))
-        lags = [self.tightness / (lag**self.decay * sd) for lag in range(1, design.lags + 1)]
-        spread = np.concatenate([*lags, np.sqrt(self.constant_variance) / _term_sds(design)])
-        return ConjugatePrior(_mean(design, self.persistence), spread, np.diag(sd), len(sd) + 2.0)
+        c = coefficients_of(design, self.scales)
+        sd, lag, term = c.regressor_sd[0], np.maximum(c.lag[0], 1), c.term[0]
+        spread = np.where(term, np.sqrt(self.constant_variance) / sd, self.tightness / (lag**self.decay * sd))
+        return ConjugatePrior(_mean(c, self.persistence), spread, np.diag(c.equation_sd[:, 0]), len(c.free) + 2.0)
 
 
 @dataclass(frozen=True)
@@ -132,15 +132,50 @@ class Flat:
         require_full_rank(np.column_stack([x, y]), names, "Remove it, or use a Minnesota prior.")
 
 
+def coefficients_of(design: Design, scales: Mapping[str, float] | None, foreign: int = 0) -> Coefficients:
+    """The design's coefficients, by equation and regressor, as a prior sees them."""
+    sd, (n, k) = np.sqrt(_variances(design, scales)), (design.y.shape[1], len(design.regressors))
+    column, row = np.arange(k), np.arange(n)[:, None]
+    term = column >= n * design.lags
+    fields = (
+        free_mask(n, k, design.lags, foreign),
+        np.array(design.observations.columns, str)[:, None],
+        np.array(design.regressors),
+        np.where(term, 0, column // n + 1),
+        ~term & (column % n == row),
+        term,
+        np.eye(n, k),
+        sd[:, None],
+        np.concatenate([np.tile(sd, design.lags), _term_sds(design)]),
+    )
+    return Coefficients(*(np.broadcast_to(field, (n, k)) for field in fields))
+
+
+def prior_arrays(prior: Any, design: Design, foreign: int) -> IndependentPrior | ConjugatePrior | None:
+    """What the sampler holds of any prior. A user's own gets the covariance's prior of `Minnesota`."""
+    if isinstance(prior, ConjugateMinnesota | Flat):
+        return prior.arrays(design)
+    settings = prior if isinstance(prior, Minnesota) else Minnesota()
+    coefficients = coefficients_of(design, settings.scales, foreign)
+    n, free = len(coefficients.free), coefficients.free
+    root = np.diag(coefficients.equation_sd[:, 0]) if settings.covariance_scale == "data" else np.eye(n)
+    with float64():
+        law = applied(prior, coefficients, ("free", "coefficients", "covariance", "y"))
+        if isinstance(law, Fixed):
+            return IndependentPrior(law.mean, law.sd, root, n + 1.0)
+        mean, variance = (np.asarray(moment) for moment in law.moments(law.start()))
+    return IndependentPrior(np.where(free, mean, 0), np.sqrt(np.where(free, variance, 1)), root, n + 1.0, law)
+
+
 def dummy_observations(
-    prior: Minnesota | ConjugateMinnesota | Flat, design: Design
+    prior: object, design: Design
 ) -> tuple[Float[np.ndarray, "dummy variable"], Float[np.ndarray, "dummy regressor"]]:
     """The rows of y and x that make the priors on sums of coefficients (Giannone, Lenza and Primiceri 2015)."""
     start, terms = design.observations.to_numpy(float)[: design.lags].mean(axis=0), design.terms.to_numpy(float)[0]
     rows = [np.zeros((0, len(start) + len(terms)))]
-    if not isinstance(prior, Flat):
+    if isinstance(prior, Minnesota | ConjugateMinnesota):
         if prior.sum_of_coefficients is not None:
-            own = np.diag(start)[np.diagonal(_mean(design, prior.persistence)) != 0]
+            own = np.diag(start)[np.diagonal(_mean(coefficients_of(design, prior.scales), prior.persistence)) != 0]
             rows.append(np.pad(own, ((0, 0), (0, len(terms)))) / prior.sum_of_coefficients)
         if prior.co_persistence is not None:
             rows.append(np.concatenate([start, terms])[None] / prior.co_persistence)
@@ -170,10 +205,11 @@ def _term_sds(design: Design) -> Float[np.ndarray, " term"]:
     return np.where(sds > 0, sds, 1)
 
 
-def _mean(design: Design, persistence: float | Mapping[str, float]) -> Float[np.ndarray, "equation regressor"]:
-    variables = Labels(design.observations.columns)
-    mean = np.eye(len(variables), len(design.regressors))
+def _mean(coefficients: Coefficients, persistence: float | Mapping[str, float]) -> Float[np.ndarray, "*shape"]:
+    variables = Labels(dict.fromkeys(coefficients.equation.ravel().tolist()))
+    mean = coefficients.mean.copy()
     by_series = persistence if isinstance(persistence, Mapping) else dict.fromkeys(variables.names, persistence)
     for name, value in by_series.items():
-        mean[(variables.position(name),) * 2] = check_number("persistence", value)
+        own = coefficients.equation == variables.names[variables.position(name)]
+        mean[own & (mean != 0)] *= check_number("persistence", value)
     return mean

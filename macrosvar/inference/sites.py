@@ -1,0 +1,156 @@
+"""NumPyro sites made from plain functions, and draws from a density's prior and likelihood."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro import handlers
+from numpyro.distributions import ImproperUniform, Unit, constraints
+from numpyro.primitives import apply_stack
+
+from macrosvar.errors import SpecificationError, listing
+from macrosvar.inference.composition import Position
+
+Density = Callable[[Any], None]
+Site = dict[str, Any]  # a NumPyro message
+
+IMPROPER = "its prior is flat, or is written as a factor"
+
+
+class CannotDraw(SpecificationError, NotImplementedError):
+    """NumPyro's starting strategies take `NotImplementedError` as a sign to start such a site elsewhere."""
+
+
+class Law(ImproperUniform):
+    """A distribution of whole arrays, from a log density and from a function that draws or the reason why none does.
+
+    ``centre`` is where chains that start from the density start.
+    """
+
+    pytree_aux_fields = ("name", "density", "draw")
+    pytree_data_fields = ("centre",)
+
+    def __init__(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        support: constraints.Constraint = constraints.real,
+        density: Callable[[Any], Float[Array, ""]] | None = None,
+        draw: Callable[[PRNGKeyArray], Array] | str = IMPROPER,
+        centre: ArrayLike | None = None,
+    ) -> None:
+        self.name, self.density, self.draw, self.centre = name, density, draw, centre
+        super().__init__(support, (), shape)
+
+    def log_prob(self, value: ArrayLike) -> ArrayLike:
+        return super().log_prob(value) + (0.0 if self.density is None else self.density(value))
+
+    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        if key is None:
+            raise CannotDraw(f"The density's site {self.name!r} was given no value.")
+        if isinstance(self.draw, str) or sample_shape:
+            reason = self.draw if isinstance(self.draw, str) else "it makes one draw at a time"
+            raise CannotDraw(f"The site {self.name!r} was given no value, and cannot be drawn: {reason}.")
+        return self.draw(key)
+
+    @property
+    def mean(self) -> ArrayLike:
+        if self.centre is None:
+            raise NotImplementedError
+        return self.centre
+
+
+class _OfDrawnSites(Unit):
+    """A factor that is the density of sites which can be drawn, so that a simulation may pass over it."""
+
+
+def joint_sites(
+    name: str,
+    centres: Mapping[str, ArrayLike],
+    supports: Mapping[str, constraints.Constraint],
+    density: Callable[[Position], Float[Array, ""]],
+    draw: Callable[[PRNGKeyArray], Mapping[str, Array]] | str,
+) -> Position:
+    """Sites shaped as ``centres`` that have one density, the factor ``name``, and are drawn together."""
+    drawn: Position = {}
+    asked = []
+
+    def part(entry: str) -> Callable[[PRNGKeyArray], Array] | str:
+        def one(key: PRNGKeyArray) -> Array:
+            if not drawn:
+                drawn.update(draw(key))  # type: ignore[operator]
+            asked.append(entry)
+            return drawn[entry]
+
+        return draw if isinstance(draw, str) else one
+
+    laws = [Law(entry, jnp.shape(at), supports[entry], None, part(entry), at) for entry, at in centres.items()]
+    values = {law.name: jnp.asarray(numpyro.sample(law.name, law)) for law in laws}
+    if asked and (given := [entry for entry in values if entry not in asked]):
+        raise CannotDraw(f"{listing(asked)} cannot be drawn given {listing(given)}. Give all of them, or none.")
+    unit = _OfDrawnSites(density(values))
+    numpyro.sample(name, unit, obs=unit.sample(None), infer={"is_auxiliary": True})
+    return values
+
+
+def supplied(name: str) -> Array | None:
+    """The value that NumPyro's ``substitute`` holds for a name that is no site, as it does under ``Predictive``."""
+    message: Site = {"type": "param", "name": name, "args": (), "kwargs": {}, "value": None, "scale": None}
+
+    def nothing() -> None:
+        del message["name"]  # which keeps the question out of traces
+
+    message.update(fn=nothing, cond_indep_stack=[])
+    value = apply_stack(message)["value"]
+    return None if value is None else jnp.asarray(value)
+
+
+def latent_sites(trace: Mapping[str, Site]) -> dict[str, Site]:
+    return {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+
+
+def traced(density: Density, data: Any, position: Position) -> dict[str, Site]:
+    """The density's sites at a position, or an error if that lacks a latent one."""
+
+    def value(site: Site) -> Array | None:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        if site["name"] not in position:
+            raise SpecificationError(f"{site['name']!r} must be both in the position and sampled in the density.")
+        return position[site["name"]]
+
+    return dict(handlers.trace(handlers.substitute(density, substitute_fn=value)).get_trace(data))
+
+
+def prior_draw(density: Density, data: Any, key: PRNGKeyArray) -> Position:
+    """The latent sites, each drawn given those before it. A factor named ``y`` is taken for the likelihood."""
+
+    def check(site: Site) -> None:
+        if site["type"] == "sample" and not (site["name"] == "y" and site["is_observed"]):
+            _require_drawable(site)
+
+    trace = handlers.trace(handlers.seed(handlers.substitute(density, substitute_fn=check), key)).get_trace(data)
+    return {name: site["value"] for name, site in latent_sites(trace).items()}
+
+
+def data_draw(density: Density, data: Any, key: PRNGKeyArray, position: Position) -> Position:
+    """New values of the observed sites, given the position."""
+    generative = handlers.substitute(handlers.uncondition(handlers.seed(density, key)), position)
+    sites = {name: site for name, site in handlers.trace(generative).get_trace(data).items() if "infer" in site}
+    observed = {name: site for name, site in sites.items() if "was_observed" in site["infer"]}
+    for site in observed.values():
+        _require_drawable(site)
+    return {name: site["value"] for name, site in observed.items() if not isinstance(site["fn"], Unit)}
+
+
+def _require_drawable(site: Site) -> None:
+    law = site["fn"]
+    while hasattr(law, "base_dist"):
+        law = law.base_dist
+    if isinstance(law, ImproperUniform | Unit) and not isinstance(law, Law | _OfDrawnSites):
+        raise CannotDraw(
+            f"{site['name']!r} is a factor or a flat site, which cannot be simulated. Write the density with proper "
+            "distributions, or give check_joint a prior and a simulator."
+        )
