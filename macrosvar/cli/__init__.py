@@ -1,6 +1,7 @@
 """The ``macrosvar`` command. A subcommand is a function in `COMMANDS`, and imports what it needs only when it runs."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -14,6 +15,9 @@ from macrosvar.errors import MacroSVARError, MacroSVARWarning
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):  # a Windows console may have no character for ρ, or for a path's letters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(prog="macrosvar", description="Bayesian multi-country structural macro models.")
     parser.add_argument("--version", action="version", version=f"macrosvar {macrosvar.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")

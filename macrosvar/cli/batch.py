@@ -1,6 +1,8 @@
 """``macrosvar fit``: from a specification to a folder of results. See ``docs/command.md``."""
 
+import codecs
 import inspect
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,13 +10,20 @@ from typing import Any
 
 import macrosvar as ms
 from macrosvar.cli.calls import Builder, arguments_of, callable_named, within
-from macrosvar.errors import FileFormatError, SamplingError, SpecificationError, unknown
+from macrosvar.errors import FileFormatError, SamplingError, SpecificationError, check_choice, unknown
 from macrosvar.identification.scheme import Scheme
+from macrosvar.models.bma.result import ModelAverage
 from macrosvar.runs.kept import KeptRun, check_options
+from macrosvar.runs.protocol import hooks
+from macrosvar.runs.rehearsal import check_scheme
 from macrosvar.storage.tables import write_csv
 
 _TABLES = ("data", "weights", "model", "sample", "scheme", "identify", "irf", "fevd", "report")
 _OF_SHOCKS = ("shocks.nc", "irf.csv", "fevd.csv")
+# A file's path in double quotes with a lone backslash, other than one that starts a valid Unicode escape.
+_ESCAPED_PATH = re.compile(
+    r'\b(?:path|global_series)\s*=\s*"((?:[^"\\]|\\\\)*\\(?![\\"]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})[^"]*)"'
+)
 
 
 def prepare(path: Path) -> "Batch | Averaging":
@@ -39,12 +48,17 @@ class Averaging:
 
     def run(self, out: Path, progress: bool) -> Iterator[Path]:
         result = getattr(self.model, self.way)(**self.options, progress=progress)
+        result.save(out / "average.nc")
+        yield out / "average.nc"
         write_csv(result.summary(), out / "parameters.csv")
         yield out / "parameters.csv"
-        sections = {"Regressors": [repr(self.model), result.summary()], "Models": [result.plot(), result.best_models()]}
         with within("report"):
-            ms.write_report(sections, out / "report.html", **self.report)
+            ms.write_report(average_sections(result, repr(self.model)), out / "report.html", **self.report)
         yield out / "report.html"
+
+
+def average_sections(result: ModelAverage, title: str) -> dict[str, list[Any]]:
+    return {"Regressors": [title, result.summary()], "Models": [result.plot(), result.best_models()]}
 
 
 class Batch:
@@ -77,6 +91,17 @@ class Batch:
             raise SpecificationError(f"{type(self.model).__name__} is not a VAR, so leave out [scheme].")
         if not self.identifies and (idle := [name for name in ("identify", "irf", "fevd") if name in spec]):
             raise SpecificationError(f"[{idle[0]}] needs shocks. Add a [scheme].")
+        if (method := self.options["sample"].get("method")) is not None:
+            with within("sample"):
+                check_choice("method", method, hooks(self.model).samplers)
+        if self.identifies and structure is not None:
+            with within("identify" if self.scheme is None else "scheme"):
+                check_scheme(structure, self.scheme, **self.options["identify"])
+            for name in ("irf", "fevd"):
+                with within(name):
+                    structure.variables.positions(self.options[name].get("responses"))
+                    if not isinstance(cumulative := self.options[name].get("cumulative"), bool):
+                        structure.variables.positions(cumulative)
 
     def run(self, out: Path, progress: bool) -> Iterator[Path]:
         """Do the work, and yield each file once it is written."""
@@ -92,7 +117,8 @@ class Batch:
                     raise
                 earlier.save(path := out / "before-failure.nc")
                 raise SamplingError(str(error).replace("this error's .fit", str(path))) from error
-            kept.keep(fit)
+            if not kept.keep(fit):
+                raise SamplingError("Time ran out during the warm-up. Run the same command again to go on.")
             yield out / "fit.nc"
         for name in (*_OF_SHOCKS, "report.html"):  # what an earlier specification made must not pass for this one's
             (out / name).unlink(missing_ok=True)
@@ -150,8 +176,21 @@ def _kind(spec: dict[str, Any], name: str, base: type, example: str) -> type:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
     except OSError as error:
         raise FileFormatError(f"Cannot read {path}: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise FileFormatError(f"{path} is not UTF-8 text. Save it with that encoding.") from error
+    for number, line in enumerate(text.splitlines(), 1):
+        if (found := _ESCAPED_PATH.search(line.partition("#")[0])) is not None:
+            literal = found[1].replace("\\\\", "\\")
+            raise FileFormatError(
+                f"In line {number} of {path}, a backslash between double quotes starts an escape. Write the path "
+                f"in single quotes, '{literal}', or with forward slashes."
+            )
+    try:
+        return tomllib.loads(text)
     except ValueError as error:
-        raise FileFormatError(f"{path} is not valid TOML: {error}.") from error
+        hint = " A backslash needs single quotes around its text." * ("\\" in text)
+        raise FileFormatError(f"{path} is not valid TOML: {error}.{hint}") from error

@@ -50,16 +50,21 @@ def fit(parser: ArgumentParser) -> Action:
 
 def report(parser: ArgumentParser) -> Action:
     """render a saved result as one HTML file"""
-    parser.add_argument("file", type=Path, metavar="FILE", help="a saved fit, saved shocks or a checkpoint")
+    parser.add_argument("file", type=Path, metavar="FILE", help="a saved result or a checkpoint")
     parser.add_argument("--out", type=Path, metavar="PATH", help="default: FILE with the ending .html")
     parser.add_argument("--title", help="the heading of the report")
     parser.add_argument("--horizon", type=int, default=20, help="the last horizon shown; default: %(default)s")
 
     def run(options: Namespace) -> None:
-        result, path = ms.load(options.file), options.out or options.file.with_suffix(".html")
+        from macrosvar.cli.batch import average_sections
+
+        result, path = ms.load(options.file, on_disk=True), options.out or options.file.with_suffix(".html")
         if path.resolve() == options.file.resolve():
             raise SpecificationError(f"The report would replace {options.file}. Give another path with --out.")
-        ms.write_report(result, path, title=options.title, horizon=options.horizon)
+        shown = (
+            result if isinstance(result, ms.Fit | ms.Shocks) else average_sections(result, repr(result).split("\n")[0])
+        )
+        ms.write_report(shown, path, title=options.title, horizon=options.horizon)
         print(f"Wrote {path}")
 
     return run

@@ -1,6 +1,10 @@
 """Forecasts out of sample from a rolling origin, with their log predictive scores and errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, as_completed
+from functools import partial
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,10 +13,14 @@ import pandas as pd
 from macrosvar.data.checks import as_table
 from macrosvar.data.dates import between
 from macrosvar.data.panel import Panel
-from macrosvar.errors import SpecificationError, check_count
+from macrosvar.errors import SpecificationError, check_count, warn
 from macrosvar.outputs.scores import ForecastScores, scores
-from macrosvar.results.fit import systems_of
+from macrosvar.results.fit import Fit, systems_of
+from macrosvar.runs import workers
+from macrosvar.runs.checking import check_convergence
+from macrosvar.runs.kept import KeptRun, check_options, check_places, make_folder
 from macrosvar.runs.protocol import Runnable
+from macrosvar.runs.sampling import STOPS_AT_INTERRUPT
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.structure.labels import Selection
 
@@ -28,12 +36,15 @@ def evaluate_forecasts(
     window: int | None = None,
     responses: Selection | None = None,
     progress: bool = True,
+    executor: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
     **sampling: Any,
 ) -> ForecastScores:
     """Estimate a model on the data up to each origin, and score its forecasts of what came next.
 
     The predictive density averages, over the draws, the normal density given the parameters and a drawn path of
-    whatever drifts. Exogenous series take their actual values.
+    whatever drifts. Exogenous series take their actual values. Ctrl-C returns the scores of the origins that are
+    done, with a warning.
 
     Parameters
     ----------
@@ -50,11 +61,20 @@ def evaluate_forecasts(
         at every origin.
     responses
         The variables to score.
+    executor
+        A ``dask.distributed.Client`` or any ``concurrent.futures`` executor, as in `sample_many`. The workers sample,
+        and this process scores each fit as it arrives.
+    checkpoint
+        A folder that keeps each origin's run, as in `sample_many`. The same call again samples only what is
+        missing, and so does one with another ``horizon``, other ``responses`` or more origins.
     **sampling
         For `Model.sample`, such as ``draws`` and ``seed``.
     """
     if not callable(build):
         raise SpecificationError("evaluate_forecasts starts with a function of the data, as in lambda d: SVAR(d, 4).")
+    check_places(executor, checkpoint)
+    if executor is not None or checkpoint is not None:
+        check_options(sampling)
     data = data if isinstance(data, Panel) else as_table(data)
     dates, whole = data.dates if isinstance(data, Panel) else data.index, getattr(build(data), "structure", None)
     if whole is None:
@@ -69,21 +89,72 @@ def evaluate_forecasts(
         )
     rows = whole.variables.positions(responses)
 
-    tables, joint = {}, {}
+    folder = None if checkpoint is None else make_folder(Path(checkpoint).expanduser().absolute())
+
+    def run_at(last: int) -> KeptRun:
+        first = 0 if window is None else last + 1 - window
+        part = (
+            data.select(start=dates[first], end=dates[last]) if isinstance(data, Panel) else data.iloc[first : last + 1]
+        )
+        return KeptRun(build(part), sampling, folder and folder / f"origin-{str(dates[last]).replace('/', '_')}")
+
+    done: dict[int, tuple[pd.DataFrame, np.ndarray]] = {}
     with progress_bar(len(origins), "Forecasting", "origins", progress) as bar:
-        for last in origins:
-            first = 0 if window is None else last + 1 - window
-            part = (
-                data.select(start=dates[first], end=dates[last])
-                if isinstance(data, Panel)
-                else data.iloc[first : last + 1]
-            )
-            fit = build(part).sample(progress=False, **sampling)
-            tables[dates[last]], joint[dates[last]] = scores(
-                systems_of(fit), whole, rows, horizon, sampling.get("seed", 0)
-            )
+
+        def score(last: int, run: KeptRun, fit: Fit) -> None:
+            done[last] = scores(systems_of(fit), whole, rows, horizon, sampling.get("seed", 0))
             bar.update()
+            check_convergence(run.model, fit, f"At {dates[last]}: ")
+
+        try:
+            _each_fit({int(last): dates[last] for last in origins}, run_at, score, executor)
+        except KeyboardInterrupt:
+            if not done or STOPS_AT_INTERRUPT.get():
+                raise
+            warn(f"Interrupted: the scores are of {len(done):,} of the {len(origins):,} origins.")
+    tables, joint = ({dates[last]: done[last][part] for last in sorted(done)} for part in range(2))
     by_horizon = pd.DataFrame(
         list(joint.values()), pd.Index(list(joint), name="origin"), pd.RangeIndex(1, horizon + 1, name="horizon")
     )
     return ForecastScores(pd.concat(tables, names=["origin"]).dropna(subset="actual"), by_horizon)
+
+
+def _each_fit(
+    origins: Mapping[int, Any],
+    run_at: Callable[[int], KeptRun],
+    use: Callable[[int, KeptRun, Fit], None],
+    executor: Any,
+) -> None:
+    """Use each origin's fit and let it go. On an executor, the others finish before a failure is raised."""
+    pending: dict[Future[Any], tuple[int, KeptRun, Callable[[], Fit]]] = {}
+    failures = []
+
+    def finish(last: int, run: KeptRun, result: Callable[[], Fit]) -> None:
+        try:
+            fit = run.adopted(result())
+        except Exception as error:
+            error.add_note(f"This was at the origin {origins[last]}.")
+            raise
+        run.keep(fit)
+        use(last, run, fit)
+
+    try:
+        for last in origins:
+            earlier = (run := run_at(last)).saved()
+            if earlier is not None and run.is_done(earlier):
+                use(last, run, earlier)
+            elif executor is None:
+                finish(last, run, partial(workers.work, run, earlier))
+            else:
+                future, result = workers.submit(executor, run, earlier)
+                pending[future] = last, run, result
+        for future in as_completed(pending):
+            try:
+                finish(*pending.pop(future))
+            except Exception as error:
+                failures.append(error)
+    finally:
+        for future in pending:
+            future.cancel()
+    if failures:
+        raise failures[0]

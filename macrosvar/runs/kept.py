@@ -3,14 +3,16 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from macrosvar.errors import FileFormatError, check_count, unknown
+from macrosvar.errors import FileFormatError, SpecificationError, check_count, unknown
 from macrosvar.results.fit import Fit, continuation_of, opened, with_own_form
 from macrosvar.runs import identity, sampling
 from macrosvar.runs.checking import settings_of
 from macrosvar.runs.protocol import Runnable, hooks
+from macrosvar.runtime.locks import locked
 from macrosvar.storage.netcdf import ON_DISK
 
 _SETTINGS = ("draws", "warmup", "chains", "seed", "thin", "method")
@@ -23,6 +25,13 @@ def make_folder(folder: Path) -> Path:
     except OSError as error:
         raise FileFormatError(f"Cannot make the folder {folder}: {error.strerror}. Give another.") from error
     return folder
+
+
+def check_places(executor: object, checkpoint: object) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise SpecificationError(f"executor is a Dask client or a concurrent.futures executor, not {executor!r}.")
+    if checkpoint is not None and not isinstance(checkpoint, str | PathLike):
+        raise SpecificationError(f"checkpoint is the path of a folder, not {checkpoint!r}.")
 
 
 def check_options(options: Mapping[str, Any]) -> None:
@@ -97,9 +106,10 @@ class KeptRun:
         """Save the fit, and only then drop its checkpoint. Draws from within a warm-up are not saved."""
         if self.stem is None or continuation_of(fit) is None:
             return False
-        fit.save(self._path(".nc"))
-        if "out_of_time" not in fit.attrs:
-            self._path(".checkpoint").unlink(missing_ok=True)
+        with locked(self._path(".checkpoint"), "checkpoint"):  # another run may have taken it up since
+            fit.save(self._path(".nc"))
+            if "out_of_time" not in fit.attrs:
+                self._path(".checkpoint").unlink(missing_ok=True)
         return True
 
     @property

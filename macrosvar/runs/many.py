@@ -13,7 +13,7 @@ from macrosvar.errors import SpecificationError, listing, warn
 from macrosvar.results.fit import Fit
 from macrosvar.results.fits import Fits
 from macrosvar.runs import sampling, workers
-from macrosvar.runs.kept import KeptRun, check_options, make_folder
+from macrosvar.runs.kept import KeptRun, check_options, check_places, make_folder
 from macrosvar.runs.protocol import Runnable
 from macrosvar.runtime.progress import progress_bar
 
@@ -60,10 +60,7 @@ def sample_many(
                 for name, earlier in waiting.items():
                     batch.finish(name, partial(workers.work, kept[name], earlier, progress))
             else:
-                # A task's name must not come from its contents, or Dask would hand back an earlier call's result.
-                batch.spread(
-                    executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor, waiting
-                )
+                batch.spread(executor, waiting)
         except KeyboardInterrupt:
             if not (batch.fits or batch.errors) or sampling.STOPS_AT_INTERRUPT.get():
                 raise
@@ -145,10 +142,7 @@ def _check(models: object, executor: object, checkpoint: object) -> None:
     for name, model in models.items():
         if not isinstance(model, Runnable):
             raise SpecificationError(f"{name!r} is a {type(model).__name__}, not a model such as SVAR(...).")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise SpecificationError(f"executor is a Dask client or a concurrent.futures executor, not {executor!r}.")
-    if checkpoint is not None and not isinstance(checkpoint, str | PathLike):
-        raise SpecificationError(f"checkpoint is the path of a folder, not {checkpoint!r}.")
+    check_places(executor, checkpoint)
 
 
 def _stems(models: Mapping[Any, Runnable]) -> dict[Any, str]:

@@ -102,13 +102,14 @@ class Pursuit:
 
     def _to_discard(self, watched: Watched) -> int:
         """How many of the first draws belong to the warm-up: more, if the chains mix clearly better without them."""
-        count, settings = self.run.kept, self.run.settings
-        # A few draws from the way in spoil a mean, though R-hat, which sees only ranks, passes them.
-        sweeps = min(self.usual_warmup, (settings.warmup + count * settings.thin) // 10)
-        least = min(max(math.ceil((sweeps - settings.warmup) / settings.thin), 0), count // 4)
         if not watched.elements:
-            return least
-        choices = [least, count // 4, count // 2]
+            return 0
+        # A few draws from the way in spoil a mean, though R-hat, which sees only ranks, passes them.
+        count, draws = self.run.kept, watched.draws
+        low, high = draws[:, count // 2 :].min(axis=(0, 1)), draws[:, count // 2 :].max(axis=(0, 1))
+        outside = np.abs(draws - (low + high) / 2) > 0.6 * (high - low)
+        least = min(2 * int(outside.argmin(axis=1).max()), count // 2)
+        choices = [least, max(least, count // 4), count // 2]
         worst = [np.sort(wander(watched.draws[:, first:]))[::-1] for first in choices]
         scores = np.array([shares[: 1 + len(shares) // 20].mean() for shares in worst])
         return choices[int(np.argmin(scores * [1, 1.5, 2]))]

@@ -39,6 +39,9 @@ def submit(executor: Any, run: KeptRun, earlier: Fit | None) -> tuple[Future[Any
     if isinstance(executor, ThreadPoolExecutor):
         local = executor.submit(work, run, earlier)
         return local, local.result
+    if hasattr(executor, "get_executor"):
+        # A task's name must not come from its contents, or Dask would hand back an earlier call's result.
+        executor = executor.get_executor(pure=False)
     future = executor.submit(sample_model, dumps((run, earlier)))
 
     def result() -> Fit:

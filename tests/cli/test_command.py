@@ -1,3 +1,4 @@
+import io
 import os
 import signal
 import subprocess
@@ -158,6 +159,13 @@ def test_fit_stops_at_ctrl_c_resumes_and_writes_what_python_gives(spec, capsys, 
         ("select = {", 'transform = { type = "log10" }\nselect = {', "Did you mean 'log100'?"),
         ("simulated.csv", "absent.csv", "absent.csv"),
         ("[model]", '[weights]\npath = "w.csv"\n[model]', "SVAR takes no weights"),
+        ('variable = "a"', 'variable = "aa"', "In [scheme]: Unknown variable 'aa'"),
+        ("horizon = 4", 'responses = ["aa"]', "In [irf]: Unknown variable 'aa'"),
+        ("draws = 300", 'date = "1995Q1"', "leave out date="),
+        ("chains = 1", 'method = "gibs"', "Did you mean 'gibbs'?"),
+        ("chains = 1", 'until = "converge"', "Did you mean 'converged'?"),
+        ("simulated.csv", r"C:\Users\me\table.csv", r"single quotes, 'C:\Users\me\table.csv'"),
+        ("simulated.csv", r"data\table.csv", r"single quotes, 'data\table.csv'"),
         ("[model]", "[model", "not valid TOML"),
     ],
 )
@@ -178,6 +186,16 @@ def test_fit_averages_regressions(spec, way):
     written = pd.read_csv(spec.with_suffix("") / "parameters.csv")
     assert list(written["pip"]) == pytest.approx(list(expected.summary()["pip"]))
     assert "2 regressors" in (spec.with_suffix("") / "report.html").read_text(encoding="utf-8")
+    assert main(["report", str(spec.with_suffix("") / "average.nc")]) == 0
+
+
+def test_a_windows_file_and_console_with_a_run_until_converged(spec, monkeypatch):
+    text = SPEC[: SPEC.index("[scheme]")].replace("draws = 5000", 'until = "converged"\nmax_minutes = 30')
+    (own := spec.with_name("Łódź ρ.toml")).write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["fit", str(own), "--quiet"]) == 0
+    assert b"report.html" in console.buffer.getvalue()
+    assert ms.load(own.with_suffix("") / "fit.nc").attrs["converged"]
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from macrosvar.inference.keys import chain_keys
 from macrosvar.inference.runner import Run, Settings, run
 from macrosvar.runtime import memory
 from macrosvar.runtime.compiling import freeze
+from macrosvar.runtime.cores import core_count
 from macrosvar.storage.checkpoint import read_checkpoint
 from tests.runs.toys import SETTINGS, Means, assert_same_draws, first_draws, python
 
@@ -83,6 +84,52 @@ def test_a_batch_job_s_memory_limit_counts(tmp_path, monkeypatch, membership, fi
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr("psutil.Process.memory_info", lambda self: SimpleNamespace(rss=1000, vms=0))
     assert memory.available_bytes() == 4000
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        (
+            "3:cpu,cpuacct:/job",
+            {"cpu,cpuacct/job/cpu.cfs_quota_us": "500", "cpu,cpuacct/job/cpu.cfs_period_us": "1000"},
+            1,
+        ),
+        ("3:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "1000"}, 64),
+    ],
+)
+def test_a_batch_job_s_cpu_quota_counts(tmp_path, monkeypatch, membership, files, cores):
+    for name, text in (files | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr("os.sched_getaffinity", lambda process: range(64), raising=False)
+    assert core_count() == cores
+
+
+def test_working_memory_counts_before_any_sweep(monkeypatch):
+    class Hungry(Means):
+        @staticmethod
+        def sweep(data):
+            return gibbs(scale=lambda key, position: {"scale": jnp.sort(position["scale"] * jnp.arange(2e9))[7]})
+
+    monkeypatch.setenv("MACROSVAR_MEMORY_GB", "2")
+    with pytest.raises(ms.TooLargeError, match=r"working memory would take 1\d\.\d GB.*fewer series"):
+        Hungry().sample(10, 0, 1, progress=False)
+
+
+def test_a_new_checkpoint_is_locked_before_anything_is_compiled(tmp_path):
+    class Second(Means):
+        @staticmethod
+        def initial(key, data):
+            with pytest.raises(ms.FileFormatError, match="Another run is using"):
+                Means().sample(**SETTINGS, checkpoint=tmp_path / "run")
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        Second().sample(**SETTINGS, checkpoint=tmp_path / "run")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("chunk", [1, 16, 1000])

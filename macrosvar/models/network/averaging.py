@@ -2,8 +2,11 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from functools import partial
+from os import PathLike
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +29,7 @@ from macrosvar.models.network import integrals
 from macrosvar.models.network.fit import EVIDENCE_ERROR, NetworkFit, warn_if_imprecise
 from macrosvar.models.network.inputs import Networks, Outcome, Regressors
 from macrosvar.models.network.model import NetworkSAR
+from macrosvar.models.network.subsets import Subset, kept_subsets
 from macrosvar.runs.protocol import hooks
 from macrosvar.runtime.progress import progress_bar
 
@@ -149,12 +153,6 @@ def _probabilities(log_evidence: np.ndarray, prior: np.ndarray) -> np.ndarray:
     return special.softmax(np.where(prior > 0, log_evidence, -np.inf))
 
 
-class _Subset(NamedTuple):
-    draws: dict[str, np.ndarray]
-    numbers: dict[str, float]
-    taylor: integrals.TaylorError | None
-
-
 def average_networks(
     y: Outcome,
     x: Regressors,
@@ -168,6 +166,7 @@ def average_networks(
     thin: int | None = None,
     error: float = EVIDENCE_ERROR,
     progress: bool = True,
+    checkpoint: str | PathLike[str] | None = None,
     **options: Any,
 ) -> NetworkAverage:
     """Sample a `NetworkSAR` for every subset of the networks, and average them by their marginal likelihoods.
@@ -188,6 +187,9 @@ def average_networks(
         under a third of its draws of ρ or of a weight are effective.
     error
         The Monte Carlo standard error to reach for each log marginal likelihood.
+    checkpoint
+        A folder that keeps each subset once it is done. After a kill or Ctrl-C, the same call samples only the
+        rest, and gives the same result. A folder from other data or settings is refused.
     """
     model = NetworkSAR(y, x, networks, **options)
     size = len(model.coords["network"])
@@ -202,9 +204,14 @@ def average_networks(
     subsets = [members for count in counts for members in itertools.combinations(range(size), count)]
 
     results = []
-    with progress_bar(len(subsets), "Sampling", "subsets", progress) as bar:
+    asked = {**asdict(settings), "thin": thin and settings.thin, "error": float(error)}
+    with (
+        nullcontext() if checkpoint is None else kept_subsets(checkpoint, model, asked) as kept,
+        progress_bar(len(subsets), "Sampling", "subsets", progress) as bar,
+    ):
         for members in subsets:
-            results.append(_sample_subset(model, members, settings, thin is None, error))
+            sample = partial(_sample_subset, model, members, settings, thin is None, error)
+            results.append(sample() if kept is None else kept(members, sample))
             bar.update()
     included = np.array([np.isin(range(size), members) for members in subsets])
     counted = included.sum(axis=1) >= min_networks
@@ -213,7 +220,7 @@ def average_networks(
     return average
 
 
-def _sample_subset(model: NetworkSAR, members: Sequence[int], settings: Settings, adapt: bool, error: float) -> _Subset:
+def _sample_subset(model: NetworkSAR, members: Sequence[int], settings: Settings, adapt: bool, error: float) -> Subset:
     generator = np.random.default_rng([settings.seed, sum(2**member for member in members)])
     settings = replace(settings, seed=int(generator.integers(2**63)))
     data, sampler = model._data_for(members), hooks(model).samplers["gibbs"]  # noqa: SLF001 - a subset is no model
@@ -231,11 +238,11 @@ def _sample_subset(model: NetworkSAR, members: Sequence[int], settings: Settings
     numbers["divergent"] = float((output.statistics.get("spillovers_diverging", np.zeros(0)) > 0).sum())
     approximate = data.statistics.traces is not None
     taylor = integrals.taylor_error(data.statistics, output.draws, data.face) if approximate else None
-    return _Subset(output.draws, numbers, taylor)
+    return Subset(output.draws, numbers, taylor)
 
 
 def _assemble(
-    model: NetworkSAR, results: Sequence[_Subset], included: np.ndarray, prior: np.ndarray, settings: Settings
+    model: NetworkSAR, results: Sequence[Subset], included: np.ndarray, prior: np.ndarray, settings: Settings
 ) -> NetworkAverage:
     """Deal the draws out to the subsets in proportion to their probabilities, in a random order."""
     numbers = {name: np.array([result.numbers[name] for result in results]) for name in _COLUMNS}
@@ -256,7 +263,7 @@ def _assemble(
     return NetworkAverage(fit.posterior, fit.sample_stats, constants, attrs)
 
 
-def _warn_of_doubts(average: NetworkAverage, results: Sequence[_Subset], settings: Settings, error: float) -> None:
+def _warn_of_doubts(average: NetworkAverage, results: Sequence[Subset], settings: Settings, error: float) -> None:
     """One warning of each kind for all subsets. Chains matter only where a subset has some probability."""
     held, probabilities, names = average._held, average._probabilities, average._names  # noqa: SLF001 - its maker
     warn_if_imprecise(float(held["error"].max()), error)

@@ -7,6 +7,7 @@ import pytest
 from scipy import special
 
 import macrosvar as ms
+from macrosvar.models.network import averaging
 from tests.helpers import assert_within_error, mean_and_error
 from tests.models.network.simulated import dense, legendre, quadrature, simulate
 
@@ -132,3 +133,27 @@ def test_the_series_warns_only_when_its_error_matters(recwarn):
     assert not [warning for warning in recwarn if "taylor4" in str(warning.message)]
     with pytest.warns(ms.MacroSVARWarning, match="taylor4"):
         ms.average_networks(*simulate(rho=0.85)[:3], logdet="taylor4", progress=False)
+
+
+@pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
+def test_a_checkpoint_keeps_the_subsets_that_are_done(case, tmp_path, monkeypatch):
+    sampled, sample = [], averaging._sample_subset
+
+    def interrupted(model, members, *rest):
+        sampled.append(members)
+        if len(sampled) == 3:
+            raise KeyboardInterrupt
+        return sample(model, members, *rest)
+
+    options = {"min_networks": 3, "draws": 50, "thin": 1, "error": 1.0, "progress": False}
+    whole = ms.average_networks(*case[:3], **options)
+    monkeypatch.setattr(averaging, "_sample_subset", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ms.average_networks(*case[:3], **options, checkpoint=tmp_path)
+    resumed = ms.average_networks(*case[:3], **options, checkpoint=tmp_path)
+    assert sampled == [(0,), (1,), (2,), (2,), (0, 1, 2)]
+    assert resumed.posterior.identical(whole.posterior)
+    pd.testing.assert_frame_equal(resumed.models(), whole.models())
+    for change, message in (({"seed": 1}, "seed=0"), ({"constant": False}, "other data")):
+        with pytest.raises(ms.SpecificationError, match=message):
+            ms.average_networks(*case[:3], **options | change, checkpoint=tmp_path)
