@@ -68,8 +68,11 @@ class KeptRun:
         identity.check_same(self.model, ours, theirs, str(path), remedy := f"{sampling.READABLE} {sampling.AFRESH}")
         asked, before, until = self._asked, fit.attrs.get("asked", {}), self.options.get("until")
         made = fit.attrs.get("began", fit.attrs) if until else fit.attrs
-        # A setting left to the model is the same if it was left to the model before.
-        same = {"method": None, **before} if until or "until" not in fit.attrs else {"method": before.get("method")}
+        # A setting left to the model is the same if it was left to the model before, or is the model's default.
+        same = before if until or "until" not in fit.attrs else {}
+        usual = {"warmup": self.model.default_warmup, "method": next(iter(hooks(self.model).samplers))}
+        usual["thin"] = 1 if until or self.options.get("draws") else self.model.default_thin
+        same = {**same, **{name: None for name in usual if asked[name] is None and made[name] == usual[name]}}
         used = {name: value if same.get(name, ...) == value else made[name] for name, value in asked.items()}
         sampling.check_settings(asked, used, 0 if until else fit.attrs["draws"], str(path))
         if fit.attrs["method"] in hooks(self.model).samplers and not (ours.identity["shipped"] and theirs.arguments):

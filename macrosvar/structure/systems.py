@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from macrosvar.kernels.system import LinearSystem, residuals
 from macrosvar.runtime.compiling import CompiledFunction, on_device
 from macrosvar.runtime.cores import core_count, local_devices, over_cores
-from macrosvar.runtime.memory import require_room
+from macrosvar.runtime.memory import require_room, require_working_room
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Form, Structure, Values
 from macrosvar.structure.origin import UNKNOWN, Origin
@@ -149,6 +149,9 @@ class Systems:
         structure = self.structure
         chosen = np.arange(len(self)) if source is None else source
         size = self._batch_size(floats)
+        require_working_room(
+            8 * floats * size * core_count(), "The work on a draw", "Ask for fewer horizons or shocks."
+        )
         history = (structure.observations.to_numpy(float), structure.exogenous.to_numpy(float))
         when = self.when if isinstance(self.when, str) else np.int64(self.when)
 
