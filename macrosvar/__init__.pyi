@@ -31,6 +31,7 @@ from .identification.restrictions import Equation as Equation
 from .identification.restrictions import Response as Response
 from .identification.restrictions import Shock as Shock
 from .identification.signs import SignRestrictions as SignRestrictions
+from .models import parts as parts
 from .models.base import Model as Model
 from .models.bma import BMA as BMA
 from .models.factor_gvar import FactorGVAR as FactorGVAR

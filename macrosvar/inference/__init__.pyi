@@ -8,4 +8,5 @@ from .checks import check_joint as check_joint
 from .checks import check_model as check_model
 from .composition import Block as Block
 from .composition import gibbs as gibbs
+from .derived.sweep import automatic as automatic
 from .hamiltonian import nuts as nuts

@@ -15,6 +15,7 @@ from scipy import stats
 
 from macrosvar.errors import SpecificationError
 from macrosvar.inference.composition import Position
+from macrosvar.inference.derived.sweep import KnowingData
 from macrosvar.inference.sites import data_draw, prior_draw
 from macrosvar.runtime.compiling import compiled, on_device
 from macrosvar.runtime.precision import float64
@@ -110,7 +111,7 @@ def check_model(model: Any, **options: Any) -> Check:
     observes. The other entries, such as regressors, stay fixed. A few dates make the sharpest test, since the prior
     then matters. ``options`` are those of `check_joint`.
     """
-    data, sweep = on_device(getattr(model.data, "all_observed", model.data)), model.sweep
+    data, sweep = on_device(getattr(model.data, "all_observed", model.data)), KnowingData(model.sweep, model.data)
 
     def simulate(key: PRNGKeyArray, position: Position) -> Any:
         entries, simulated = (

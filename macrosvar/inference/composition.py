@@ -15,6 +15,8 @@ Position = dict[str, Array]
 Statistics = dict[str, Array]
 Draw = Callable[[PRNGKeyArray, Position], Mapping[str, Array]]
 
+GUARD = "guard_acceptance"  # the statistic of a derived block: the share of its draws that were accepted
+
 
 class Phase(NamedTuple):
     """Where the chain is. A block may tune itself only while ``adapting``."""

@@ -1,8 +1,10 @@
 """What every model is: a density, a sweep and labels."""
 
+import copy
 import inspect
 from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from os import PathLike
 from typing import Any, ClassVar, Literal, Self
@@ -12,17 +14,27 @@ import xarray as xr
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
-from macrosvar.errors import check_choice, warn
+from macrosvar.errors import check_choice, quietly, warn
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.chunks import Sampler, nuts_sweep
-from macrosvar.inference.composition import Position
-from macrosvar.inference.runner import Output, Settings
+from macrosvar.inference.composition import Block, Blocks, Position
+from macrosvar.inference.derived.density import start
+from macrosvar.inference.derived.plan import plan_of
+from macrosvar.inference.derived.sweep import KnowingData, automatic
+from macrosvar.inference.runner import Output, Settings, run
+from macrosvar.models import own
 from macrosvar.results.continuation import is_shipped
+from macrosvar.results.exporting import OBSERVED
 from macrosvar.results.fit import Fit
 from macrosvar.runs import arguments, identity, sampling
+from macrosvar.runs.checking import check_convergence
+from macrosvar.runs.fingerprints import of_program
 from macrosvar.runs.protocol import Hooks, Runnable
 from macrosvar.runs.watched import watched
+from macrosvar.runtime.compiling import on_device
 from macrosvar.runtime.memory import reporting_exhaustion
+from macrosvar.runtime.precision import float64
+from macrosvar.runtime.programs import TRACING
 from macrosvar.structure.form import outline
 
 
@@ -53,11 +65,12 @@ class prepared_on_first_use(cached_property):
 
 
 class Model(Runnable, metaclass=_Noting):
-    """A Bayesian model. A subclass prepares `data` and its labels, and defines three static methods.
+    """A Bayesian model. A subclass prepares `data` and its labels, and defines `density`.
 
-    The methods are static, and see only ``data``, because they are compiled once for all data sets of one
-    shape. ``data`` is any pytree, such as a dict or a NamedTuple: its arrays and floats are inputs of the
-    compiled program, and its other leaves (ints, strings, functions) are settings that are compiled in.
+    `initial`, `sweep` and `record` follow from the density, and may each be overridden. All four are static and see
+    only ``data``, because they are compiled once for all data sets of one shape. ``data`` is any pytree, such as a
+    dict or a NamedTuple: its arrays and floats are inputs of the compiled program, and its other leaves (ints,
+    strings, functions) are settings that are compiled in.
 
     Attributes
     ----------
@@ -104,27 +117,70 @@ class Model(Runnable, metaclass=_Noting):
     def density(data: Any) -> None:
         """The joint density, as a NumPyro model whose latent sites are entries of the position."""
 
-    @staticmethod
-    @abstractmethod
-    def initial(key: PRNGKeyArray, data: Any) -> Position:
-        """A chain's first position, which should differ between keys."""
+    @classmethod
+    def initial(cls, key: PRNGKeyArray, data: Any) -> Position:
+        """A chain's first position, which should differ between keys; by default scattered around the prior means."""
+        return start(cls.density, data, key)
 
-    @staticmethod
-    @abstractmethod
-    def sweep(data: Any) -> SamplingAlgorithm:
-        """The sampler, composed with `macrosvar.inference.gibbs`."""
+    @classmethod
+    def sweep(cls, data: Any) -> SamplingAlgorithm:
+        """The sampler, composed with `macrosvar.inference.gibbs`; by default `macrosvar.inference.automatic`'s."""
+        return automatic(cls.density, data)
 
     @staticmethod
     def record(key: PRNGKeyArray, position: Position, data: Any) -> Position:
-        """What a kept draw stores; by default the position. It may draw what the sweep integrates out."""
+        """What a kept draw stores. It may draw what the sweep integrates out.
+
+        If it is not overridden, that is the position and the density's deterministic sites.
+        """
         return position
+
+    @property
+    def blocks(self) -> Blocks:
+        """The sweep's blocks by name, in their order. Print it to see what each does."""
+        with float64():
+            return own.composed(self.sweep(on_device(self.data))).blocks
+
+    def with_blocks(self, **blocks: own.Replacement) -> Self:
+        """A copy of the model in which these take the place of the `blocks` of the same names.
+
+        Each is a block (from `exact`, `nuts` and the like), a function ``(key, position) -> {name: new value}``, or a
+        function of ``data`` that returns either. Use the last for a block that reads the data, so that `check_model`
+        can give it simulated ones. In a derived sweep a name may also be that of a site.
+        """
+        model, swapped = copy.copy(self), own.Swapped(self.sweep, blocks, self.data, self._adapted)
+        with float64():
+            position = own.shapes_of(next(iter(self._samplers().values())), self.data)[0]
+            swapped.require_every_entry(on_device(self.data), position)
+        vars(model).update(sweep=swapped, _arguments=None)
+        return model
+
+    @staticmethod
+    def _adapted(data: Any, block: Block) -> Block:
+        """A user's block, fitted to the sampler's own position."""
+        return block
+
+    def _derives(self, method: str) -> bool:
+        return inspect.getattr_static(self, method) is vars(Model)[method]
 
     def _samplers(self) -> Mapping[str, Sampler]:
         """The choices for ``method``, the default first."""
+        record = own.WithDeterministic(self.density) if self._derives("record") else self.record
+        shipped = is_shipped(self.sweep) and not self._derives("sweep")
         return {
-            "gibbs": Sampler(self.initial, self.sweep, self.record),
-            "nuts": Sampler(self.initial, nuts_sweep(self.density), self.record),
+            "gibbs": Sampler(self.initial, self.sweep if shipped else KnowingData(self.sweep, self.data), record),
+            "nuts": Sampler(self.initial, nuts_sweep(self.density), record),
         }
+
+    def _prior_run(self) -> tuple[Sampler, Any]:
+        """The sampler of the prior, and its data."""
+        chosen = self._samplers().get("nuts") or next(iter(self._samplers().values()))
+        return Sampler(chosen.initial, own.PriorSweep(self.density, chosen.record), chosen.record, True), self.data
+
+    def _check_ready(self, sampler: Sampler) -> None:
+        """Name what would go wrong, before any sampling."""
+        if self._derives("initial") and (trouble := plan_of(self.density, on_device(self.data)).trouble):
+            raise SpecificationError(trouble)
 
     def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
         """What users read, by which convergence is judged: nothing that depends on a sign or a label.
@@ -140,8 +196,17 @@ class Model(Runnable, metaclass=_Noting):
         return Hooks(self._samplers(), code, *made, partial(Model._fit, self), self._watched, self._fit, self._describe)
 
     def constant_data(self) -> xr.Dataset:
-        """Labelled arrays for the outputs of `fit_class`."""
-        return xr.Dataset()
+        """Labelled arrays for the outputs of `fit_class`. By default, unless it is a VAR, the observed sites."""
+        if self.structure is not None:
+            return xr.Dataset()
+        with TRACING, float64():
+            position = own.shapes_of(next(iter(self._samplers().values())), self.data)[0]
+            observed = own.observed_values(self.density, self.data, position)
+        arrays = {
+            OBSERVED + name: (self.dims.get(name, [f"{name}_axis_{i}" for i in range(values.ndim)]), values)
+            for name, values in observed.items()
+        }
+        return self._with_labels(xr.Dataset(arrays))
 
     def sample(
         self,
@@ -206,12 +271,46 @@ class Model(Runnable, metaclass=_Noting):
             seed,
             thin,
         )
-        if method == "gibbs" and is_shipped(self.sweep) and not is_shipped(self.density):
+        if method == "gibbs" and is_shipped(self.sweep) and not is_shipped(self.density) and not self._derives("sweep"):
             warn(
                 f"{type(self).__name__} has a density of its own, but the sweep that it inherits does not read it. "
                 'Define sweep too, or pass method="nuts".'
             )
+        with TRACING, float64():
+            self._check_ready(samplers[method])
         return sampling.sample(self, method, settings, progress, checkpoint, chunk, sampling.Stop(until, max_minutes))
+
+    def sample_prior(
+        self,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int = 0,
+        thin: int = 1,
+        *,
+        progress: bool = True,
+    ) -> Fit:
+        """Draw from the prior, which must be proper. The result has every output of a fit.
+
+        The arguments are those of `sample`. Draws are independent, except under an `SVAR`'s dummy observations. One
+        that overflows, as under a very diffuse inverse gamma, is made again.
+        """
+        sampler, data = self._prior_run()
+        count, discarded = (
+            (self.default_draws if draws is None else draws),
+            (self.default_warmup if warmup is None else warmup),
+        )
+        settings = Settings(count, discarded, chains, seed, thin)
+        with TRACING, float64():
+            self._check_ready(sampler)
+        if not is_shipped(type(self)) or self._arguments is None:
+            sampler = replace(sampler, program=of_program(sampler, data)[1])
+        output = run(sampler, data, settings, progress=progress, describe=self._describe)
+        with quietly():  # that a prior's draws explode is no news
+            fit = self._fit(output, {"method": "prior", **asdict(settings), "model": f"the prior of {self!r}"})
+        if not sampler.independent:
+            check_convergence(self, fit)
+        return fit
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({'' if self.structure is None else outline(self.structure)})"
@@ -231,7 +330,9 @@ class Model(Runnable, metaclass=_Noting):
             )
             for name, values in arrays.items()
         }
-        dataset = xr.Dataset(variables)
+        return self._with_labels(xr.Dataset(variables))
+
+    def _with_labels(self, dataset: xr.Dataset) -> xr.Dataset:
         labels = {name: c for name, c in xr.Coordinates(self.coords).items() if set(c.dims) <= set(dataset.dims)}
         counters = {name: np.arange(dataset.sizes[name]) for name in ("chain", "draw") if name in dataset.dims}
         return dataset.assign_coords(labels | counters)

@@ -12,7 +12,7 @@ import xarray as xr
 from jaxtyping import Int
 
 from macrosvar.errors import SpecificationError, check_number, counted, unknown
-from macrosvar.estimates.convergence import element_name, r_hat_and_ess, to_arviz
+from macrosvar.estimates.convergence import element_name, r_hat_and_ess
 from macrosvar.estimates.display import ShownAsText
 from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.summary import DEFAULT_PROB, STATISTICS, statistics
@@ -20,6 +20,7 @@ from macrosvar.identification.scheme import Scheme
 from macrosvar.outputs.identifying import identify
 from macrosvar.outputs.stability import LIMIT, quick_count, stable_draws
 from macrosvar.results.continuation import Continuation, is_shipped
+from macrosvar.results.exporting import for_arviz
 from macrosvar.results.saving import Record, is_portable, read, registered, title, write
 from macrosvar.results.shocks import Shocks
 from macrosvar.results.var_outputs import SystemOutputs
@@ -98,11 +99,12 @@ class Fit(SystemOutputs, ShownAsText):
         return pd.concat(tables)
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
-        """The draws as the installed ArviZ takes them; with ``log_likelihood``, that of each date for ``arviz.loo``."""
-        groups = {name: getattr(self, name) for name in ("posterior", "sample_stats", "constant_data")}
-        if log_likelihood:
-            groups["log_likelihood"] = self.log_likelihood().to_dataset(name="y")
-        return to_arviz({name: group for name, group in groups.items() if group.data_vars})
+        """The draws as the installed ArviZ takes them, with ``observed_data`` and ``diverging``, ready for NetCDF.
+
+        With ``log_likelihood`` it holds that of each date, for ``arviz.loo``. Periods become their first instants.
+        """
+        pointwise = self.log_likelihood() if log_likelihood else None
+        return for_arviz(self.posterior, self.sample_stats, self.constant_data, self.structure, pointwise)
 
     def identify(
         self,

@@ -15,6 +15,7 @@ from macrosvar.identification.signs import SignRestrictions
 from macrosvar.outputs import adequacy, forecasts
 from macrosvar.outputs.conditions import Paths, Softness
 from macrosvar.outputs.connectedness import Connectedness, connectedness
+from macrosvar.outputs.replication import Replications, replicate
 from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons
 from macrosvar.outputs.responses import exogenous_responses
 from macrosvar.outputs.robust import RobustBounds, robust_bounds
@@ -186,6 +187,14 @@ class SystemOutputs:
     def residuals(self, responses: Selection | None = None) -> Estimate:
         """Each equation's error, less the part of any latent shocks, over its sd; by ``draw, date, response``."""
         return adequacy.residuals(self._systems, responses)
+
+    def replicate(self, *, responses: Selection | None = None, draws: int | None = None, seed: int = 0) -> Replications:
+        """Data simulated over the sample from its first lags, once for each draw; by ``draw, date, response``.
+
+        Each date has the draw's own coefficients and volatilities, with new normal shocks. Dates of weight zero keep
+        their observed values. The result plots its statistics against the data's.
+        """
+        return replicate(self._systems, self._spread(draws), responses, seed)
 
     def residual_checks(self, lags: int | None = None) -> pd.DataFrame:
         """Checks of the posterior mean of `residuals`, with a row for each equation.

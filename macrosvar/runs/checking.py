@@ -27,7 +27,8 @@ _SWEEPS_AHEAD = 20
 def check_convergence(model: Runnable, fit: Fit, prefix: str = "") -> None:
     """Warn of divergences, of a run whose time ran out, and of chains that have not converged."""
     warn_of_divergences(fit.sample_stats, prefix)
-    exact, late = hooks(model).samplers[fit.attrs["method"]].independent, fit.attrs.get("out_of_time")
+    sampler = hooks(model).samplers.get(fit.attrs["method"])  # none for a prior, or for another program's draws
+    exact, late = sampler is not None and sampler.independent, fit.attrs.get("out_of_time")
     if fit.attrs.get("converged"):
         return
     densities = partial(_log_densities, model, fit)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from macrosvar.errors import ConvergenceWarning, SpecificationError, warn
 from macrosvar.estimates.convergence import LEAST_ESS_PER_CHAIN, MOST_R_HAT, element_name, r_hat_and_ess
 from macrosvar.estimates.estimate import Estimate
+from macrosvar.inference.composition import GUARD
 
 LEAST_DRAWS = 8
 _MOST_ELEMENTS = 2000  # of one quantity
@@ -138,6 +139,13 @@ def warn_of_divergences(sample_stats: xr.Dataset, prefix: str = "") -> None:
             warn(
                 f"{prefix}{divergent:,} of {math.prod(values.shape[:2]):,} draws followed a divergent trajectory. "
                 "More than a few can bias the result: use a longer warm-up.",
+                ConvergenceWarning,
+            )
+        if str(name).endswith(GUARD) and (share := float(values.mean("draw").min())) < 0.5:
+            warn(
+                f"{prefix}The block {str(name).removesuffix('_' + GUARD)!r} accepted only {share:.0%} of its draws in "
+                "one chain, so its conditional is not of the family that it seemed to be, and it mixes slowly. Give "
+                "it another block with with_blocks, such as nuts(conditional(...)).",
                 ConvergenceWarning,
             )
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from macrosvar.data.checks import as_table
 from macrosvar.errors import SpecificationError, check_count, listing
@@ -55,6 +56,12 @@ def set_up(
     structure = Structure(VARForm(lags), design.observations, design.terms, constants, tuple(foreign))
     coords = {"equation": names, "other_equation": names, "regressor": Labels(design.regressors, "regressor").names}
     return design, coords, structure
+
+
+def free_mask(n: int, regressors: int, lags: int, foreign: int) -> Bool[np.ndarray, "equation regressor"]:
+    """False for the domestic lags in the foreign equations."""
+    regressor = np.arange(regressors)
+    return ~np.outer(np.arange(n) < foreign, (regressor < lags * n) & (regressor % n >= foreign))
 
 
 def _split(table: pd.DataFrame, exogenous: Exogenous) -> tuple[pd.DataFrame, pd.DataFrame | pd.Series | None]:

@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import MultivariateNormal
 
-from macrosvar.inference.composition import Position
+from macrosvar.errors import SpecificationError
+from macrosvar.inference.composition import Block, Phase, Position, Statistics
 from macrosvar.inference.sites import supplied
 from macrosvar.kernels.regression import log_det_triangular
 from macrosvar.models.parts.reduced_form import VARForm as VARForm
+from macrosvar.models.parts.reduced_form import free_mask
 
 WITH_DUMMIES = "the prior has dummy observations, so use model.sample_prior()"
 
@@ -58,15 +60,30 @@ class VARData(NamedTuple):
         )
 
 
-def free_mask(n: int, regressors: int, lags: int, foreign: int) -> Bool[np.ndarray, "equation regressor"]:
-    """False for the domestic lags in the foreign equations."""
-    regressor = np.arange(regressors)
-    return ~np.outer(np.arange(n) < foreign, (regressor < lags * n) & (regressor % n >= foreign))
-
-
 def record(key: PRNGKeyArray, position: Position, data: VARData) -> Position:
     others = {name: value for name, value in position.items() if name != "free"}
     return {"coefficients": data.coefficients(position["free"])} | others
+
+
+def seeing_coefficients(data: VARData, block: Block) -> Block:
+    """A user's block, which may read ``coefficients`` as a fit has them, and return those in place of ``free``."""
+
+    def seen(position: Position) -> Position:
+        return position | {"coefficients": data.coefficients(position["free"])}
+
+    def step(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Any, Any, Statistics]:
+        updates, tuning, statistics = block.step(key, seen(position), tuning, phase)
+        if isinstance(updates, dict) and "coefficients" in updates:
+            if data.foreign or jnp.shape(updates["coefficients"]) != data.mask.shape:
+                raise SpecificationError(
+                    f"A block's coefficients have the shape {data.mask.shape}. With a foreign block it must return "
+                    "'free' instead: those that are not zero, row by row."
+                )
+            updates = {**updates, "free": data.free(updates["coefficients"])}
+            del updates["coefficients"]
+        return updates, tuning, statistics
+
+    return Block(lambda position: block.init(seen(position)), step)
 
 
 def taking_recorded_draws(data: VARData) -> tuple[handlers.substitute, bool]:

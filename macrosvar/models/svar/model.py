@@ -172,6 +172,13 @@ class SVAR(VARModel):
         return _family(data).sweep(data)
 
     record = staticmethod(layout.record)
+    _adapted = staticmethod(layout.seeing_coefficients)
+
+    def _prior_run(self) -> tuple[Sampler, Any]:
+        """With dummy observations, independent normal coefficients need the Gibbs sampler on those rows alone."""
+        if self.data.dummies and _family(self.data) is independent and self.density is SVAR.density:
+            return Sampler(SVAR.initial, SVAR.sweep, self.record), self.data.prior_only
+        return super()._prior_run()
 
     def _samplers(self) -> Mapping[str, Sampler]:
         samplers = dict(super()._samplers())

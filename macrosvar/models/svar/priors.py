@@ -11,9 +11,9 @@ from macrosvar.errors import DataError, SpecificationError, check_choice, check_
 from macrosvar.models.parts.coefficients import Coefficients, Fixed, applied
 from macrosvar.models.parts.design import Design, ar_variances, require_full_rank
 from macrosvar.models.parts.priors import check_decay, check_positive
+from macrosvar.models.parts.reduced_form import free_mask
 from macrosvar.models.svar.conjugate import ConjugatePrior
 from macrosvar.models.svar.independent import IndependentPrior
-from macrosvar.models.svar.layout import free_mask
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.labels import Labels
 

@@ -1,0 +1,1 @@
+"""A sweep and its starts, derived from a NumPyro density."""
