@@ -161,6 +161,7 @@ class Run:
             try:
                 for step, reached in enumerate((self._batches if independent else self._chunks)(spread, goal)):
                     self._reached = reached
+                    memory.let_go(self._stored.output.draws.values())
                     if checkpoint is not None and checkpoint.due:
                         self._save(checkpoint)
                     warming = not independent and reached.sweeps < self.settings.warmup

@@ -27,6 +27,7 @@ from macrosvar.runtime.precision import float64
 
 ATTRIBUTES = {"base_distribution": "base_dist"}  # where NumPyro keeps an argument under another name
 
+_PUBLIC = vars(macrosvar)["__all__"]
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
 
@@ -39,7 +40,7 @@ def record(model: Runnable, args: Sequence[Any], kwargs: Mapping[str, Any]) -> s
         for key, value in call.arguments.items():
             chosen = vars(model).get(key)  # None or a name may stand for an object, whose defaults may change too
             stands_for = isinstance(value, str | None) and is_shipped(type(chosen)) and key != "data"
-            written[key] = _encode(chosen if stands_for and type(chosen).__name__ in macrosvar.__all__ else value)
+            written[key] = _encode(chosen if stands_for and type(chosen).__name__ in _PUBLIC else value)
         return json.dumps({"model": name, "arguments": written})
     except (TypeError, ValueError, AttributeError, KeyError, RecursionError):
         return None
@@ -132,7 +133,7 @@ def _class(name: str) -> Any:
         kind, base = getattr(distributions, own, None) or getattr(transforms, own, None), distributions.Distribution
         if isinstance(kind, type) and issubclass(kind, base | transforms.Transform):
             return kind
-    elif name in macrosvar.__all__ and isinstance(kind := getattr(macrosvar, name), type):
+    elif name in _PUBLIC and isinstance(kind := getattr(macrosvar, name), type):
         return kind
     raise TypeError(f"{name} cannot be named in a file")
 

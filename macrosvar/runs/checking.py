@@ -60,8 +60,9 @@ def _why_it_ended(fit: Fit, watched: Watched | None, densities: Any) -> str:
     if watched is None or count < LEAST_DRAWS:
         return f"{opening} with {count:,} draws a chain{', so the chains have not converged' * bool(watched)}. {remedy}"
     verdict, standard = judge(watched), Standard()
-    if "until" not in fit.attrs and verdict.meets(standard):
-        return f"{opening} with {count:,} draws a chain, which have converged. {remedy}"
+    if verdict.meets(standard):
+        early = ", though no regular check has yet passed them with a margin" * ("until" in fit.attrs)
+        return f"{opening} with {count:,} draws a chain. They meet the standard of convergence{early}. {remedy}"
     worst = f" Worst: {verdict.worst(standard)}." if verdict.worst(standard) else ""
     return (
         f"{opening} with {count:,} draws a chain, and the chains have not converged: {standard}.{worst}"

@@ -64,7 +64,7 @@ def from_checkpoint(contents: Contents, path: Path, model: Runnable | None) -> F
     if labels:
         fit = like(cast(Fit, opened(cast(Any, io.BytesIO(labels)))), output, settings)
         if (attrs := dict(fit.attrs)).pop("own_form", False):
-            fit = replace(fit, attrs=attrs, structure=model and model.structure)
+            fit = replace(fit, attrs=attrs, structure=None if model is None else model.structure)
             if model is None:
                 warn(f"{path} holds the draws, but their form is your own code. For shocks and outputs: {SAME_MODEL}")
     else:

@@ -141,7 +141,7 @@ class _Job:
             start=start and start.snapshot,
             chunk=chunk,
             describe=hooks(model).describe,
-            folder=file and file.path.parent,
+            folder=None if file is None else file.path.parent,
         )
         return None
 
@@ -187,14 +187,14 @@ class _Job:
         try:
             if self.stop.until and not run.sampler.independent:
                 pursuit = until.Pursuit(run, self.settings, self._watch, self.model.default_warmup)
-                notes = until.outcome(verdict := pursuit.follow(self.kept, progress, file, self.deadline))
-                late = not notes["converged"] and (verdict is None or verdict.moving > 0)
+                figures, late = pursuit.follow(self.kept, progress, file, self.deadline)
+                notes = {"converged": not late and bool(figures), "convergence": figures}
             else:
                 run.complete(progress, file, self.deadline)
                 late = run.kept < run.settings.draws
-                notes = until.outcome(None) | {"converged": not late} if self.stop.until else {}
+                notes = {"converged": not late, "convergence": {}} if self.stop.until else {}
             if self.stop.until:
-                notes["began"] = self.asked
+                notes |= {"until": self.stop.until, "began": self.asked}
             if late:
                 notes["out_of_time"] = {"max_minutes": self.stop.max_minutes, "in_warmup": not run.kept}
             if not run.kept:  # a few draws from where the warm-up stands, which the checkpoint does not get

@@ -7,7 +7,6 @@ converging repeats for a seed, however often it was stopped and resumed.
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -50,27 +49,28 @@ class Pursuit:
         self.run, self.asked, self.watch, self.usual_warmup = run, asked, watch, usual_warmup
         self._watched: Watched | None = None
 
-    def follow(self, kept: int, progress: bool, checkpoint: Checkpoint | None, deadline: float) -> Verdict | None:
-        """Go on from ``kept`` draws until the standard is met or time is up. With too few draws there is no verdict."""
+    def follow(
+        self, kept: int, progress: bool, checkpoint: Checkpoint | None, deadline: float
+    ) -> tuple[dict[str, float], bool]:
+        """Go on from ``kept`` draws. Gives the worst figures, if anything varies, and whether time ran out."""
         run = self.run
         with progress_bar(1, "Compiling", "sweeps", progress) as bar:
             while True:
                 goal = min(goal for goal in self._goals() if goal >= kept)
                 run.complete(False, checkpoint, deadline, goal, bar)
                 if run.kept < 2 * LEAST_DRAWS and run.kept < goal:
-                    return None
+                    return {}, True
                 bar.set_description("Checking")
                 watched = self._updated()
                 discard = self._to_discard(watched)
                 later = watched._replace(draws=watched.draws[:, discard:])
-                verdict, late = judge(later), time.monotonic() > deadline
-                if verdict.meets(_WITH_MARGIN) or (late and verdict.meets(Standard())):
-                    verdict = judge(later, _ALL) if len(verdict.columns) < verdict.moving else verdict
+                if (verdict := judge(later)).meets(_WITH_MARGIN) and len(verdict.columns) < verdict.moving:
+                    verdict = judge(later, _ALL)
                 if figures := verdict.figures():
                     bar.set_postfix_str(f"R-hat {figures['r_hat']:.3f}, ESS {figures['ess_bulk']:.0f}")
-                if late or verdict.meets(_WITH_MARGIN):
+                if (met := run.kept == goal and verdict.meets(_WITH_MARGIN)) or time.monotonic() > deadline:
                     run.thin_out(discard, 1)
-                    return verdict
+                    return figures, not met
                 if self._is_badly_tuned(verdict):
                     run.restart(self.usual_warmup)
                     self._watched = None
@@ -127,9 +127,3 @@ class Pursuit:
         discard += (count - discard) % step
         self.run.thin_out(discard, step)
         self._watched = watched._replace(draws=watched.draws[:, discard + step - 1 :: step])
-
-
-def outcome(verdict: Verdict | None) -> dict[str, Any]:
-    """What a fit's ``attrs`` say of how the run ended."""
-    converged = verdict is not None and verdict.moving > 0 and verdict.meets(Standard())
-    return {"until": "converged", "converged": converged, "convergence": verdict.figures() if verdict else {}}

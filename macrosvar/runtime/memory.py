@@ -2,10 +2,11 @@
 
 import errno
 import math
+import mmap
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -106,6 +107,16 @@ def empty(shape: Sequence[int], dtype: np.dtype, folder: Path | None) -> np.ndar
                         "Free some space, or keep fewer draws."
                     ) from error
         return np.asarray(np.memmap(file, dtype, "w+", shape=tuple(shape)))
+
+
+def let_go(arrays: Iterable[np.ndarray]) -> None:
+    """Give back the memory that pages of these arrays' files take, if they are on disk. No value changes."""
+    for array in arrays if hasattr(mmap, "MADV_DONTNEED") else ():
+        owner: object = array
+        while isinstance(owner, np.ndarray) and not isinstance(owner.base, mmap.mmap):
+            owner = owner.base
+        if isinstance(owner, np.memmap) and owner.mode != "c" and isinstance(owner.base, mmap.mmap):
+            owner.base.madvise(mmap.MADV_DONTNEED)
 
 
 def group_folders(controller: str) -> Iterator[Path]:

@@ -20,7 +20,7 @@ import numpy as np
 from macrosvar.errors import FileFormatError, SpecificationError
 from macrosvar.runtime.atomic import atomic_path
 from macrosvar.runtime.locks import locked
-from macrosvar.runtime.memory import require_address_space
+from macrosvar.runtime.memory import let_go, require_address_space
 from macrosvar.storage.snapshot import Output, Snapshot
 
 MAGIC, VERSION = b"macrosvar checkpoint\n", 2
@@ -226,6 +226,7 @@ class Checkpoint:
             records = np.empty(min(step, snapshot.kept - first), layout.record)
             for name, values in _fields(snapshot.output).items():
                 records[name] = values[:, first : first + step].swapaxes(0, 1)
+            let_go(snapshot.output.draws.values())
             raw = records.view(np.uint8).data
             file.write(raw)
             checksum = zlib.crc32(raw, checksum)

@@ -67,7 +67,9 @@ class Store:
         )
         for stored, arrays in zip(output, earlier or (), strict=False):
             for name, values in stored.items():
-                values[:, : arrays[name].shape[1]] = arrays[name]
+                step = max(_BLOCK_BYTES // max(values[:, :1].nbytes, 1), 1)
+                rows = [slice(first, first + step) for first in range(0, arrays[name].shape[1], step)]
+                copy_all((values[:, : arrays[name].shape[1]][:, some], arrays[name][:, some]) for some in rows)
         return cls(output)
 
     def thinning(self, discard: int, step: int, kept: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -106,7 +108,7 @@ def copy_all(moves: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
         try:
             while waiting:
                 np.copyto(*waiting[-1])
-                waiting.pop()
+                memory.let_go(waiting.pop())
         except KeyboardInterrupt as error:
             interrupt = error
     if interrupt is not None:

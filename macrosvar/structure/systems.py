@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from macrosvar.kernels.system import LinearSystem, residuals
 from macrosvar.runtime.compiling import CompiledFunction, on_device
 from macrosvar.runtime.cores import core_count, local_devices, over_cores
-from macrosvar.runtime.memory import require_room, require_working_room
+from macrosvar.runtime.memory import let_go, require_room, require_working_room
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Form, Structure, Values
 from macrosvar.structure.origin import UNKNOWN, Origin
@@ -186,6 +186,7 @@ class Systems:
         whole, dated = self._names()
         values = {name: self.draws[name][source] for name in whole}
         values |= {name: self.draws[name][source, int(self.when)] for name in dated}
+        let_go(self.draws.values())
         return {name: value.astype(float) if value.dtype == np.float32 else value for name, value in values.items()}
 
     def _batch_size(self, floats: int) -> int:

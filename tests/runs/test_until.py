@@ -92,9 +92,10 @@ def test_runs_that_are_out_of_time_say_so_and_resume_to_the_same_draws(tmp_path,
             fit, calls = Slow().sample(**options), calls + 1
         if fit.attrs["converged"]:
             break
-        assert re.search(r"Time ran out \(max_minutes=0.25\).*not converged.*Worst: x\[", str(seen[0].message))
+        assert re.search(r"Time ran out \(max_minutes=0.25\).*(Worst: x\[|a margin)", str(seen[0].message))
         assert ms.load(tmp_path / "run").posterior.sizes["draw"] >= fit.posterior.sizes["draw"]
     assert calls > 2
+    assert_same_draws(fit, converged)
     assert_same_draws(Slow().sample(**options | {"max_minutes": None}), converged)
     with pytest.raises(ms.SpecificationError, match="other settings"):
         Slow().sample(**options | {"warmup": 5})
