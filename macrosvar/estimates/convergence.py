@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from macrosvar.estimates.diagnostics import diagnose
+
 MOST_R_HAT = 1.01  # Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)
 LEAST_ESS_PER_CHAIN = 100
-_LEAST_DRAWS = 8
 
 
 def _arviz() -> Any:
@@ -31,17 +32,7 @@ def r_hat_and_ess(
     draws: Float[np.ndarray, "chain draw element"],
 ) -> tuple[Float[np.ndarray, " element"], Float[np.ndarray, " element"]]:
     """Rank-normalised split R-hat and bulk ESS; NaN for constants. One chain is compared half against half."""
-    chains, count, elements = draws.shape
-    r_hat, ess = np.full((2, elements), np.nan)
-    varying = np.ptp(draws, axis=(0, 1)) > 0
-    if count < _LEAST_DRAWS or not varying.any():
-        return r_hat, ess
-    values = draws[:, :, varying].astype(float)
-    halves = values if chains > 1 else values[0, count % 2 :].reshape(2, count // 2, -1)
-    arviz, dims = _arviz(), ("chain", "draw", "element")
-    with np.errstate(invalid="ignore", divide="ignore"):
-        r_hat[varying] = arviz.rhat(xr.Dataset({"x": (dims, halves)}))["x"].to_numpy()
-        ess[varying] = arviz.ess(xr.Dataset({"x": (dims, values)}), method="bulk")["x"].to_numpy()
+    r_hat, ess, _ = diagnose(draws)
     return r_hat, ess
 
 

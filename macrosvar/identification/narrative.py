@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from macrosvar.data.dates import locate
-from macrosvar.errors import SpecificationError, check_choice
+from macrosvar.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from macrosvar.identification.conditions import Condition, OnContribution, OnDates, Story, holds
 from macrosvar.identification.plan import Plan
 from macrosvar.identification.restrictions import Restriction, Sign, parse_sign
@@ -22,6 +22,7 @@ from macrosvar.structure.systems import Systems
 # Whether the shock adds more or less, and whether than all the others together.
 _CONTRIBUTIONS = {"largest": (1, False), "overwhelming": (1, True), "smallest": (-1, False), "negligible": (-1, True)}
 _SIMULATIONS = 1000
+_MOST_CAPPED = 0.05  # of all the weight
 
 
 class Narrative(Restriction):
@@ -85,6 +86,22 @@ class Narrative(Restriction):
         return {} if self.sign is None else {f"its value at {self.date}": self.sign}
 
 
+class Tally:
+    """How much of the narrative weight lies with candidates for which no simulation passed, so that it is capped."""
+
+    def __init__(self) -> None:
+        self.capped = self.whole = 0.0
+
+    def report(self) -> None:
+        if self.capped > _MOST_CAPPED * self.whole:
+            warn(
+                f"{self.capped / self.whole:.0%} of the narrative weight is on draws under which the episode has a "
+                f"chance below 1 in {_SIMULATIONS:,}. Their weights are capped there, so they count for too little. "
+                'Use contribution="largest", or a shorter episode.',
+                ConvergenceWarning,
+            )
+
+
 def narrative_log_weights(
     plan: Plan,
     systems: Systems,
@@ -92,6 +109,7 @@ def narrative_log_weights(
     source: Int[np.ndarray, " candidate"],
     directions: Float[np.ndarray, "candidate innovation shock"],
     rng: np.random.Generator,
+    tally: Tally | None = None,
 ) -> Float[np.ndarray, " candidate"]:
     """Minus the log probability that normal shocks meet the narrative restrictions, up to a constant.
 
@@ -104,7 +122,10 @@ def narrative_log_weights(
     }
     seeds = rng.integers(2**32, size=(len(source), 2), dtype=np.uint32)
     floats = 3 * _SIMULATIONS * directions.shape[1] * len(plan.dates)
-    return np.asarray(systems.map(_log_weight, source, (directions, effects, seeds), (plan,), floats=floats))
+    logs, capped = systems.map(_log_weight, source, (directions, effects, seeds), (plan,), floats=floats)
+    if tally is not None:
+        tally.capped, tally.whole = tally.capped + np.exp(logs[capped]).sum(), tally.whole + np.exp(logs).sum()
+    return np.asarray(logs)
 
 
 def _log_weight(
@@ -113,8 +134,8 @@ def _log_weight(
     effects: dict[tuple[int, int, int], Float[Array, "date innovation"]],
     seed: UInt32[Array, "2"],
     plan: Plan,
-) -> Float[Array, ""]:
-    """Signs have a constant probability, so the simulated shocks are given them.
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The log weight, and whether an episode never passed. Signs have a constant probability, so they are imposed.
 
     Episodes that share no date are independent and are counted apart. With s passes in m simulations,
     ``(m + 1) / (s + 1)`` has mean ``(1 - (1 - ω)^(m+1)) / ω``, so it is all but unbiased for the weight 1/ω.
@@ -137,4 +158,5 @@ def _log_weight(
             passed = holds(condition.compare(parts, (own[:, :, None] * drawn).sum(axis=(0, 1)), j))
             passes.append(passed & passes.pop() if condition.dates[0] <= reach else passed)
             reach = max(reach, condition.dates[-1])
-    return jnp.log((_SIMULATIONS + 1) / (jnp.stack(passes).sum(axis=1) + 1)).sum()
+    counts = jnp.stack(passes).sum(axis=1)
+    return jnp.log((_SIMULATIONS + 1) / (counts + 1)).sum(), (counts == 0).any()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from macrosvar.errors import (
     ConvergenceWarning,
@@ -17,11 +17,11 @@ from macrosvar.errors import (
 )
 from macrosvar.identification.candidates import TILE_TRIES, Accepted, Search, joined
 from macrosvar.identification.longrun import explosive_share
-from macrosvar.identification.narrative import narrative_log_weights
+from macrosvar.identification.narrative import Tally, narrative_log_weights
 from macrosvar.identification.plan import prepare
 from macrosvar.identification.restrictions import Shock
 from macrosvar.identification.scheme import Identified, Scheme, evenly
-from macrosvar.identification.tempering import CHAINS, Population
+from macrosvar.identification.tempering import CHAINS, Populations, worth
 from macrosvar.identification.weights import log_weights
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.structure.labels import Label, Labels, display
@@ -33,7 +33,8 @@ _POOL = 20  # accepted candidates for each draw asked for, beyond which uneven w
 _BETWEEN_LOOKS = 2_000_000
 # Chains take over if, after a pilot, acceptance is this rare and more than this many candidates would be needed.
 _PILOT, _RARE, _QUICK = 200_000, 2e-4, 20_000_000
-_MOST_SWEEPS = 2048  # of the chains, for each state of theirs that is asked for
+_POPULATIONS = 16  # the fewest from which their spread is judged
+_MOST_SWEEPS = 4096  # of a chain, for each draw that is asked for
 
 Found = tuple[Accepted, dict[str, float]]
 Weigh = Callable[[Accepted], Float[np.ndarray, " candidate"]]
@@ -106,13 +107,16 @@ class SignRestrictions(Scheme):
         search = Search(plan, frames.rows, seed)
         scales = structure.observations.std().to_numpy() if self.standardize else np.ones(len(structure.variables))
 
+        tally = Tally()
+
         def directions(found: Accepted) -> Float[np.ndarray, "candidate innovation shock"]:
             return np.asarray(frames.basis[found.source] @ found.directions)
 
         def weigh(found: Accepted) -> Float[np.ndarray, " candidate"]:
             logs = log_weights(plan, systems, frames, found, scales)
             if plan.episodes:
-                logs = logs + narrative_log_weights(plan, systems, story, found.source, directions(found), search.rng)
+                arguments = plan, systems, story, found.source, directions(found), search.rng
+                logs = logs + narrative_log_weights(*arguments, tally)
             return logs
 
         with progress_bar(draws, "Identifying", "draws", progress) as bar:
@@ -122,6 +126,7 @@ class SignRestrictions(Scheme):
                 direct = None if self.method == "mcmc" else self._discard(search, draws, bar, weigh)
                 found, diagnostics = direct or self._chains(search, draws, bar, weigh)
             bar.update(draws - bar.n)
+        tally.report()
         if plan.long_run:
             diagnostics |= explosive_share(systems, found.source)
         names = [column.name for column in plan.columns]
@@ -172,17 +177,23 @@ class SignRestrictions(Scheme):
         return have < _RARE * tried and tried * wanted > min(_QUICK, self.max_candidates) * have
 
     def _chains(self, search: Search, draws: int, bar: Any, weigh: Weigh) -> Found:
-        """Keep states of all chains until, for their weights and their autocorrelation, they are worth ``draws``."""
-        chains = Population(search.plan, search.rows, search.rng, self.max_candidates)
-        parts, logs, fewest = [], [], max(math.ceil(draws / CHAINS), 2)
+        """Add populations of chains until, by how much they differ, they are worth ``draws``."""
+        chains = Populations(search.plan, search.rows, search.rng, self.max_candidates)
+        parts, logs, watched = [], [], []
+        states = max(math.ceil(draws / (_POPULATIONS * CHAINS)), 2)
         while True:
-            parts.append(chains.draw())
-            logs.append(weigh(parts[-1]))
-            weights = _normalised(np.concatenate(logs))
-            effective = chains.efficiency() / float(weights @ weights)
-            bar.update(min(int(effective), draws) - bar.n)
-            spent = len(parts) >= min(_POOL, _MOST_SWEEPS // chains.thinning) * fewest
-            if len(parts) >= fewest and (effective >= draws or spent or chains.candidates >= self.max_candidates):
+            if (found := chains.another(states)) is not None:
+                parts.append(found)
+                logs.append(weigh(found) + math.log(chains.shares[-1]))
+                watched.append(chains.statistics(found.source, found.directions))
+            spent = chains.candidates >= self.max_candidates
+            if not parts or (len(chains.shares) < _POPULATIONS and not spent):
+                continue
+            weights, statistics = _normalised(np.concatenate(logs)), np.hstack(watched)
+            effective, worst = worth(statistics, weights, len(parts))
+            bar.update(max(min(int(effective), draws) - bar.n, 0))
+            made = len(chains.shares) * states * CHAINS
+            if spent or effective >= draws or made >= draws * min(2 * _POOL, _MOST_SWEEPS / chains.thinning):
                 break
         if effective < draws / 2:
             warn(
@@ -190,11 +201,13 @@ class SignRestrictions(Scheme):
                 f"about {effective:,.0f} draws. Widen the narrowest bounds, or compare the results of several seeds.",
                 ConvergenceWarning,
             )
-        return _resampled(parts, weights, draws, search.rng), {
+        # Resampling in the order of the worst statistic adds next to no error to it.
+        return _resampled(parts, weights, draws, search.rng, np.argsort(statistics[worst])), {
             "candidates": search.candidates + chains.candidates,
             "accepted": len(weights),
-            "acceptance_rate": chains.share,
-            "effective_sample_size": effective,
+            "acceptance_rate": float(np.mean(chains.shares)),
+            "effective_sample_size": min(effective, draws),
+            "populations": len(chains.shares),
             "tightening_steps": chains.levels,
             "thinning": chains.thinning,
             "reduced_form_moves": float(chains.state.rates[-1]),
@@ -266,10 +279,18 @@ def _normalised(log_weights: Float[np.ndarray, " candidate"]) -> Float[np.ndarra
 
 
 def _resampled(
-    parts: list[Accepted], weights: Float[np.ndarray, " candidate"], draws: int, rng: np.random.Generator
+    parts: list[Accepted],
+    weights: Float[np.ndarray, " candidate"],
+    draws: int,
+    rng: np.random.Generator,
+    order: Int[np.ndarray, " candidate"] | None = None,
 ) -> Accepted:
-    """Systematic resampling, in order of source: each candidate is taken within one of its expected number of times."""
+    """Systematic resampling: each candidate is taken within one of its expected number of times.
+
+    The candidates are passed through in ``order``, by default that of their sources, in which they are returned.
+    """
     pool = joined(parts)
-    order = np.lexsort((pool.attempt, pool.source))
+    order = np.lexsort((pool.attempt, pool.source)) if order is None else order
     points = (np.arange(draws) + rng.random()) / draws
-    return pool.take(order[np.minimum(np.searchsorted(np.cumsum(weights[order]), points), len(weights) - 1)])
+    chosen = order[np.minimum(np.searchsorted(np.cumsum(weights[order]), points), len(weights) - 1)]
+    return pool.take(chosen[np.lexsort((chosen, pool.attempt[chosen], pool.source[chosen]))])

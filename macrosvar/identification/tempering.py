@@ -6,6 +6,10 @@ leave exactly that distribution alone, so the same importance weights apply to w
 
 The start is found by adaptive splitting, in the spirit of Read and Zhu (2025): keep the chains with the least
 shortfall, copy them, move them under that level of shortfall, and repeat until the level is zero.
+
+No move crosses between separate pieces of the set, so a population's share of each piece is fixed by the luck of its
+start. Several independent populations are therefore run, each weighted by its estimate of the set's probability, which
+makes their sum consistent. What they are worth is read from how much they differ.
 """
 
 import math
@@ -18,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from macrosvar.errors import IdentificationError
-from macrosvar.identification.candidates import Accepted, Assessed, assess, worst
+from macrosvar.identification.candidates import Accepted, Assessed, assess, joined, worst
 from macrosvar.identification.conditions import LEAST_MARGIN, holds
 from macrosvar.identification.plan import Plan, Rows
 from macrosvar.inference.keys import typed
@@ -26,11 +30,12 @@ from macrosvar.kernels import random
 from macrosvar.runtime.compiling import compiled, on_device
 from macrosvar.runtime.cores import over_cores
 
-CHAINS = 512
+CHAINS = 128
 _SURVIVORS = CHAINS // 4
 _LEVELS, _LEVEL_SWEEPS = 120, 24
 _PATIENCE = 8  # levels in which the shortfall must fall by a hundredth
 _MOST_THINNING = 1024
+_ATTEMPTS = 4  # populations that must all fail before the set counts as empty
 _MIXED = 0.3  # the correlation between successive kept states at which thinning stops growing
 _ACCEPTANCE, _REVERSALS = 0.3, 0.1
 
@@ -100,36 +105,46 @@ def move(
     return Moved(chains, found.directions, found.log_volume, found.shortfall, failures, accepted / sweeps)
 
 
-class Population:
-    """`CHAINS` chains, all within the restrictions once it is built; an error if it finds no way in."""
+class Populations:
+    """Independent populations of `CHAINS` chains within the restrictions; an error if none finds a way in."""
 
     def __init__(self, plan: Plan, rows: tuple[Rows, ...], rng: np.random.Generator, budget: int) -> None:
         self.plan, self.rng, self.budget = plan, rng, budget
-        count, widest = len(rows[0].signs), max(column.stop - column.start for column in plan.columns)
         with over_cores(1):
             self.rows = on_device(rows)
-        self.marks = rng.standard_normal(count)  # a function of the reduced-form draw, to see it mix
-        self.steps, self.candidates, self.thinning = np.full(len(plan.columns), 0.5), 0, _LEVEL_SWEEPS
-        start = rng.integers(count, size=CHAINS), rng.standard_normal((len(plan.columns), widest, CHAINS))
+        self.marks = rng.standard_normal(len(rows[0].signs))  # a function of the reduced-form draw, to see it mix
+        self.candidates = self.thinning = self.levels = 0
+        self.shares: list[float] = []  # each population's estimate of the acceptance rate; zero if it found no way in
+
+    def another(self, states: int) -> Accepted | None:
+        """``states`` kept states of each chain of a new population; None if it found no way in."""
+        count, widest = len(self.marks), max(column.stop - column.start for column in self.plan.columns)
+        self.steps = np.full(len(self.plan.columns), 0.5)
+        start = self.rng.integers(count, size=CHAINS), self.rng.standard_normal((len(self.steps), widest, CHAINS))
         self.state = self._move(Chains(*start), math.inf, 1)  # type: ignore[arg-type]
-        self.share, self.levels = self._tighten()
+        try:
+            share, self.levels = self._tighten()
+        except IdentificationError:
+            self.shares.append(0.0)
+            if not any(self.shares) and (len(self.shares) >= _ATTEMPTS or self.candidates >= self.budget):
+                raise
+            return None
+        self.shares.append(share)
         self._mix()
-        self.records: list[Float[np.ndarray, "statistic chain"]] = []
+        kept = []
+        for number in range(states):
+            self.state = state = self._move(self.state.chains, 0.0, self.thinning)
+            directions = np.moveaxis(np.asarray(state.directions), -1, 0)
+            parts = state.chains.source, np.full(CHAINS, number), directions, state.log_volume
+            kept.append(Accepted(*map(np.asarray, parts)))
+        return joined(kept)
 
-    def draw(self) -> Accepted:
-        """The chains' next kept states."""
-        self.state = state = self._move(self.state.chains, 0.0, self.thinning)
-        self.records.append(self._statistics())
-        attempt = np.full(CHAINS, len(self.records))
-        directions = np.moveaxis(np.asarray(state.directions), -1, 0)
-        return Accepted(*map(np.asarray, (state.chains.source, attempt, directions, state.log_volume)))
-
-    def efficiency(self) -> float:
-        """The worth of a kept state in independent draws, for the worst statistic, from the spread of chain means."""
-        records = np.stack(self.records)
-        whole, between = records.var(axis=(0, 2)), records.mean(axis=0).var(axis=1)
-        varying = whole > 1e-20
-        return float(np.min(whole[varying] / (len(records) * between[varying]), initial=1.0))
+    def statistics(
+        self, source: Int[np.ndarray, " state"], directions: np.ndarray
+    ) -> Float[np.ndarray, "statistic state"]:
+        """What is watched of each state: the entries of the named shocks' directions, and its reduced-form draw."""
+        named = [j for j, column in enumerate(self.plan.columns) if not column.filler]
+        return np.vstack([directions[:, :, named].reshape(len(source), -1).T, self.marks[source]])
 
     def _tighten(self) -> tuple[float, int]:
         """The estimated share of all candidates that meet the restrictions, and the number of levels."""
@@ -158,7 +173,12 @@ class Population:
         return share, len(levels) - _PATIENCE
 
     def _mix(self) -> None:
-        """Double the thinning until successive states are nearly uncorrelated. This is also the warm-up."""
+        """The warm-up. The first population doubles the thinning until successive states are nearly uncorrelated."""
+        if self.thinning:
+            for _ in range(2):
+                self.state = self._move(self.state.chains, 0.0, self.thinning, adapt=True)
+            return
+        self.thinning = _LEVEL_SWEEPS
         while True:
             before = self._statistics()
             self.state = self._move(self.state.chains, 0.0, self.thinning, adapt=True)
@@ -170,9 +190,7 @@ class Population:
             self.thinning *= 2
 
     def _statistics(self) -> Float[np.ndarray, "statistic chain"]:
-        named = [j for j, column in enumerate(self.plan.columns) if not column.filler]
-        entries = np.asarray(self.state.directions)[:, named].reshape(-1, CHAINS)
-        return np.vstack([entries, self.marks[np.asarray(self.state.chains.source)]])
+        return self.statistics(np.asarray(self.state.chains.source), np.moveaxis(self.state.directions, -1, 0))
 
     def _move(self, chains: Chains, level: float, sweeps: int, adapt: bool = False) -> Moved:
         seed = self.rng.integers(2**32, size=2, dtype=np.uint32)
@@ -183,3 +201,20 @@ class Population:
         if adapt:
             self.steps = np.minimum(self.steps * np.exp(3 * (moved.rates[:-1] - _ACCEPTANCE)), 1.0)
         return Moved(*moved)
+
+
+def worth(
+    statistics: Float[np.ndarray, "statistic state"], weights: Float[np.ndarray, " state"], populations: int
+) -> tuple[float, int]:
+    """The independent draws that some populations' states are worth for the worst statistic, and which that is.
+
+    The states are population after population, and their weights sum to one. The variance of a weighted mean is the
+    jackknife's over populations. It counts autocorrelation, uneven weights and the luck of each start alike.
+    """
+    centred = statistics - (statistics @ weights)[:, None]
+    spread, own = centred**2 @ weights, weights.reshape(populations, -1)
+    if populations < 2 or own.sum(axis=1).max() > 1 - 1e-9:
+        return 1.0, 0
+    shifts = (centred.reshape(len(centred), populations, -1) * own).sum(axis=2) / (1 - own.sum(axis=1))
+    errors = np.where(spread > 1e-20, (populations - 1) * shifts.var(axis=1) / (spread + 1e-300), 0)
+    return 1 / max(float(errors.max()), float(weights @ weights)), int(errors.argmax())

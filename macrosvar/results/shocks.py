@@ -59,7 +59,8 @@ class Shocks(ShownAsText, Generic[F]):
 
         ``acceptance_rate`` is the share of candidates that met the restrictions, once each shock was given
         the sign that meets its first one. ``effective_sample_size`` is that of the importance weights before
-        resampling; it does not count the chains' autocorrelation or draws that share a reduced form.
+        resampling or, with chains for tight restrictions, what the spread of their independent populations shows. It
+        does not count the posterior's own autocorrelation: see `Estimate.convergence`.
         ``distinct_draws`` is the number of distinct reduced-form draws among those returned. Some schemes add
         entries of their own, such as an instrument's ``first_stage_f``.
         """

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import macrosvar as ms
 from macrosvar import Response, Shock, SignRestrictions
@@ -38,6 +39,25 @@ def test_the_chains_agree_with_accept_reject_on_the_rotation_and_on_the_reduced_
     with pytest.warns(ms.ConvergenceWarning):  # rotating alone, on each draw, is another posterior
         alone = statistics(on_failure="retry", max_candidates=2_000_000)[0]
     assert abs((alone.mean(axis=0) - direct.mean(axis=0)) / error).max() > 8
+
+
+@pytest.mark.parametrize("seeds", [6, pytest.param(40, marks=pytest.mark.slow)])
+def test_the_effective_size_holds_when_the_set_is_in_pieces(fit, seeds):
+    """The impact on b is far from zero, with either sign, and no move leads from one sign to the other."""
+    shock = Shock(
+        "s", Response("a", "+"), ms.VarianceShare("b", lower=0.9), ms.Elasticity("c", "a", lower=0, upper=0.1)
+    )
+
+    def share(method, draws, seed):
+        shocks = fit.identify(SignRestrictions(shock, method=method), draws, seed)
+        return float((shocks.irf(1).draws[:, 0, 1] > 0).mean()), shocks.diagnostics["effective_sample_size"]
+
+    truth, size = share("accept-reject", 8000, 0)
+    shares, sizes = np.transpose([share("mcmc", 600, seed) for seed in range(seeds)])
+    assert 0.05 < truth < 0.95 and sizes.min() >= 300
+    variances = truth * (1 - truth) / sizes
+    assert_within_error(shares.mean(), truth, np.sqrt(variances.mean() / seeds + truth * (1 - truth) / size))
+    assert ((shares - shares.mean()) ** 2 / variances).sum() < stats.chi2.isf(1e-3, seeds - 1)
 
 
 @pytest.mark.slow
