@@ -17,6 +17,7 @@ from macrosvar.data.dates import (
 from macrosvar.data.limits import check_cells
 from macrosvar.data.numerals import parse_numbers
 from macrosvar.data.stamps import fold, is_spelled, stamp
+from macrosvar.data.windows import in_window
 from macrosvar.errors import DataError, DataWarning, listing, unknown, warn
 
 # A series is collinear if the others explain all but this share of its standard deviation.
@@ -62,7 +63,8 @@ def as_table(
     table = balanced(numeric(dated(frame, what), what), what, allow_missing, min_rows)
     if not allow_constant:
         refuse_constant(table, what)
-    refuse_collinear(table, what, intercept=not allow_constant)
+    if not in_window():
+        refuse_collinear(table, what, intercept=not allow_constant)
     return table
 
 
@@ -271,9 +273,9 @@ def _is_constant(table: pd.DataFrame) -> np.ndarray:
     return high - low <= 1e-14 * np.maximum(np.abs(high), np.abs(low))
 
 
-def refuse_constant(table: pd.DataFrame, what: str) -> None:
-    """An error for a series that never moves."""
-    if len(table) > 1 and (constant := _is_constant(table)).any():
+def refuse_constant(table: pd.DataFrame, what: str, *, modelled: bool = False) -> None:
+    """An error for a series that never moves. In a window it may be a dummy, unless it is known to be ``modelled``."""
+    if (modelled or not in_window()) and len(table) > 1 and (constant := _is_constant(table)).any():
         raise DataError(
             f"In the {what}, {names(table.columns[constant])} is constant from {table.index[0]} to {table.index[-1]}. "
             "Leave it out, or choose a sample in which it moves."

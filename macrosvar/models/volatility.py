@@ -1,24 +1,32 @@
 """`StochasticVolatility`: the changing variance of one series."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
+import xarray as xr
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from macrosvar.data.calendars import following
 from macrosvar.data.checks import as_table
-from macrosvar.errors import DataError, DataWarning, warn
+from macrosvar.data.dates import parse_dates
+from macrosvar.errors import DataError, DataWarning, SpecificationError, check_choice, check_count, warn
+from macrosvar.estimates.estimate import Estimate, origin_of
+from macrosvar.estimates.units import measured
+from macrosvar.identification.scheme import evenly
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility, mixture_log_likelihood
 from macrosvar.models.base import Model
 from macrosvar.models.parts.priors import volatility_prior
 from macrosvar.models.parts.sites import flat_site
+from macrosvar.results.fit import Fit
+from macrosvar.runtime.memory import require_room
 
 _FEWEST = 5
 
@@ -28,10 +36,69 @@ class VolatilityData(NamedTuple):
     prior: VolatilityPrior
 
 
+class VolatilityFit(Fit, name="volatility"):
+    """The fit of a `StochasticVolatility`."""
+
+    def forecast(  # type: ignore[override]
+        self,
+        horizon: int = 8,
+        *,
+        quantity: Literal["series", "volatility", "log_variance"] = "series",
+        cumulative: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Estimate:
+        """The predictive distribution of the next ``horizon`` dates, with dimensions ``draw, date``.
+
+        Dates that follow no calendar, such as times of day, are numbered from 1.
+
+        Parameters
+        ----------
+        quantity
+            The series itself, its sd, or the log of its variance. One seed gives all three along the same paths.
+        cumulative
+            The sum of the series from the first date on, such as the return over the whole horizon.
+        """
+        check_choice("quantity", quantity, ("series", "volatility", "log_variance"))
+        if cumulative and quantity != "series":
+            raise SpecificationError(f"cumulative sums the series itself, not its {quantity}.")
+        count, horizon = len(self._pooled("mu")), check_count("horizon", horizon)
+        rows = evenly(count, count if draws is None else check_count("draws", draws))
+        require_room(32 * len(rows) * horizon, "The forecast", "Ask for fewer draws.")
+        mu, phi, sigma = (self._pooled(name)[rows] for name in ("mu", "phi", "sigma"))
+        noise = np.random.default_rng(check_count("seed", seed, 0)).standard_normal((horizon, 2, len(rows)))
+        paths, now = np.empty((len(rows), horizon)), self._pooled("log_variance")[rows, -1]
+        for step in range(horizon):
+            paths[:, step] = now = mu + phi * (now - mu) + sigma * noise[step, 0]
+        values = paths if quantity == "log_variance" else np.exp(paths / 2)
+        values = values * noise[:, 1].T if quantity == "series" else values
+
+        known, dates = _calendar(self.posterior.get_index("date"), horizon)
+        observed, recent = None, slice(-max(3 * horizon, 12), None)
+        if quantity == "series" and not cumulative and known is not None and "series" in self.constant_data:
+            observed = xr.DataArray(self.constant_data["series"].to_numpy()[recent], {"date": known[recent]}, "date")
+        unit = {"series": "the series' own units", "volatility": "sd, in the series' own units"}.get(quantity)
+        attrs = measured(unit or "log of the variance", ["series"] * bool(cumulative))
+        name = "forecast" if quantity == "series" else f"forecast of the {quantity}"
+        array = xr.DataArray(
+            values.cumsum(axis=1) if cumulative else values, {"date": dates}, ("draw", "date"), name, attrs
+        )
+        return Estimate(array, _observed=observed, _origin=origin_of(self.estimate(array, rows)))
+
+
+def _calendar(dates: pd.Index, horizon: int) -> tuple[pd.Index | None, pd.Index]:
+    """The sample's dates as periods, if they are any, and the forecast's."""
+    known = parse_dates(dates) if isinstance(dates, pd.DatetimeIndex) else dates
+    if known.has_duplicates:
+        return None, pd.RangeIndex(1, horizon + 1, name="date")
+    return known.rename("date"), following(known, horizon)
+
+
 class StochasticVolatility(Model):
     """``y_t ~ N(0, exp(h_t))`` with ``h_t = mu + phi (h_{t-1} - mu) + sigma η_t``, started from its stationary law.
 
-    The fit holds ``mu``, ``phi``, ``sigma`` and, by date, ``log_variance`` (h) and ``volatility`` (the sd of y).
+    The fit holds ``mu``, ``phi``, ``sigma`` and, by date, ``log_variance`` (h) and ``volatility`` (the sd of y), and it
+    can `VolatilityFit.forecast`.
     The sampler is Kastner and Frühwirth-Schnatter's (2014).
 
     Parameters
@@ -49,6 +116,7 @@ class StochasticVolatility(Model):
 
     dims: Mapping[str, tuple[str, ...]] = {"log_variance": ("date",), "volatility": ("date",)}
     monitored = ("mu", "phi", "sigma")
+    fit_class = VolatilityFit
     default_draws = 10_000
     default_warmup = 1000
 
@@ -103,6 +171,9 @@ class StochasticVolatility(Model):
     @staticmethod
     def record(key: PRNGKeyArray, position: Position, data: VolatilityData) -> Position:
         return position | {"volatility": jnp.exp(position["log_variance"] / 2)}
+
+    def constant_data(self) -> xr.Dataset:
+        return xr.Dataset({"series": ("date", self.series.to_numpy(float))}, self.coords)
 
     def __repr__(self) -> str:
         dates, note = self.series.index[[0, -1]].astype(str), ", simulated" * bool(self.series.attrs.get("simulated"))

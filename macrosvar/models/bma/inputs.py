@@ -66,6 +66,9 @@ def regression(y: Any, x: Any, always: Names, effects: Names) -> Regression:
     free = root[fixed:, fixed:]
     if (norms := np.linalg.norm(free, axis=0))[-1] < 1e-10:
         raise DataError(f"{listing(always)} explains y exactly, which leaves nothing for the other regressors.")
+    alike = np.abs(free[:, -1] @ free[:, :-1]) > (1 - _COLLINEAR**2) * norms[-1] * norms[:-1]
+    if alike.any():
+        warn(f"{listing(np.array(candidates)[alike])} is y itself, or fits it exactly. Take it out of x.", DataWarning)
     inverse = np.linalg.inv(root[:fixed, :fixed]) / lengths[:fixed, None]
     projection = inverse @ root[:fixed, fixed:] * lengths[fixed:]
     gram = (free / norms).T @ (free / norms)

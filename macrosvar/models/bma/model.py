@@ -1,5 +1,6 @@
 """`BMA`: its priors, and the two ways of averaging."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -143,6 +144,11 @@ class BMA:
         zero. With ``styled``, it is a pandas Styler for notebooks, HTML and LaTeX, in bold where ``pip`` is over 0.5.
         """
         return table(results, styled)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_space" in vars(self) and name in inspect.signature(type(self)).parameters:
+            warn(f"Setting {name} has no effect on a model that is built. Make another: BMA(..., {name}=...).")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         data = self._regression

@@ -37,7 +37,7 @@ def unit_terms(
         held = [owner in (None, unit) for owner in owners]
         own = exogenous_terms(dates, constant, trend, given.loc[:, held])
         columns |= dict(own.items())
-        owner_of |= zip(own.columns[-sum(held) :], np.array(owners, object)[held], strict=True)
+        owner_of |= zip(given.loc[:, held].rename(columns=str).columns, np.array(owners, object)[held], strict=True)
     terms = pd.DataFrame(np.column_stack([*columns.values()]), dates, pd.Index([*columns], tupleize_cols=False))
     return terms, np.array([[owner_of.get(label) in (None, unit) for label in columns] for unit in units])
 

@@ -19,7 +19,7 @@ from macrosvar.models.network.fit import NetworkFit
 from macrosvar.models.network.inputs import Networks, Outcome, Regressors, is_simulated, labelled_sample
 from macrosvar.models.network.integrals import taylor_error, warn_if_taylor_matters
 from macrosvar.models.network.similarity import correlations, warn_of_twins
-from macrosvar.models.network.statistics import Options, reduce_sample, spatial_lags
+from macrosvar.models.network.statistics import Options, reduce_sample, spatial_lags, warn_of_date_dummies
 from macrosvar.results.fit import Fit
 
 _SHORT_PANEL = 30
@@ -94,6 +94,7 @@ class NetworkSAR(Model):
         self._simulated = is_simulated(y)
         self._statistics = reduce_sample(sample, options)
         warn_of_twins(sample)
+        warn_of_date_dummies(sample, options)
         if options.lagged and options.unit_intercepts and sample.sizes["date"] < _SHORT_PANEL:
             warn(
                 f"With an intercept for each unit and only {sample.sizes['date']} dates, the lags' coefficients are "

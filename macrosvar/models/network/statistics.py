@@ -14,7 +14,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 from scipy import optimize, special
 
-from macrosvar.errors import DataError, SpecificationError, check_choice, listing
+from macrosvar.errors import DataError, SpecificationError, check_choice, listing, warn
 from macrosvar.kernels.networks import Face, Traces, product_traces
 
 _COLLINEAR = 1e-7  # of a column's length, left once the columns before it are taken out
@@ -159,6 +159,22 @@ def reduce_sample(sample: xr.Dataset, options: Options) -> Statistics:
         np.linalg.eigvals(networks[0]).astype(complex) if spectral else None,
         product_traces(networks, counts) if options.logdet == "taylor4" else None,
     )
+
+
+def warn_of_date_dummies(sample: xr.Dataset, options: Options) -> None:
+    """Regressors that are common to all units, if there are about as many as dates or years, are time effects.
+
+    Each takes out a direction that the networks leave unchanged, whose ``1 - ρ`` stays in the determinant (Lee and Yu
+    2010). That pulls ρ down, by more the fewer the units.
+    """
+    x, (dates, units) = sample["x"].to_numpy(), sample["y"].shape
+    common = int((np.ptp(x, axis=2).max(axis=1) == 0).sum())
+    if not options.heterogeneous and common and (common + 1 >= dates or common + 1 >= max(dates / 4, 8)):
+        warn(
+            f"{common} of the regressors are the same for all units, over {dates} dates, so they act as time effects. "
+            f"The likelihood is not corrected for those, and they pull ρ below its true value: the fewer the units "
+            f"(here {units}), the further. Use a few common series in place of date dummies."
+        )
 
 
 def _check_rank(triangle: Any, lengths: Any, slopes: int, sample: xr.Dataset, options: Options) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from macrosvar.data.checks import as_table
+from macrosvar.data.checks import as_table, refuse_constant
 from macrosvar.data.dates import between
+from macrosvar.data.windows import in_window
 from macrosvar.errors import DataError, SpecificationError, check_number, listing
 
 
@@ -76,7 +77,12 @@ def date_weights(dates: pd.Index, downweight: Mapping[Any, float] | None) -> Flo
     for span, weight in () if downweight is None else downweight.items():
         if not 0 <= check_number(f"The weight of {span}", weight) <= 1:
             raise SpecificationError(f"The weight of {span} must be from 0 to 1, not {weight!r}.")
-        weights[between(dates, *(span if isinstance(span, tuple) and len(span) == 2 else (span, span)))] = weight
+        ends = (span.start, span.stop) if isinstance(span, slice) else span
+        try:
+            weights[between(dates, *(ends if isinstance(ends, tuple) and len(ends) == 2 else (ends, ends)))] = weight
+        except SpecificationError:
+            if not in_window():
+                raise
     return weights
 
 
@@ -104,6 +110,7 @@ def ar_variances(
     rows = len(table) - (0 if weights is None else int((weights == 0).sum()))
     if rows < 2 * lags + 3:
         raise DataError(f"{lags} lags need at least {2 * lags + 3} dates, and the data have {rows}. Use fewer lags.")
+    refuse_constant(table, "data", modelled=True)
     variances = (ar_residuals(table.to_numpy(float), lags, weights) ** 2).sum(axis=0) / (rows - 2 * lags - 1)
     if exact := list(table.columns[variances <= 1e-20 * table.var().to_numpy()]):
         raise DataError(
@@ -133,13 +140,18 @@ def exogenous_terms(
     if reserved := [name for name in series.columns if name in ("constant", "trend")]:
         raise SpecificationError(f"An exogenous series may not be called {listing(reserved)}. Rename it.")
     terms = pd.concat([terms, series.loc[dates].set_axis(dates)], axis=1)
+    while in_window() and len(dependent := _dependent(terms.to_numpy(float))):  # a dummy that does not move here
+        terms = terms.drop(columns=terms.columns[dependent[0]])
     require_full_rank(terms.to_numpy(float), list(terms.columns), "Remove it, or the term that it repeats.")
     return terms
 
 
+def _dependent(x: Float[np.ndarray, "date regressor"]) -> np.ndarray:
+    lengths = np.linalg.norm(x, axis=0)
+    return np.flatnonzero(np.abs(np.diagonal(np.linalg.qr(x / np.where(lengths > 0, lengths, 1), mode="r"))) < 1e-11)
+
+
 def require_full_rank(x: Float[np.ndarray, "date regressor"], names: Sequence[str], remedy: str) -> None:
     """An error naming the first column that the earlier ones reproduce."""
-    lengths = np.linalg.norm(x, axis=0)
-    unexplained = np.abs(np.diagonal(np.linalg.qr(x / np.where(lengths > 0, lengths, 1), mode="r")))
-    if len(dependent := np.flatnonzero(unexplained < 1e-11)):
+    if len(dependent := _dependent(x)):
         raise DataError(f"{names[dependent[0]]!r} is collinear with the other regressors over the sample. {remedy}")
