@@ -34,7 +34,7 @@ _BETWEEN_LOOKS = 2_000_000
 # Chains take over if, after a pilot, acceptance is this rare and more than this many candidates would be needed.
 _PILOT, _RARE, _QUICK = 200_000, 2e-4, 20_000_000
 _POPULATIONS = 16  # the fewest from which their spread is judged
-_MOST_SWEEPS = 4096  # of a chain, for each draw that is asked for
+_MOST_SWEEPS, _FEW_DRAWS = 8192, 1000  # sweeps of a chain for each draw asked for, and for at least this many
 
 Found = tuple[Accepted, dict[str, float]]
 Weigh = Callable[[Accepted], Float[np.ndarray, " candidate"]]
@@ -180,20 +180,21 @@ class SignRestrictions(Scheme):
         """Add populations of chains until, by how much they differ, they are worth ``draws``."""
         chains = Populations(search.plan, search.rows, search.rng, self.max_candidates)
         parts, logs, watched = [], [], []
-        states = max(math.ceil(draws / (_POPULATIONS * CHAINS)), 2)
+        most = min(self.max_candidates, _MOST_SWEEPS * max(draws, _FEW_DRAWS) * (len(search.plan.columns) + 1))
+        look, states = _POPULATIONS, max(math.ceil(draws / (_POPULATIONS * CHAINS)), 2)
         while True:
             if (found := chains.another(states)) is not None:
                 parts.append(found)
                 logs.append(weigh(found) + math.log(chains.shares[-1]))
                 watched.append(chains.statistics(found.source, found.directions))
-            spent = chains.candidates >= self.max_candidates
-            if not parts or (len(chains.shares) < _POPULATIONS and not spent):
+            spent = chains.candidates >= most or len(parts) * states * CHAINS >= 2 * _POOL * max(draws, _FEW_DRAWS)
+            if not parts or (len(chains.shares) < look and not spent):
                 continue
+            look = math.ceil(1.1 * look)
             weights, statistics = _normalised(np.concatenate(logs)), np.hstack(watched)
             effective, worst = worth(statistics, weights, len(parts))
             bar.update(max(min(int(effective), draws) - bar.n, 0))
-            made = len(chains.shares) * states * CHAINS
-            if spent or effective >= draws or made >= draws * min(2 * _POOL, _MOST_SWEEPS / chains.thinning):
+            if spent or effective >= draws:
                 break
         if effective < draws / 2:
             warn(

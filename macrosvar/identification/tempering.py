@@ -9,7 +9,7 @@ shortfall, copy them, move them under that level of shortfall, and repeat until 
 
 No move crosses between separate pieces of the set, so a population's share of each piece is fixed by the luck of its
 start. Several independent populations are therefore run, each weighted by its estimate of the set's probability, which
-makes their sum consistent. What they are worth is read from how much they differ.
+makes their sum consistent with no warm-up. What they are worth is read from how much they differ.
 """
 
 import math
@@ -34,7 +34,6 @@ CHAINS = 128
 _SURVIVORS = CHAINS // 4
 _LEVELS, _LEVEL_SWEEPS = 120, 24
 _PATIENCE = 8  # levels in which the shortfall must fall by a hundredth
-_MOST_THINNING = 1024
 _ATTEMPTS = 4  # populations that must all fail before the set counts as empty
 _MIXED = 0.3  # the correlation between successive kept states at which thinning stops growing
 _ACCEPTANCE, _REVERSALS = 0.3, 0.1
@@ -130,7 +129,8 @@ class Populations:
                 raise
             return None
         self.shares.append(share)
-        self._mix()
+        if not self.thinning:
+            self._mix()
         kept = []
         for number in range(states):
             self.state = state = self._move(self.state.chains, 0.0, self.thinning)
@@ -173,11 +173,7 @@ class Populations:
         return share, len(levels) - _PATIENCE
 
     def _mix(self) -> None:
-        """The warm-up. The first population doubles the thinning until successive states are nearly uncorrelated."""
-        if self.thinning:
-            for _ in range(2):
-                self.state = self._move(self.state.chains, 0.0, self.thinning, adapt=True)
-            return
+        """Double the thinning until successive states are nearly uncorrelated, or a new population would cost less."""
         self.thinning = _LEVEL_SWEEPS
         while True:
             before = self._statistics()
@@ -185,7 +181,7 @@ class Populations:
             after = self._statistics()
             before, after = before - before.mean(axis=1)[:, None], after - after.mean(axis=1)[:, None]
             correlation = (before * after).mean(axis=1) / (before.std(axis=1) * after.std(axis=1) + 1e-20)
-            if correlation.max() < _MIXED or 2 * self.thinning > _MOST_THINNING or self.candidates >= self.budget:
+            if correlation.max() < _MIXED or 3 * self.thinning > _LEVEL_SWEEPS * self.levels:
                 return
             self.thinning *= 2
 

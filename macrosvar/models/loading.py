@@ -11,6 +11,7 @@ import macrosvar.models
 from macrosvar.errors import SpecificationError
 from macrosvar.models.base import Model
 from macrosvar.models.bma.result import RESULT, ModelAverage, average_from
+from macrosvar.models.volatility import VolatilityFit
 from macrosvar.results.fit import Fit, continuation_of, opened, with_own_form
 from macrosvar.results.saving import title
 from macrosvar.results.shocks import Shocks
@@ -70,6 +71,8 @@ def _with_model(fit: Fit, model: Model | None, subject: str) -> Fit:
 
 
 def _joined(fit: Fit, model: Model | None) -> Fit:
+    if type(fit) is Fit and title(fit.attrs).startswith("StochasticVolatility("):  # it had no class of its own in 0.1.0
+        fit = VolatilityFit(**{field.name: getattr(fit, field.name) for field in fields(fit)})
     fit = sampling.continuing(fit, model)
     if model is None:
         return fit
