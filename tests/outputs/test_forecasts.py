@@ -9,6 +9,8 @@ from scipy import stats
 
 import macrosvar as ms
 from macrosvar.outputs.conditions import future_terms
+from macrosvar.outputs.scores import scores
+from macrosvar.results.fit import systems_of
 from macrosvar.runs.evaluation import evaluate_forecasts
 from tests.helpers import assert_within_error, simulated_var
 
@@ -175,3 +177,22 @@ def test_rolling_scores_match_the_exact_student_predictive():
     table = scores.summary()
     np.testing.assert_allclose(table.loc[1, "rmse"], np.sqrt(np.mean(np.square(errors), axis=0)), atol=0.03)
     assert list(table["forecasts"]) == [2, 2, 2, 1, 1, 1]
+
+
+def test_scores_beyond_one_step_are_those_of_the_normal_forecast(known, moments):
+    (mean, loadings), structure = moments, known.structure
+    dates = pd.period_range("2010Q1", periods=3, freq="Q")
+    actual = pd.DataFrame(mean.reshape(3, 3) + np.random.default_rng(0).standard_normal((3, 3)), dates, list("abc"))
+    whole = replace(
+        structure,
+        observations=pd.concat([structure.observations, actual]),
+        exogenous=pd.concat([structure.exogenous, pd.DataFrame(OIL, dates)]),
+    )
+    table, joint = scores(systems_of(known), whole, [2, 0], 3, 0)
+    covariance, values = loadings @ loadings.T, actual.to_numpy().ravel()
+    for step in range(3):
+        at = 3 * step + np.array([2, 0])
+        own = covariance[np.ix_(at, at)]
+        assert joint[step] == pytest.approx(stats.multivariate_normal(mean[at], own).logpdf(values[at]))
+        single = stats.norm(mean[at], np.sqrt(np.diag(own))).logpdf(values[at])
+        np.testing.assert_allclose(table.loc[step + 1, ["forecast", "log_score"]], np.column_stack([mean[at], single]))
