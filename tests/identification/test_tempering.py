@@ -1,6 +1,7 @@
 """The chains for tight restrictions sample accept-reject's posterior, and stop on an empty set."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -42,8 +43,10 @@ def test_the_chains_agree_with_accept_reject_on_the_rotation_and_on_the_reduced_
 
 
 @pytest.mark.parametrize("seeds", [6, pytest.param(40, marks=pytest.mark.slow)])
-def test_the_effective_size_holds_when_the_set_is_in_pieces(fit, seeds):
+def test_the_effective_size_holds_when_the_set_is_in_pieces(seeds):
     """The impact on b is far from zero, with either sign, and no move leads from one sign to the other."""
+    noise = np.random.default_rng(0).standard_normal((200, 3)) @ [[1, 0.1, 0], [0, 1, 0], [0, 0, 1]]
+    fit = ms.SVAR(pd.DataFrame(noise, columns=list("abc")), 1, prior=ms.Flat()).sample(500, progress=False)
     shock = Shock(
         "s", Response("a", "+"), ms.VarianceShare("b", lower=0.9), ms.Elasticity("c", "a", lower=0, upper=0.1)
     )

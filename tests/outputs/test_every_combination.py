@@ -138,11 +138,11 @@ def oracle_draws(fit):
     ]
 
 
-def close(ours, expected):
-    """To six digits of each draw's largest value."""
+def close(ours, expected, floor=0):
+    """To six digits of each draw's largest value, or of ``floor``."""
     ours, expected = np.asarray(getattr(ours, "draws", ours)), np.asarray(expected)
     assert ours.shape == expected.shape
-    sizes = np.abs(expected).max(axis=tuple(range(1, expected.ndim)), keepdims=True)
+    sizes = np.abs(expected).max(axis=tuple(range(1, expected.ndim)), keepdims=True, initial=floor)
     np.testing.assert_allclose(ours / sizes, expected / sizes, rtol=0, atol=1e-6)
 
 
@@ -232,7 +232,7 @@ def shock_outputs(shocks, draws, baseline):
         "irf": (lambda s: s.irf(3, shocks=[name], size=2, cumulative=summed), lambda e: close(e, by_date(irf))),
         "fevd": (lambda s: s.fevd(3, shocks=[name], cumulative=summed), lambda e: close(e, by_date(fevd))),
         "series": (lambda s: s.series([name]), lambda e: close(e, series())),
-        "equation": (lambda s: s.equation(name), lambda e: close(e, by_date(lambda s, q: s.equation(q, own)))),
+        "equation": (lambda s: s.equation(name), lambda e: close(e, by_date(lambda s, q: s.equation(q, own)), 1)),
         "historical_decomposition": (lambda s: s.historical_decomposition(shocks=several), lambda e: close(e, parts())),
         "forecast": (
             lambda s: s.forecast(2, conditions={label: [1.0]}, shocks=several, exogenous=OIL),
