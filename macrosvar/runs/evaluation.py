@@ -13,6 +13,7 @@ import pandas as pd
 from macrosvar.data.checks import as_table
 from macrosvar.data.dates import between
 from macrosvar.data.panel import Panel
+from macrosvar.data.windows import as_window
 from macrosvar.errors import SpecificationError, check_count, warn
 from macrosvar.outputs.scores import ForecastScores, scores
 from macrosvar.results.fit import Fit, systems_of
@@ -45,6 +46,9 @@ def evaluate_forecasts(
     The predictive density averages, over the draws, the normal density given the parameters and a drawn path of
     whatever drifts. Exogenous series take their actual values. Ctrl-C returns the scores of the origins that are
     done, with a warning.
+
+    A dummy that does not move in an origin's sample is left out there, and so is a downweighted date outside it. So
+    an event is scored as the surprise that it was.
 
     Parameters
     ----------
@@ -93,10 +97,10 @@ def evaluate_forecasts(
 
     def run_at(last: int) -> KeptRun:
         first = 0 if window is None else last + 1 - window
-        part = (
-            data.select(start=dates[first], end=dates[last]) if isinstance(data, Panel) else data.iloc[first : last + 1]
-        )
-        return KeptRun(build(part), sampling, folder and folder / f"origin-{str(dates[last]).replace('/', '_')}")
+        with as_window():
+            ends = {"start": dates[first], "end": dates[last]}
+            model = build(data.select(**ends) if isinstance(data, Panel) else data.iloc[first : last + 1])
+        return KeptRun(model, sampling, folder and folder / f"origin-{str(dates[last]).replace('/', '_')}")
 
     done: dict[int, tuple[pd.DataFrame, np.ndarray]] = {}
     with progress_bar(len(origins), "Forecasting", "origins", progress) as bar:

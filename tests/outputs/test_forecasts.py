@@ -196,3 +196,29 @@ def test_scores_beyond_one_step_are_those_of_the_normal_forecast(known, moments)
         assert joint[step] == pytest.approx(stats.multivariate_normal(mean[at], own).logpdf(values[at]))
         single = stats.norm(mean[at], np.sqrt(np.diag(own))).logpdf(values[at])
         np.testing.assert_allclose(table.loc[step + 1, ["forecast", "log_score"]], np.column_stack([mean[at], single]))
+
+
+@pytest.mark.parametrize("kind", ["dummy", "column", "guarded", "downweight"])
+def test_origins_before_an_event_are_estimated_without_it(kind):
+    data = simulated_var(63)
+    event = data.index[-2]
+    dummy = pd.Series(1.0 * (data.index == event), data.index, name="event")
+    options = {
+        "dummy": lambda part: {"exogenous": dummy},
+        "column": lambda part: {"exogenous": "event"},
+        "guarded": lambda part: {"exogenous": dummy if event in part.index else None},
+        "downweight": lambda part: {"downweight": {event: 0.01}},
+    }[kind]
+
+    def scored(table, options):
+        def build(part):
+            return ms.SVAR(part, 1, prior=ms.Flat(), **options(part))
+
+        return evaluate_forecasts(build, table, data.index[60], horizon=2, window=60, progress=False).joint
+
+    ours, plain = scored(data.join(dummy) if kind == "column" else data, options), scored(data, lambda part: {})
+    np.testing.assert_allclose(ours.iloc[0], plain.iloc[0])
+    assert np.isfinite(ours.iloc[1, 0]) and ours.iloc[1, 0] != plain.iloc[1, 0]
+    if kind != "guarded":
+        with pytest.raises(ms.MacroSVARError):
+            ms.SVAR(data.join(dummy)[:60] if kind == "column" else data[:60], 1, **options(data))
