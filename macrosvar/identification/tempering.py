@@ -151,7 +151,7 @@ class Populations:
         share, levels = 1.0, [math.inf] * _PATIENCE
         while levels[-1] > 0:
             shortfall = np.asarray(self.state.shortfall)
-            level = float(np.partition(shortfall, _SURVIVORS - 1)[_SURVIVORS - 1])
+            level = float(np.partition(shortfall, _SURVIVORS)[_SURVIVORS])
             stalled = not level < 0.99 * levels[-_PATIENCE] or level < 10 * LEAST_MARGIN
             if level != 0 and (stalled or len(levels) - _PATIENCE >= _LEVELS or self.candidates >= self.budget):
                 if (shortfall == 0).any():
@@ -162,7 +162,8 @@ class Populations:
                         f"{self.candidates:,} candidates and {len(levels) - _PATIENCE} steps of tightening them. "
                         f"{worst(self.plan, np.asarray(self.state.failures), 'closest candidates')} Relax or remove it."
                     )
-            kept = np.flatnonzero(shortfall <= level)
+            # The chain that sets the level does not survive, or each step would overstate the share by 1 / _SURVIVORS.
+            kept = np.flatnonzero(shortfall < level if (shortfall < level).any() else shortfall <= level)
             share *= len(kept) / CHAINS
             copies = np.resize(self.rng.permutation(kept), CHAINS)
             chains = Chains(*(np.asarray(array)[..., copies] for array in self.state.chains))  # type: ignore[arg-type]
