@@ -52,7 +52,7 @@ def _argument(setting: str) -> tuple[str, Any]:
 
 def _read(path: Path, kind: str, given: dict[str, Any]) -> Reading:
     """Read the file, and where it leaves a choice, take the one that the error offers."""
-    arguments, questions = dict(given), []
+    arguments, questions = dict(given), list[str]()
     for name in arguments.keys() - (known := list(inspect.signature(READERS[kind]).parameters)[1:]):
         raise unknown(f"argument of read_{kind}", name, known)
     while True:
@@ -107,7 +107,7 @@ def _summary(frame: pd.DataFrame) -> str:
     dates, missing = frame.index, int(frame.isna().sum().sum())
     return (
         f"Table: {frame.shape[1]} series, {len(dates)} {FREQUENCIES[frequency_of(dates)]} dates ({dates[0]} to "
-        f"{dates[-1]}), {missing} values missing\n  series: {listing(frame.columns)}\n\n"
+        f"{dates[-1]}), {missing} values missing\n  series: {listing(frame.columns, 8)}\n\n"
         f"{frame.to_string(max_rows=6, max_cols=6)}"
     )
 

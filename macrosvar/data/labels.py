@@ -169,21 +169,27 @@ def _refine(groups: np.ndarray, column: pd.Series) -> np.ndarray:
     return pd.factorize(groups * len(distinct) + codes)[0]
 
 
+def first_distinct(column: pd.Series) -> np.ndarray:
+    """A column's first distinct cells, by which its kind is judged."""
+    early = column.iloc[:2000].unique()
+    return (early if len(early) >= 200 or len(column) <= 2000 else column.unique())[:200]
+
+
 def holds_text(column: pd.Series) -> bool:
     """Whether most of a column's entries are words, not numbers."""
     if column.dtype.kind in "fiub":
         return False
-    sample = [cell for cell in column.unique()[:200] if not is_missing(cell)]
+    sample = [cell for cell in first_distinct(column) if not is_missing(cell)]
     return 2 * sum(map(is_number, sample)) < len(sample)
 
 
 def _as_dates(heading: object, column: pd.Series) -> str | None:
     """Whether a column gives its index of dates again, whole or in part, or other dates, or no dates."""
-    sample = [cell for cell in column.unique()[:200] if not is_missing(cell)]
+    sample = [cell for cell in first_distinct(column) if not is_missing(cell)]
     name = fold(str(heading))
     is_headed = is_date_name(heading) and name != "data"
     if not sample:
-        return _SAME_DATES if is_headed else None
+        return "no values" if is_headed else None
     spelled = all(map(is_spelled, sample))
     if not (spelled or is_headed or re.search("date|time|year|period", name)):
         return None
@@ -289,7 +295,22 @@ def from_long(frame: pd.DataFrame, named: Columns, decimal: str | None = None, d
     # A country need not have every series, so an empty column here is no news.
     present = values.notna().any().to_numpy()
     described = described[present].reset_index(drop=True)
+    _warn_of_spellings(described[keys], values.loc[:, present].notna().to_numpy())
     return Labelled(values.loc[:, present], described[keys], country, series, None, label(value_columns[0]), described)
+
+
+def _warn_of_spellings(keys: pd.DataFrame, seen: np.ndarray) -> None:
+    """Warn of series whose labels differ only in case or punctuation, and which never share a date."""
+    first: dict[str, int] = {}
+    for position, row in enumerate(keys.to_numpy()):
+        other = first.setdefault("|".join(re.sub(r"[\W_]", "", fold(part)) for part in row), position)
+        if other != position and not (seen[:, other] & seen[:, position]).any():
+            warn(
+                f"({listing(keys.iloc[other])}) and ({listing(row)}) were read as two series. If they are one, "
+                "spell its labels in one way.",
+                DataWarning,
+            )
+            return
 
 
 def _account(
@@ -337,7 +358,7 @@ def _words_and_figures(frame: pd.DataFrame, forced: list[Hashable]) -> tuple[lis
 
 def _is_measured(column: pd.Series) -> bool:
     """Whether a column named like a label, such as "area" or "var", holds measurements after all."""
-    sample = column.unique()[:200]
+    sample = first_distinct(column)
     return not holds_text(column) and any(re.search("[.,]", label(cell)) for cell in sample if is_number(cell))
 
 

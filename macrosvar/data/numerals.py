@@ -142,7 +142,7 @@ def parse_numbers(
         row, column = np.argwhere(mask)[0]
         return f"{place(row, column)} is {str(cells[row, column])[:60]!r}"
 
-    if (text := ~valid.any(axis=-1)).any():
+    if (text := ~(valid[..., 0] | valid[..., 1])).any():
         raise DataError(
             f"{first(text)}, which is text where a number should be. Correct it, or leave the cell empty if "
             f"the value is missing. The readers also take missing=[{str(cells[tuple(np.argwhere(text)[0])])[:60]!r}]."

@@ -52,6 +52,11 @@ def from_labelled(found: Labelled, name: str | None = None) -> pd.DataFrame:
                 else "No column holds countries. Add one, or give the columns two levels: country and series."
             )
         country = others[0]
+    if found.series is not None and len(named := set(keys[found.series]) - {""}) == 1 and "" in set(keys[found.series]):
+        blank = keys[found.series] == ""
+        keys = keys.copy()
+        keys[found.series] = only = named.pop()
+        warn(f"{listing(keys[country][blank])} has no series label, and was given the others' {only!r}.", DataWarning)
     rest = [key for key in keys if key != country and (key == found.series or keys[key].nunique() > 1)]
     if not rest and name is None and found.header not in (None, country):
         rest = [found.header]

@@ -93,6 +93,7 @@ _SPELLINGS: tuple[tuple[Kind, str], ...] = (
 )
 _PATTERNS = [(kind, re.compile(pattern, re.ASCII)) for kind, pattern in _SPELLINGS]
 _NUMBER = re.compile(r"\d{4,8}(?:[.,]\d+)?", re.ASCII)
+_DAYS = re.compile(r"\d{4}-\d\d-\d\d/(\d{4}-\d\d-\d\d)")
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)", re.ASCII)
 
 
@@ -111,7 +112,7 @@ def stamp(cell: object) -> Stamp | None:
     if cell is pd.NaT:
         return None
     if isinstance(cell, pd.Period):
-        return _from_text(str(cell).rpartition("/")[2])
+        return _from_text(str(cell))
     if isinstance(cell, datetime.date):
         return Stamp("day", cell.year, cell.month, cell.day)
     return _from_number(float(cell)) if isinstance(cell, numbers.Real) else None
@@ -132,6 +133,8 @@ def _from_text(cell: str) -> Stamp | None:
     text = _NOTE.sub("", _TIME.sub("", fold(_SUPERSCRIPT.sub("", cell)).lstrip("'")))
     if _NUMBER.fullmatch(text):
         return _from_number(float(text.replace(",", ".")))
+    if days := _DAYS.fullmatch(text):  # a week, as pandas prints it
+        return _from_text(days[1])
     if week := _WEEK.fullmatch(text):
         try:
             return stamp(datetime.date.fromisocalendar(int(week[1]), int(week[2]), 7))

@@ -30,7 +30,7 @@ def table(dates):
 
 
 @pytest.mark.parametrize("kind", CALENDARS)
-def test_rows_are_consecutive(kind):
+def test_rows_are_consecutive(kind, tmp_path):
     dates, last, ahead = CALENDARS[kind]
     checked = as_table(table(dates))
     np.testing.assert_array_equal(checked, table(dates))
@@ -38,7 +38,9 @@ def test_rows_are_consecutive(kind):
     assert list(map(str, following(checked.index, 2))) == ahead
     assert locate(checked.index, dates[17]) == 17
     assert np.flatnonzero(between(checked.index, dates[3], dates[5])).tolist() == [3, 4, 5]
-    assert ms.Panel({"US": table(dates), "DE": table(dates)}).dates.equals(checked.index)
+    ms.Panel({"US": table(dates), "DE": table(dates)}).to_csv(tmp_path / "panel.csv")
+    again = ms.read_panel(tmp_path / "panel.csv").dates
+    assert [locate(again, date) for date in dates[:3]] == [0, 1, 2] and len(again) == len(dates)
     changes = ms.transform.growth(table(dates), method="difference")
     np.testing.assert_array_equal(changes, table(dates).diff())
 

@@ -87,7 +87,7 @@ def _diagnose(error: Exception, cache: Path) -> tuple[str, bool]:
     """What went wrong, and whether another attempt may succeed."""
     from requests import exceptions
 
-    if isinstance(error, exceptions.HTTPError):
+    if isinstance(error, exceptions.HTTPError) and error.response is not None:
         status = error.response.status_code
         meaning = "Try again later" if status in _PASSING else "A proxy or a firewall may be in the way"
         meaning = "The file has been removed" if status == 404 else meaning

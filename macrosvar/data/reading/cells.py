@@ -43,7 +43,7 @@ class Grid:
     doubt: Doubt = "point"
     unit: str = "line"
 
-    def where(self, row: int) -> str:
+    def where(self, row: int | np.integer) -> str:
         """A row's place in the file."""
         return f"{self.unit} {self.lines[row]}"
 
@@ -144,7 +144,7 @@ def _members(content: bytes) -> dict[str, bytes]:
 
 def _text(content: bytes, encoding: str | None) -> Grid:
     text = decode(content, encoding)
-    clean = _clean if "'" in text or '="' in text else str.strip
+    clean: Callable[[str], Any] = _clean if "'" in text or '="' in text else str.strip
     rows, lines, doubt = split(text)
     del text
     for row in rows:

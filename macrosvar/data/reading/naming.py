@@ -168,7 +168,7 @@ def _say_unclear(labels: pd.DataFrame, taken: Hashable, other: Hashable) -> None
 
 def _with_fields(labels: pd.DataFrame) -> pd.DataFrame:
     """The labels, and after them the fields of keys like Q:US:H or Q.US.H."""
-    fields = {}
+    fields: dict[str, pd.Series] = {}
     for key, column in labels.items():
         for mark in ":.":
             keys = column.str.extract(rf"(?:^|\()(\w+(?:[{mark}]\w*){{2,}})\)?$", expand=False)

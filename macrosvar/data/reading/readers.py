@@ -11,7 +11,7 @@ from typing import TypeVar
 import pandas as pd
 
 from macrosvar.data.calendars import frequency_code
-from macrosvar.data.checks import numeric
+from macrosvar.data.checks import dated, numeric
 from macrosvar.data.dates import EPOCHS
 from macrosvar.data.flows import Links
 from macrosvar.data.labels import Columns, as_list, label
@@ -21,7 +21,7 @@ from macrosvar.data.reading.cells import Grid, Sheets, read_bytes, read_grids
 from macrosvar.data.reading.layout import extract
 from macrosvar.data.reading.naming import column_labels, pairs_of, sheets_as
 from macrosvar.data.reading.neighbours import SUFFIXES, read_neighbours
-from macrosvar.data.reading.supplied import has_own_dates
+from macrosvar.data.reading.supplied import is_undated
 from macrosvar.data.reading.text import decode
 from macrosvar.data.reading.timeline import NUMBER, NoTableError, classify
 from macrosvar.data.reading.weight_files import (
@@ -185,8 +185,12 @@ def read_panel(
     with _reading(path):
         asked = {"countries": countries, "series": series}.get(sheets or "")
         grids = read_grids(path, sheet, encoding, as_list(asked) if isinstance(asked, Collection) else ())
-        if start is not None and not any(has_own_dates(grid, options.names) for grid in grids.values()):
-            warn(f"The file has no dates that can be read, so start={start!r} was taken as its first.", DataWarning)
+        if (
+            start is not None
+            and date_column is None
+            and all(is_undated(grid, options.names) for grid in grids.values())
+        ):
+            warn(f"The file has no dates, so start={start!r} was taken as its first.", DataWarning)
             options = replace(options, start=start)
         found = _sheets(grids, lambda grid: extract(grid, options), _is_list(sheet))
         if sheets is None:
@@ -199,7 +203,7 @@ def read_panel(
             ignored("the sheets name the countries or series", name=name, separator=separator)
             frame = sheets_as(sheets, found)
         if global_series is not None:
-            frame = side_by_side([frame, with_country(global_series, GLOBAL)])
+            frame = side_by_side([dated(frame, "panel"), with_country(global_series, GLOBAL)])
         frame = subset(frame, countries, series, start, end)
     return Panel(frame, allow_missing=allow_missing, simulated=all(map(_is_marked_simulated, grids.values())))
 

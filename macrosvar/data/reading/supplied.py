@@ -9,11 +9,11 @@ import pandas as pd
 from macrosvar.data.calendars import frequency_of
 from macrosvar.data.dates import is_date_name, parse_dates, written_frequency
 from macrosvar.data.reading.cells import Grid
-from macrosvar.data.reading.timeline import EMPTY, NUMBER, TEXT, NoTableError, classify, find_timeline
+from macrosvar.data.reading.timeline import EMPTY, NUMBER, REACH, TEXT, NoTableError, classify, find_timeline
 from macrosvar.data.record import pass_over
 from macrosvar.errors import DataError, SpecificationError
 
-_DATE_HEADINGS = ([], ["date"], ["year", "period"], ["year", "month", "day"])
+_DATE_HEADINGS = ((), ("date",), ("year", "period"), ("year", "month", "day"))
 
 
 def _rows_of_numbers(grid: Grid) -> np.ndarray:
@@ -54,11 +54,11 @@ def _own_dates(cells: np.ndarray) -> tuple[int, ...]:
     return timeline.columns if timeline.distinct else ()
 
 
-def has_own_dates(grid: Grid, names: Sequence[str] = ()) -> bool:
-    """Whether the grid holds dates, or the user's names say that it does."""
-    if names:
-        return any(map(is_date_name, names)) or len(names) < grid.cells.shape[1] or has_own_dates(grid)
-    return bool(_own_dates(grid.cells))
+def is_undated(grid: Grid, names: Sequence[str]) -> bool:
+    """Whether nothing in the grid or the user's names is a date, is headed as one, or leaves room for one."""
+    if any(map(is_date_name, names or grid.cells[:20, :REACH].flat)) or 0 < len(names) < grid.cells.shape[1]:
+        return False
+    return not _own_dates(grid.cells)
 
 
 def with_dates(grid: Grid, start: object, frequency: str | None) -> Grid:
@@ -69,7 +69,7 @@ def with_dates(grid: Grid, start: object, frequency: str | None) -> Grid:
             f"start={start!r} does not show the frequency. Write it like '1992Q1' or '1992-01', or pass frequency= "
             "for anything but days."
         )
-    if has_own_dates(grid):
+    if _own_dates(grid.cells):
         raise DataError("It has dates of its own. Leave out start=, which gives the first date of a file with none.")
     rows = _rows_of_numbers(grid)
     if len(set(steps := np.diff(grid.lines[rows]))) > 1:

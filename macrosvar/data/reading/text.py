@@ -48,8 +48,11 @@ def decode(content: bytes, encoding: str | None) -> str:
             raise DataError(f"It is UTF-8 but for line {line}. Retype that line, or pass encoding=.") from None
         text = _decode_code_page(content)
     text = text.rstrip("\x00")
-    if "\x00" in text or re.match(r"\s*(?:<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text[:200]):
-        raise DataError("It is a web page, XML or JSON, or holds zero bytes. Save it as CSV or xlsx.")
+    if "\x00" in text:
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise DataError(f"It is not plain text: line {line} holds a zero byte. Save it as CSV or xlsx.")
+    if re.match(r"\s*(?:<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text[:200]):
+        raise DataError("It is a web page, XML, JSON or PDF. Save it as CSV or xlsx.")
     return text if text.isascii() and "\x1a" not in text else text.translate(_INVISIBLE)
 
 

@@ -66,16 +66,16 @@ def by_sheet_countries(grids: Mapping[str, Grid], decimal: str | None) -> Links 
         return None
     for title in [title for title in grids if title not in tables]:
         pass_over([f"sheet {title!r}"], "no years by partners", loud=(classify(grids[title].cells) == NUMBER).sum() > 3)
-    flows, outside = [], {}
+    flows, outside = [], set[str]()
     for title, (home, table, notes) in tables.items():
         use([f"sheet {title!r}"], "one country's flows, by year and partner")
         for part, has_numbers in notes:
             pass_over([f"{part} of sheet {title!r}"], "not a year's flows", loud=has_numbers)
         inside = table.columns.str.lower().isin(list(homes))
-        outside |= dict.fromkeys(table.columns[~inside])
+        outside |= set(table.columns[~inside])
         own = table.loc[:, inside].rename(columns=lambda name: homes[name.lower()])
         flows.append(own.melt(var_name="destination", ignore_index=False).assign(origin=home))
-    pass_over(quoted(outside), "partners with no sheet of their own", loud=True)
+    pass_over(quoted(sorted(outside)), "partners with no sheet of their own", loud=True)
     return from_list(pd.concat(flows), "origin", "destination", "value", "year", decimal=decimal)
 
 

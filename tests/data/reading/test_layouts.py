@@ -122,6 +122,11 @@ def test_what_is_unclear_is_refused(save, text, arguments, message):
         ms.read_table(save(lines(text)), **arguments)
 
 
+def test_a_label_spelled_in_two_ways(save):
+    with pytest.warns(ms.DataWarning, match="'us'.*'US'.*two series"):
+        ms.read_table(save(lines("country,year,y | us,2001,1 | US,2002,2 | DE,2001,3 | DE,2002,5")))
+
+
 def test_dummies_and_floors_are_no_codes(save):
     rows = zip(
         range(2000, 2007),
@@ -197,6 +202,14 @@ def test_headings_with_no_country_are_global(save):
 
 def test_one_country_above_its_series(save):
     assert ms.read_panel(save(lines(",Canada,,, | ,a,b,c,d" + BODY)))["Canada", "c"].tolist() == [3, 6, 8]
+
+
+def test_start_dates_a_panel_only_if_it_has_no_dates(save):
+    with pytest.warns(ms.DataWarning, match="taken as its first"):
+        panel = ms.read_panel(save(lines("1 2 | 5 3 | 2 7")), names=["US", "DE"], name="y", start="2001Q4")
+    check(panel.by_country("y"), "2001Q4", {"US": [1, 5, 2], "DE": [2, 3, 7]})
+    with pytest.raises(ms.DataError, match="not a date"):
+        ms.read_panel(save(lines("date,US,DE | FY92,1,2 | FY93,5,3 | FY94,2,7")), name="y", start=1993)
 
 
 def test_some_sheets(workbook):
