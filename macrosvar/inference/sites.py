@@ -151,6 +151,6 @@ def _require_drawable(site: Site) -> None:
         law = law.base_dist
     if isinstance(law, ImproperUniform | Unit) and not isinstance(law, Law | _OfDrawnSites):
         raise CannotDraw(
-            f"{site['name']!r} is a factor or a flat site, which cannot be simulated. Write the density with proper "
-            "distributions, or give check_joint a prior and a simulator."
+            f"{site['name']!r} is a factor or a flat site, which cannot be simulated. The prior may be improper. "
+            "If not, write the density with distributions, or give check_joint a prior and a simulator."
         )

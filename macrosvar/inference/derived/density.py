@@ -1,12 +1,13 @@
 """What can be read off a density without knowing its form: its terms, which sites they involve, and a start."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
@@ -18,14 +19,31 @@ from macrosvar.kernels import random
 
 ATTEMPTS = 64
 
+LogDensity = Callable[[Position], Float[Array, ""]]
 
-def terms(density: Density, data: Any, position: Position, names: Collection[str] | None = None) -> Position:
-    """The log density of each sample site, or of those named."""
+
+def terms(density: Density, data: Any, position: Position) -> Position:
+    """The log density of each sample site."""
     return {
         name: jnp.sum(site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"]))
         for name, site in traced(density, data, position).items()
-        if site["type"] == "sample" and (names is None or name in names)
+        if site["type"] == "sample"
     }
+
+
+def partial_sums(density: Density, data: Any, shapes: Mapping[str, Any]) -> Callable[[Collection[str]], LogDensity]:
+    """For any names, the sum of those terms as a function of the position, which computes nothing else."""
+    trace = jax.make_jaxpr(lambda position: terms(density, data, position), return_shape=True)
+    whole, every = trace(dict(shapes))
+
+    def some(names: Collection[str]) -> LogDensity:
+        program = dce_jaxpr(whole.jaxpr, [name in names for name in sorted(every)], instantiate=True)[0]
+        function = jax.jit(
+            lambda *values: sum(jaxpr_as_fun(ClosedJaxpr(program, whole.consts))(*values), jnp.zeros(()))
+        )
+        return lambda position: function(*(position[name] for name in sorted(shapes)))
+
+    return some
 
 
 def reached(program: Jaxpr, argument: int) -> list[bool]:

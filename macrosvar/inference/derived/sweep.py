@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from macrosvar.errors import SpecificationError, listing, unknown
 from macrosvar.inference.blocks import Target, conditional, unless_stuck
@@ -26,7 +26,7 @@ from macrosvar.inference.composition import (
     gibbs,
     moved_by,
 )
-from macrosvar.inference.derived.density import terms
+from macrosvar.inference.derived.density import LogDensity, partial_sums
 from macrosvar.inference.derived.families import FAMILIES, Family
 from macrosvar.inference.derived.plan import DISCRETE, NUTS, Plan, joined, plan_of
 from macrosvar.inference.hamiltonian import nuts
@@ -38,7 +38,6 @@ from macrosvar.runtime.precision import float64
 _MOST_DENSE, _MOST_WHITENED = 100, 1000  # elements that NUTS moves
 
 Planner = Callable[[Density, Any], Plan]
-LogDensity = Callable[[Position], Float[Array, ""]]
 
 _PLANNER: ContextVar[Planner | None] = ContextVar("planner", default=None)
 
@@ -116,9 +115,10 @@ def _composed(density: Density, data: Any, plan: Plan, own: dict[str, Block | Dr
     taken = {site for block in own.values() for site in moved_by(block, plan.shapes)}
     steps = [step._replace(sites=tuple(site for site in step.sites if site not in taken)) for step in plan.steps]
 
+    sum_of = partial_sums(density, data, plan.shapes)
+
     def log_density(sites: tuple[str, ...]) -> LogDensity:
-        names = frozenset().union(*(plan.terms[site] for site in sites))
-        return jax.jit(lambda position: sum(terms(density, data, position, names).values(), jnp.zeros(())))
+        return sum_of(frozenset().union(*(plan.terms[site] for site in sites)))
 
     if discrete := [site for step in steps if step.family == DISCRETE for site in step.sites]:
         raise SpecificationError(
@@ -156,6 +156,10 @@ def _tuned(target: Target, sites: tuple[str, ...], plan: Plan) -> Block:
     )
 
 
+def _accepts(key: PRNGKeyArray, log_ratio: Float[Array, ""]) -> Bool[Array, ""]:
+    return jnp.log(random.uniform(key)) < log_ratio
+
+
 def _guarded(sites: tuple[str, ...], family: Family, log_density: LogDensity) -> Block:
     """Independence Metropolis-Hastings. After the warm-up the proposal depends only on the other sites.
 
@@ -173,7 +177,7 @@ def _guarded(sites: tuple[str, ...], family: Family, log_density: LogDensity) ->
         both = jnp.stack([value, law.sample(draw_key)])
         densities = jax.vmap(conditional)(both)
         weights = densities - jax.vmap(law.log_prob)(both)
-        accepted = jnp.isfinite(weights[1]) & (jnp.log(random.uniform(accept_key)) < weights[1] - weights[0])
+        accepted = jnp.isfinite(weights[1]) & _accepts(accept_key, weights[1] - weights[0])
         new = unless_stuck(jnp.where(accepted, both[1], value), densities[0])
         return restore(new), jnp.where(phase.adapting, new, at), {GUARD: accepted.astype(float)}
 

@@ -9,6 +9,7 @@ from numpyro import distributions
 
 from macrosvar.errors import SpecificationError, listing
 from macrosvar.inference.composition import Position
+from macrosvar.results.continuation import is_shipped
 
 _DIFFUSE = 100.0
 
@@ -114,8 +115,17 @@ def is_prior(prior: object) -> bool:
     return not isinstance(prior, type) and (isinstance(prior, CoefficientPrior) or callable(prior))
 
 
+def is_own(prior: object) -> bool:
+    """Whether it is a user's. A shipped prior has settings that only its own model reads."""
+    return is_prior(prior) and not is_shipped(type(prior))
+
+
 def prior_name(prior: object) -> str:
-    return str(getattr(prior, "__name__", type(prior).__name__)).replace("<lambda>", "own")
+    return (
+        prior
+        if isinstance(prior, str)
+        else str(getattr(prior, "__name__", type(prior).__name__)).replace("<lambda>", "own")
+    )
 
 
 def applied(prior: Any, coefficients: Coefficients, taken: tuple[str, ...] = ()) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpyro
 from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import constraints
+from numpyro.distributions import Normal, constraints
 
 from macrosvar.inference.composition import Block, Position, described
 from macrosvar.inference.sites import CannotDraw, Law, joint_sites, supplied
@@ -58,7 +58,7 @@ class Shrunk(NamedTuple):
 
     def sites(self) -> Float[Array, "*shape"]:
         """Call it in a density. It returns the coefficients."""
-        return shrinkage_sites(self.prior, self.name)
+        return shrinkage_sites(self.prior, self.name, padded=False)
 
     def start(self) -> Position:
         """First values of the hyperparameters, for an ``initial`` of your own."""
@@ -73,6 +73,21 @@ class Shrunk(NamedTuple):
 def flat_site(name: str, shape: tuple[int, ...], support: constraints.Constraint = constraints.real) -> Array:
     """A latent site whose density a factor supplies."""
     return jnp.asarray(numpyro.sample(name, Law(name, shape, support)))
+
+
+def normal_site(name: str, shape: tuple[int, ...], sd: Float[Array, ""]) -> Array:
+    """Independent normals with mean zero."""
+    return jnp.asarray(numpyro.sample(name, Normal(0.0, sd).expand(shape).to_event()))
+
+
+def walk_site(name: str, shape: tuple[int, ...]) -> Array:
+    """Random walks from zero along the first axis, with standard normal steps."""
+
+    def density(walk: Array) -> Float[Array, ""]:
+        return stats.norm.logpdf(jnp.diff(walk, axis=0, prepend=0)).sum()
+
+    law = Law(name, shape, constraints.real, density, lambda key: random.normal(key, shape).cumsum(axis=0))
+    return jnp.asarray(numpyro.sample(name, law))
 
 
 def volatility_sites(prior: VolatilityPrior, dates: int, series: int, prefix: str = "") -> Volatility:
@@ -94,14 +109,15 @@ def hyperparameter_sites(prior: Any, name: str) -> Position:
     return joint_sites(name, start, supports, prior.log_prob, prior.sample) if start else {}
 
 
-def shrinkage_sites(prior: Any, name: str) -> Array:
+def shrinkage_sites(prior: Any, name: str, padded: bool = True) -> Array:
     """Sites for the prior's entries and for the coefficients ``name``, which it returns with padding set to zero.
 
-    Padding is standard normal in the density, which keeps it proper.
+    Padding is standard normal in the density, which keeps it proper. If ``padded``, it is drawn as zero, as a sweep
+    by hand keeps it.
     """
     position, shape = hyperparameter_sites(prior, name + "_prior"), prior.free.shape
     mean, variance = prior.moments(position)
-    centre, sd = jnp.where(prior.free, mean, 0), jnp.sqrt(jnp.where(prior.free, variance, 1))
+    centre, sd = jnp.where(prior.free, mean, 0), jnp.sqrt(jnp.where(prior.free, variance, float(not padded)))
 
     def density(values: Array) -> Float[Array, ""]:
         return coefficient_log_prob(prior, position, values) + jnp.where(prior.free, 0, stats.norm.logpdf(values)).sum()
