@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import constraints
 
 from macrosvar.data.calendars import following
 from macrosvar.data.checks import as_table
@@ -20,11 +19,12 @@ from macrosvar.estimates.estimate import Estimate, origin_of
 from macrosvar.estimates.units import measured
 from macrosvar.identification.scheme import evenly
 from macrosvar.inference.composition import Position, gibbs
+from macrosvar.inference.sites import Law, joint_sites
 from macrosvar.kernels import random
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility, mixture_log_likelihood
 from macrosvar.models.base import Model
 from macrosvar.models.parts.priors import volatility_prior
-from macrosvar.models.parts.sites import flat_site
+from macrosvar.models.parts.sites import VOLATILITY_SUPPORTS
 from macrosvar.results.fit import Fit
 from macrosvar.runtime.memory import require_room
 
@@ -147,15 +147,22 @@ class StochasticVolatility(Model):
 
     @staticmethod
     def density(data: VolatilityData) -> None:
-        position = {
-            "log_variance": flat_site("log_variance", (len(data.y),)),
-            "mu": flat_site("mu", ()),
-            "phi": flat_site("phi", (), constraints.interval(-1.0, 1.0)),
-            "sigma": flat_site("sigma", (), constraints.positive),
-        }
-        state = _state(position)
-        numpyro.factor("prior", data.prior.log_prob(state).sum())
-        numpyro.factor("y", mixture_log_likelihood(data.y, state.log_variance).sum())
+        prior, dates = data.prior, len(data.y)
+        position = joint_sites(
+            "prior",
+            _position(prior.start(jnp.zeros(1), dates)),
+            VOLATILITY_SUPPORTS._asdict(),
+            lambda values: prior.log_prob(_state(values)).sum(),
+            lambda key: _position(prior.sample(key, dates, 1)),
+        )
+        h = _state(position).log_variance
+        law = Law(
+            "y",
+            h.shape,
+            density=lambda y: mixture_log_likelihood(y, h).sum(),
+            draw=lambda key: jnp.exp(h / 2) * random.normal(key, h.shape),
+        )
+        numpyro.sample("y", law, obs=data.y)
 
     @staticmethod
     def initial(key: PRNGKeyArray, data: VolatilityData) -> Position:

@@ -10,6 +10,7 @@ from macrosvar.estimates.convergence import to_arviz
 from macrosvar.structure.form import Structure
 
 OBSERVED = "observed_"  # before a site's name, in the constant data of a model that is no VAR
+_SHIPPED = ("y", "series")  # what the shipped models that are no VARs call their data
 
 
 def for_arviz(
@@ -20,9 +21,8 @@ def for_arviz(
     log_likelihood: xr.DataArray | None,
 ) -> Any:
     """See `Fit.to_arviz`."""
-    own = {
-        name: str(name).removeprefix(OBSERVED) for name in constants if str(name).startswith(OBSERVED) or name == "y"
-    }
+    own = {name: str(name).removeprefix(OBSERVED) for name in constants if str(name).startswith(OBSERVED)}
+    own |= {name: "y" for name in _SHIPPED if name in constants.data_vars and not own and structure is None}
     diverging = xr.DataArray(
         np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]), bool), dims=("chain", "draw")
     )

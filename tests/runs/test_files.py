@@ -15,7 +15,7 @@ import xarray as xr
 
 import macrosvar as ms
 from macrosvar.estimates.convergence import _arviz
-from macrosvar.models.svar.layout import VARForm
+from macrosvar.models.parts.reduced_form import VARForm
 from macrosvar.runs import arguments, identity
 from macrosvar.runtime import memory
 from macrosvar.structure.form import FORMS

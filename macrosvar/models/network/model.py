@@ -124,7 +124,7 @@ class NetworkSAR(Model):
     def _samplers(self) -> Mapping[str, Sampler]:
         """``"gibbs"`` moves ρ and Γ alone and then draws the rest; ``"nuts"`` moves everything together."""
         return {
-            "gibbs": Sampler(posterior.initial, posterior.sweep, posterior.record),
+            "gibbs": Sampler(posterior.initial, self.sweep, posterior.record),
             "nuts": Sampler(posterior.initial_for_density, nuts_sweep(posterior.density), Model.record),
         }
 

@@ -14,7 +14,6 @@ from macrosvar.errors import SpecificationError
 from macrosvar.inference.composition import Block, Phase, Position, Statistics
 from macrosvar.inference.sites import supplied
 from macrosvar.kernels.regression import log_det_triangular
-from macrosvar.models.parts.reduced_form import VARForm as VARForm
 from macrosvar.models.parts.reduced_form import free_mask
 
 WITH_DUMMIES = "the prior has dummy observations, so use model.sample_prior()"
