@@ -95,15 +95,17 @@ def joint_sites(
     return values
 
 
+class _Question(dict[str, Any]):
+    """A message that NumPyro's ``trace`` takes to have no name, and so does not record."""
+
+    def __contains__(self, key: object) -> bool:
+        return key != "name" and super().__contains__(key)
+
+
 def supplied(name: str) -> Array | None:
-    """The value that NumPyro's ``substitute`` holds for a name that is no site, as it does under ``Predictive``."""
-    message: Site = {"type": "param", "name": name, "args": (), "kwargs": {}, "value": None, "scale": None}
-
-    def nothing() -> None:
-        del message["name"]  # which keeps the question out of traces
-
-    message.update(fn=nothing, cond_indep_stack=[])
-    value = apply_stack(message)["value"]
+    """The value that NumPyro's ``substitute`` holds for a name, as it does under ``Predictive``, without a site."""
+    empty = {"args": (), "kwargs": {}, "value": None, "scale": None, "cond_indep_stack": []}
+    value = apply_stack(_Question(empty, type="param", name=name, fn=lambda: None))["value"]
     return None if value is None else jnp.asarray(value)
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
-from macrosvar.errors import check_choice, quietly, warn
+from macrosvar.errors import SpecificationError, check_choice, quietly, warn
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.chunks import Sampler, nuts_sweep
 from macrosvar.inference.composition import Block, Blocks, Position
@@ -181,6 +181,11 @@ class Model(Runnable, metaclass=_Noting):
         """Name what would go wrong, before any sampling."""
         if self._derives("initial") and (trouble := plan_of(self.density, on_device(self.data)).trouble):
             raise SpecificationError(trouble)
+        if self._derives("sweep") and not self._derives("initial"):
+            position = own.shapes_of(sampler, self.data)[0]
+            for name, site in plan_of(self.density, self.data, probe=False).shapes.items():
+                if name not in position or (position[name].shape, position[name].dtype) != (site.shape, site.dtype):
+                    raise SpecificationError(f"initial must give {name!r}, as {site.dtype} of the shape {site.shape}.")
 
     def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
         """What users read, by which convergence is judged: nothing that depends on a sign or a label.

@@ -2,8 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -55,16 +56,19 @@ def shapes_of(sampler: Sampler, data: Any) -> tuple[Position, Position]:
 
 def observed_values(density: Density, data: Any, position: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The values of the observed sites that do not depend on the position, of which only the shapes are used."""
-    found: dict[str, np.ndarray] = {}
+    found: dict[str, Any] = {}
 
-    def look(position: Position) -> None:
-        for name, site in traced(density, data, position).items():
-            if site["type"] == "sample" and site["is_observed"] and not isinstance(site["value"], jax.core.Tracer):
-                found[name] = np.asarray(site["value"])
+    def look(position: Position, eagerly: bool) -> None:
+        with jax.ensure_compile_time_eval() if eagerly else nullcontext():
+            sites = traced(density, data, position).items()
+        found.update({name: s["value"] for name, s in sites if s.get("is_observed") and jnp.size(s["value"])})
 
     with suppress(Exception):  # as in `WithDeterministic`
-        jax.eval_shape(look, dict(position))
-    return {name: value for name, value in found.items() if value.size}
+        for eagerly in (False, True):  # the second is for a density that transforms its data
+            jax.eval_shape(partial(look, eagerly=eagerly), dict(position))
+            if not any(isinstance(value, jax.core.Tracer) for value in found.values()):
+                break
+    return {name: np.asarray(value) for name, value in found.items() if not isinstance(value, jax.core.Tracer)}
 
 
 @dataclass(frozen=True)

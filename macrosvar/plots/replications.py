@@ -21,7 +21,7 @@ def replication_plot(found: Mapping[tuple[str, str], tuple[float, Float[np.ndarr
             if finite.size:
                 low, first, third, high = np.quantile(finite, [0.005, 0.25, 0.75, 0.995])
                 ends = max(low, first - 5 * (third - first)), min(high, third + 5 * (third - first))
-                axes.hist(finite, 30, ends, color=COLORS[0], alpha=0.55)
+                axes.hist(finite, 30, range=ends, color=COLORS[0], alpha=0.55)
             axes.axvline(actual, color=COLORS[1], linewidth=1.6)
             axes.set(yticks=[], xlabel=f"p = {(values >= actual).mean():.2f}")
             axes.set(title=statistic if i < columns else "", ylabel="" if i % columns else series)

@@ -138,7 +138,7 @@ def test_an_own_prior_sees_the_coefficients_and_is_checked():
     def own(c):
         return dist.Normal(c.mean / 2, np.where(c.equation == "b", 3, 1) * c.scale / np.maximum(c.lag, 1))
 
-    prior, sd = ms.SVAR(DATA, 2, prior=own).data.prior, ms.VARModel(DATA, 2).data["scales"]
+    prior, sd = ms.SVAR(DATA, 2, prior=own).data.prior, Diagonal(DATA, 2).data["scales"]
     np.testing.assert_allclose(prior.sd[1, [2, 3, 6]], [3 * sd[1] / sd[2], 1.5 * sd[1] / sd[0], 300 * sd[1]])
     np.testing.assert_array_equal(prior.mean, np.eye(3, 7) / 2)
     assert (ms.SVAR(DATA, 1, prior=dist.Normal(0, 2)).data.prior.sd == 2).all()

@@ -126,9 +126,9 @@ def shrinkage_sites(prior: Any, name: str, padded: bool = True) -> Array:
     return jnp.where(prior.free, numpyro.sample(name, law), 0)
 
 
-def refuse_recorded_draws(model: str) -> None:
+def refuse_recorded_draws(model: str, unrecorded: str) -> None:
     """For a density whose sites are not what its fit stores, where ``Predictive`` would mix the two silently."""
-    if supplied("coefficients") is not None:
+    if supplied("coefficients") is not None and supplied(unrecorded) is None:
         raise CannotDraw(
             f"A fit of {model} holds coefficients in the data's units and leaves out some latent sites, while its "
             "density is on the sampler's standardised arrays. Use fit.log_likelihood() and fit.replicate(), or "

@@ -85,8 +85,8 @@ def seeing_coefficients(data: VARData, block: Block) -> Block:
     return Block(lambda position: block.init(seen(position)), step)
 
 
-def taking_recorded_draws(data: VARData) -> tuple[handlers.substitute, bool]:
-    """A handler that gives the site ``free`` the ``coefficients`` of a fit's draw, and whether there are any."""
+def taking_recorded_draws(data: VARData) -> handlers.substitute:
+    """A handler that gives the site ``free`` the ``coefficients`` of a fit's draw."""
     given = supplied("coefficients")
 
     def value(site: dict[str, Any]) -> Array | None:
@@ -95,7 +95,7 @@ def taking_recorded_draws(data: VARData) -> tuple[handlers.substitute, bool]:
         site["infer"]["recorded_as"] = "coefficients"
         return None if given is None else data.free(given)
 
-    return handlers.substitute(substitute_fn=value), given is not None
+    return handlers.substitute(substitute_fn=value)
 
 
 def observe(data: VARData, position: Position) -> None:

@@ -157,11 +157,9 @@ class SVAR(VARModel):
 
     @staticmethod
     def density(data: VARData) -> None:
-        handler, recorded = layout.taking_recorded_draws(data)
-        with handler:
+        with layout.taking_recorded_draws(data):
             position = _family(data).sites(data)
-        if not recorded:
-            numpyro.deterministic("coefficients", data.coefficients(position["free"]))
+        numpyro.deterministic("coefficients", data.coefficients(position["free"]))
 
     @staticmethod
     def initial(key: PRNGKeyArray, data: VARData) -> Position:
