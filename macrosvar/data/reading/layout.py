@@ -39,10 +39,10 @@ from macrosvar.data.reading.timeline import (
     dated_blocks,
     find_timeline,
 )
-from macrosvar.data.record import ignored, pass_over, quoted, use
+from macrosvar.data.record import ignored, pass_over, quoted, recording, use
 from macrosvar.data.spread import side_by_side
 from macrosvar.data.stamps import stamp
-from macrosvar.errors import DataError, DataWarning, listing, warn
+from macrosvar.errors import DataError, DataWarning, listing, quietly, warn
 
 _STATUS = re.compile(r"(?:(?<=\d) +|(?<=^:) *)[a-z@]{1,4}$|(?<=^:) *@?[A-Z]$")
 _CLOCK = re.compile(r"\d:\d\d")
@@ -92,10 +92,12 @@ def _table(grid: Grid, kinds: np.ndarray, options: Options) -> Labelled:
 def _side_by_side(grid: Grid, kinds: np.ndarray, blocks: list[slice], options: Options) -> Labelled:
     """Tables that each have their own dates, joined on them."""
     each, parts, titles = replace(options, columns=replace(options.columns, date=None, values=())), [], []
+    grids = []
     for block in blocks:
         rows = (kinds[:, block] != EMPTY).any(axis=1)
-        own = replace(grid, cells=grid.cells[rows, block], lines=grid.lines[rows])
-        parts.append(_table(own, kinds[rows, block], each))
+        grids.append((replace(grid, cells=grid.cells[rows, block], lines=grid.lines[rows]), kinds[rows, block]))
+    for own, its_kinds in _of_one_frequency(grids, each):
+        parts.append(_table(own, its_kinds, each))
         titles += [next(filter(None, as_labels(own.cells[0])))] * len(parts[-1].keys)
     lines, header = parts[0].labels.columns, parts[0].header
     if header is None or any(part.labels.shape[1] != len(lines) for part in parts):
@@ -107,6 +109,26 @@ def _side_by_side(grid: Grid, kinds: np.ndarray, blocks: list[slice], options: O
     wanted = _chosen(pd.Index(labels[header]), np.ones(len(labels), dtype=bool), options)
     keys, country, series = _keys(labels := labels[wanted].reset_index(drop=True), header, options)
     return Labelled(values.loc[:, wanted].set_axis(labels.index, axis=1), keys, country, series, header, labels=labels)
+
+
+def _of_one_frequency(grids: list[tuple[Grid, np.ndarray]], options: Options) -> list[tuple[Grid, np.ndarray]]:
+    """Of tables side by side that differ in frequency, those of the one asked for."""
+    try:
+        with quietly(), recording():
+            parts = [_table(*grid, replace(options, frequency=None)) for grid in grids]
+    except DataError:  # The frequency may be needed to read the dates, and any other fault will show again.
+        return grids
+    codes = [frequency_of(part.values.index) for part in parts]
+    if len(set(codes)) == 1:
+        return grids
+    if options.frequency not in codes:
+        raise DataError(
+            f"The series stand beside dates of different frequencies ({listing(dict.fromkeys(codes))}). Read those of "
+            f"one at a time, such as frequency={codes[0]!r}."
+        )
+    for part, code in zip(parts, codes, strict=True):
+        pass_over(quoted(part.keys.iloc[:, -1]) * (code != options.frequency), "another frequency")
+    return [grid for grid, code in zip(grids, codes, strict=True) if code == options.frequency]
 
 
 def _unfold_calendar(found: Labelled) -> Labelled:

@@ -88,6 +88,9 @@ def _doubt_countries(headings: pd.Series) -> None:
             advice = f" If they join a country and a series, pass separator={mark!r}."
     if not advice and country_share(headings) < 0.5:
         advice = " If they are one country's series, use read_table."
+        for mark, end in ((" ", 0), (" ", -1), ("-", 0), ("-", -1)):
+            if country_share(heading.split(mark)[end] for heading in headings) >= 0.5:
+                advice = f" If they join a country and a series, pass separator={mark!r}."
     warn(
         f"The columns {listing(headings, 4)} were taken as countries, with one series called 'value'. Pass name= "
         f"to name it.{advice}",

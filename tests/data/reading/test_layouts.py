@@ -127,6 +127,14 @@ def test_a_label_spelled_in_two_ways(save):
         ms.read_table(save(lines("country,year,y | us,2001,1 | US,2002,2 | DE,2001,3 | DE,2002,5")))
 
 
+def test_series_beside_dates_of_different_frequencies(save):
+    path = save(lines("date,A,date,B | 2020Q1,1,2020-01,3 | 2020Q2,2,2020-02,4 | ,,2020-03,6"))
+    with pytest.raises(ms.DataError, match="frequency='Q'"):
+        ms.read_table(path)
+    check(ms.read_table(path, frequency="Q"), "2020Q1", {"A": [1, 2]})
+    check(ms.read_table(path, frequency="M"), "2020-01", {"B": [3, 4, 6]})
+
+
 def test_dummies_and_floors_are_no_codes(save):
     rows = zip(
         range(2000, 2007),
