@@ -44,8 +44,10 @@ class Estimate(ShownAsTable):
     _origin: Origin = UNKNOWN
 
     def __init__(
-        self, draws: xr.DataArray, *, _observed: xr.DataArray | None = None, _origin: Origin = UNKNOWN
+        self, draws: xr.DataArray, *, _observed: xr.DataArray | None = None, _origin: Origin | None = None
     ) -> None:
+        if _origin is None:  # made by hand, perhaps by arithmetic that xarray carried a unit through
+            _origin, draws = UNKNOWN, units.without_unit(draws)
         if "draw" not in draws.dims:
             raise SpecificationError(f"An Estimate needs a dimension called 'draw', but got {draws.dims}.")
         for strand in _origin.strands:

@@ -22,6 +22,10 @@ def in_units_of(draws: xr.DataArray, attrs: dict[str, Any]) -> xr.DataArray:
     return draws
 
 
+def without_unit(draws: xr.DataArray) -> xr.DataArray:
+    return in_units_of(draws, {name: value for name, value in draws.attrs.items() if name not in ("unit", "cumulated")})
+
+
 def _cumulated(array: xr.DataArray) -> tuple[list[str], bool]:
     """The responses at hand that are running sums, and whether those are all."""
     listed = array.attrs.get("cumulated", [])

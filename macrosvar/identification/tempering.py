@@ -187,7 +187,9 @@ class Populations:
             self.thinning *= 2
 
     def _statistics(self) -> Float[np.ndarray, "statistic chain"]:
-        return self.statistics(np.asarray(self.state.chains.source), np.moveaxis(self.state.directions, -1, 0))
+        return self.statistics(
+            np.asarray(self.state.chains.source), np.moveaxis(np.asarray(self.state.directions), -1, 0)
+        )
 
     def _move(self, chains: Chains, level: float, sweeps: int, adapt: bool = False) -> Moved:
         seed = self.rng.integers(2**32, size=2, dtype=np.uint32)

@@ -1,5 +1,7 @@
 """A warning where explosive draws swamp the means of a result."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
@@ -42,7 +44,8 @@ def _strays(values: Float[np.ndarray, "draw time *path"]) -> tuple[Int[np.ndarra
     total = int(np.prod(shape))
     places = np.unravel_index(np.unique((np.arange(_PATHS) * 0.6180339887 % 1 * total).astype(int)), shape)
     when = np.unique(np.linspace(0, times - 1, _TIMES).astype(int))
-    some = values[(slice(None), when[:, None], *places)]
+    index: tuple[Any, ...] = slice(None), when[:, None], *places
+    some = values[index]
     bulk = some[evenly(count, min(count, _DRAWS))]
     with np.errstate(all="ignore"):
         median = np.median(bulk, axis=0)
@@ -61,7 +64,7 @@ def _warn(
 ) -> None:
     if np.median(largest_roots_of(systems, source[strays], 1.0)) < _GROWTH ** (1 / max(steps, 1)):
         return
-    share = max(np.mean(some_roots(systems, source) >= 1), 1 / len(source))
+    share = max(float(np.mean(some_roots(systems, source) >= 1)), 1 / len(source))
     warn(
         f"About {100 * share:.2g}% of the draws are explosive, with a root of one or more, and they swamp the mean and "
         f"the sd of the {draws.name} and can widen its bands. Read the median, or drop them with fit.trim(1)."

@@ -107,8 +107,11 @@ def _parts(item: Item) -> Iterator[Part]:
             yield from _parts(item.plot())
         except SpecificationError as error:
             yield Part("text", f"No figure. {error}")
-        if unit := "percent" if isinstance(item, Connectedness) else getattr(item, "least", item).unit:
-            yield Part("text", f"Unit: {unit}." + " Intervals hold 68%." * (not isinstance(item, Connectedness)))
+        if isinstance(item, Connectedness):
+            yield Part("text", "Posterior means, in percent.")
+        else:
+            unit = (item if isinstance(item, Estimate) else item.least).unit
+            yield Part("text", "Intervals hold 68%." + f" Unit: {unit}." * bool(unit))
         yield from _parts(item.table() if isinstance(item, Connectedness) else item.summary())
     else:
         raise SpecificationError(f"A report takes results, figures, tables and text, not {type(item).__name__}.")

@@ -16,6 +16,7 @@ from macrosvar.estimates.convergence import element_name, r_hat_and_ess
 from macrosvar.estimates.display import ShownAsText
 from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.estimates.summary import DEFAULT_PROB, STATISTICS, statistics
+from macrosvar.estimates.units import in_units_of, measured
 from macrosvar.identification.scheme import Scheme
 from macrosvar.outputs.identifying import identify
 from macrosvar.outputs.stability import LIMIT, quick_count, stable_draws
@@ -75,12 +76,15 @@ class Fit(SystemOutputs, ShownAsText):
         coords = {key: value for key, value in array.coords.items() if key not in ("chain", "draw")}
         return self.estimate(xr.DataArray(self._pooled(name), coords, array.dims[1:], name))
 
-    def estimate(self, draws: xr.DataArray, rows: Int[np.ndarray, " draw"] | None = None) -> Estimate:
+    def estimate(
+        self, draws: xr.DataArray, rows: Int[np.ndarray, " draw"] | None = None, unit: str | None = None
+    ) -> Estimate:
         """Your own function of the posterior, as an `Estimate` that knows it came from this fit.
 
         ``draws`` has the chains one after another along ``draw``. If it covers only some, ``rows`` are their positions.
         """
-        return sourced(draws, self._origin if rows is None else self._origin.drawn(np.asarray(rows)))
+        origin = self._origin if rows is None else self._origin.drawn(np.asarray(rows))
+        return sourced(in_units_of(draws, measured(unit)), origin)
 
     def summary(self, parameters: str | Sequence[str] | None = None, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """A row for each element: the columns of `Estimate.summary`, with ArviZ's ``r_hat`` and ``ess_bulk``.
@@ -215,12 +219,19 @@ class Fit(SystemOutputs, ShownAsText):
             lines.append(f"  {name} ({shape})" if shape else f"  {name}")
         return "\n".join(lines + self._stability_lines)
 
+    def _holds_systems(self) -> bool:
+        """Not so where a model of your own does not record what its form reads."""
+        try:
+            return bool(self._systems.draws)
+        except (KeyError, SpecificationError):
+            return False
+
     @cached_property
     def _stability_lines(self) -> list[str]:
         lines = []
         if "stability" in self.attrs:
             lines.append(f"Stability as sampled: {self.attrs['stability']['text']}")
-        elif self.structure is not None:
+        elif self.structure is not None and self._holds_systems():
             date = self.structure.dates[-1] if self._roots_drift else None
             found = self.stability(date=date, draws=quick_count(self._systems))
             lines.append(f"Stability{'' if date is None else f' at {date}'}: {found}")

@@ -6,6 +6,7 @@ thinned or extended, with nothing to store, and no two fits are confused because
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,8 @@ class Origin:
             shape = array.shape[2:] or (1,)
             if array.size and array.dtype.kind in "biuf":
                 flat = np.unique((np.arange(_DIGESTED) * _GOLDEN % 1 * np.prod(shape)).astype(int))
-                values = array.reshape(*array.shape[:2], *shape)[(..., *np.unravel_index(flat, shape))]
+                index: tuple[Any, ...] = ..., *np.unravel_index(flat, shape)
+                values = array.reshape(*array.shape[:2], *shape)[index]
                 bits = np.ascontiguousarray(values.reshape(len(chains), -1), float).view(np.uint64)
                 digests += _scrambled(bits + flat.astype(np.uint64)).sum(axis=1)
         keys = _scrambled(digests + occurrences(digests).astype(np.uint64))  # a rejected move repeats a draw

@@ -28,6 +28,13 @@ def test_an_attribute_set_on_a_built_model_warns():
             setattr(model, name, value)
 
 
+def test_lags_to_compare_are_a_list_or_a_slice_and_a_pair_warns():
+    model = ms.SVAR(simulated_var(), 4, prior=ms.ConjugateMinnesota())
+    assert list(model.marginal_likelihoods(slice(2, 4), [0.2]).index) == [2, 3, 4]
+    with pytest.warns(ms.MacroSVARWarning, match="just these two"):
+        assert list(model.marginal_likelihoods((2, 4), [0.2]).index) == [2, 4]
+
+
 def test_an_outcome_among_its_own_regressors_warns():
     data = simulated_var()
     with pytest.warns(ms.DataWarning, match="'a' is y itself"):

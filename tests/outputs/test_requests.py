@@ -161,5 +161,6 @@ def test_results_and_figures_state_their_units(fit, shocks):
     assert paths.combine({"c": 2}).unit.endswith("; cumulated") and (paths - paths).unit == paths.unit
     spillovers = fit.connectedness(5)
     assert "fraction" in spillovers.total.unit and (100 * spillovers.total).unit is None
+    assert ms.Estimate(100 * spillovers.total.draws).unit is None
     assert spillovers.table().attrs["unit"] == "percent" and "percent" in str(spillovers.table())
     assert "fraction" in shocks.fevd(5).unit

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from scipy.optimize import minimize_scalar
 
 from macrosvar.errors import SpecificationError, check_count, listing, warn
+from macrosvar.estimates.selection import warn_of_pair
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
 from macrosvar.models.parts.coefficients import CoefficientPrior, is_prior, prior_name
@@ -42,7 +43,7 @@ class SVAR(VARModel):
         p.
     foreign_block
         Series that the others do not affect, as a large economy beside a small one. Their equations hold no
-        domestic lags, exactly, and they come first in the results.
+        domestic lags, exactly, and they come first in the results, in the order of ``data``.
     exogenous
         Series for x_t, in every equation: a table matched by date, or names of columns of ``data``.
     constant, trend
@@ -96,7 +97,7 @@ class SVAR(VARModel):
         return self._evidence(self._design, self._conjugate())
 
     def marginal_likelihoods(
-        self, lags: Iterable[int] | None = None, tightness: Iterable[float] = _TIGHTNESSES
+        self, lags: Iterable[int] | slice | None = None, tightness: Iterable[float] = _TIGHTNESSES
     ) -> pd.DataFrame:
         """Log marginal likelihoods, with a row for each number of lags and a column for each tightness.
 
@@ -107,7 +108,7 @@ class SVAR(VARModel):
         rows = [[self._evidence(design, replace(prior, tightness=value)) for value in columns] for design in designs]
         return pd.DataFrame(rows, pd.Index([design.lags for design in designs], name="lags"), columns)
 
-    def tuned(self, lags: Iterable[int] | None = None) -> "SVAR":
+    def tuned(self, lags: Iterable[int] | slice | None = None) -> "SVAR":
         """The model with the lags and the tightness that maximise `marginal_likelihoods`, on all the data.
 
         ``lags`` are the candidates; by default from one to this model's. See ``.lags`` and ``.prior`` for the choice.
@@ -141,8 +142,15 @@ class SVAR(VARModel):
             prior, scales=dict(zip(table.columns, (np.diagonal(self.data.prior.root) ** 2).tolist(), strict=True))
         )
 
-    def _shorter(self, lags: Iterable[int] | None) -> list[Design]:
-        orders = [check_count("lags", order) for order in (range(1, self.lags + 1) if lags is None else _listed(lags))]
+    def _shorter(self, lags: Iterable[int] | slice | None) -> list[Design]:
+        given = slice(None) if lags is None else lags
+        spanned = (
+            range(given.start or 1, (given.stop or self.lags) + 1, given.step or 1)
+            if isinstance(given, slice)
+            else given
+        )
+        orders = [check_count("lags", order) for order in _listed(spanned)]
+        warn_of_pair("numbers of lags", lags, orders[-1] - orders[0])
         if max(orders) > self.lags:
             raise SpecificationError(
                 f"To compare up to {max(orders)} lags on the same dates, build the model with that many."
