@@ -61,6 +61,9 @@ class CompiledFunction(signatures.Compiled):
             return self.jitted(frozen)
         return self._program(frozen).executable(frozen)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return CompiledFunction, (self.__wrapped__, self._brief)
+
     def program(self, *arguments: Any) -> Program:
         """What a call runs. An array may be given as its ``jax.ShapeDtypeStruct``."""
         return self._program(freeze(arguments))
@@ -98,7 +101,14 @@ def compiled(function: F) -> F:
     Use this rather than ``jax.jit`` around batched linear algebra: see `in_small_pieces`. A process holds a bounded
     number of these programs, and later processes find them in the cache on disk.
     """
-    return cast(F, CompiledFunction(function))
+    own = CompiledFunction(function)
+
+    @functools.wraps(function)  # a plain function, which binds as a method and is pickled by its name
+    def call(*arguments: Any) -> Any:
+        return own(*arguments)
+
+    vars(call).update(jitted=own.jitted, program=own.program)
+    return cast(F, call)
 
 
 @jax.jit

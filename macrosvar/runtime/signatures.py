@@ -114,6 +114,8 @@ def _described(value: object, depth: int = 0) -> object:
         case FunctionType() if _is_ours(value) and value.__code__.co_filename.startswith(str(_ROOT)):
             closed = (cell.cell_contents for cell in value.__closure__ or ())
             return value.__module__, _code_digest(value.__code__), each(value.__defaults__, *closed)
+        case Compiled():
+            return each(value.__wrapped__)
         case functools.partial():
             return each(value.func, value.args, value.keywords)
         case tuple() | list():
