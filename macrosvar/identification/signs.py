@@ -23,6 +23,7 @@ from macrosvar.identification.restrictions import Shock
 from macrosvar.identification.scheme import Identified, Scheme, evenly
 from macrosvar.identification.tempering import CHAINS, Populations, worth
 from macrosvar.identification.weights import log_weights
+from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.structure.labels import Label, Labels, display
 from macrosvar.structure.systems import Systems
@@ -103,6 +104,8 @@ class SignRestrictions(Scheme):
 
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         structure = systems.structure
+        size = 8 * draws * len(structure.variables) * len(self.shocks)
+        require_room(size, f"The shocks of {draws:,} draws", "Ask for fewer draws.")
         plan, frames, story = prepare(self.shocks, systems)
         search = Search(plan, frames.rows, seed)
         scales = structure.observations.std().to_numpy() if self.standardize else np.ones(len(structure.variables))
