@@ -16,7 +16,7 @@ from macrosvar.storage import checkpoint, netcdf
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.parametrize("version", range(1, netcdf.VERSION))
+@pytest.mark.parametrize("version", range(1, netcdf.VERSION + 1))
 def test_saved_shocks_of_every_version_open(version):
     shocks = ms.load(FIXTURES / f"simulated-v{version}.nc")
     posterior, names = shocks.fit.posterior, ["sim_output", "sim_rate"]
@@ -28,7 +28,7 @@ def test_saved_shocks_of_every_version_open(version):
         np.testing.assert_allclose(found.irf(1).draws, np.stack([impact, lag @ impact], axis=1), atol=1e-12)
 
 
-@pytest.mark.parametrize("version", range(1, checkpoint.VERSION))
+@pytest.mark.parametrize("version", range(1, checkpoint.VERSION + 1))
 def test_checkpoints_of_every_version_are_read(version):
     snapshot = checkpoint.read_checkpoint(FIXTURES / f"simulated-v{version}.checkpoint").snapshot
     posterior = ms.load(FIXTURES / "simulated-v1.nc").fit.posterior
@@ -78,6 +78,26 @@ def test_released_shocks_give_the_same_responses(expected, name):
     np.testing.assert_allclose(responses, expected[f"{name}/irf"], rtol=1e-9, atol=1e-12)
 
 
+FORMAT_2 = FIXTURES / "format-2"
+
+
+@pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
+@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_2.glob("*.checkpoint")))
+def test_version_2_files_open_without_their_model_which_can_be_built_again(name, monkeypatch):
+    """`tests/fixtures/convert.py` wrote them from the release's draws."""
+    before = ms.load(RELEASED / f"{name}.fit.nc")
+    with monkeypatch.context() as patch:
+        patch.delattr(identity, "rebuilt")
+        fits = [ms.load(FORMAT_2 / f"{name}.{kind}") for kind in ("fit.nc", "checkpoint")]
+    for fit in fits:
+        assert type(fit) is type(before)
+        assert fit.posterior.identical(before.posterior)
+        assert fit.constant_data.identical(before.constant_data)
+        assert before.structure is None or fit.structure.form == before.structure.form
+    rebuilt = identity.rebuilt(fits[0]._continuation.arguments, name, "")
+    assert identity.as_built(rebuilt) == identity.as_built(released_model(name))
+
+
 def test_every_argument_says_what_it_was_in_the_release():
     """A new argument or field of these needs a row in `released.DEFAULTS`."""
     for name, defaults in released.DEFAULTS.items():
@@ -120,7 +140,7 @@ def test_a_changed_sampler_with_a_state_of_the_same_size_leaves_a_released_folde
     for source, target in (("fit.nc", "done.nc"), ("checkpoint", "begun.checkpoint")):
         shutil.copy(RELEASED / f"svar.{source}", tmp_path / target)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    monkeypatch.setattr(ms.SVAR, "_revision", 99)
+    monkeypatch.setattr(model, "_revision", 99)
     fits = ms.sample_many({"done": model, "begun": model}, checkpoint=tmp_path, draws=8, **SETTINGS, method="gibbs")
     assert [("sampler of SVAR has changed" in str(error)) for error in fits.errors.values()] == [True, True]
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
