@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped, UInt64
 
+from macrosvar.runtime.memory import let_go
+
+_BLOCK_BYTES = 2**24
 _DIGESTED = 32  # elements of each array
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no pattern of zeros in a matrix
 
@@ -48,7 +51,12 @@ class Origin:
             if array.size and array.dtype.kind in "biuf":
                 flat = np.unique((np.arange(_DIGESTED) * _GOLDEN % 1 * np.prod(shape)).astype(int))
                 index: tuple[Any, ...] = ..., *np.unravel_index(flat, shape)
-                values = array.reshape(*array.shape[:2], *shape)[index]
+                whole, step = array.reshape(*array.shape[:2], *shape), max(_BLOCK_BYTES // array[:, 0].nbytes, 1)
+                blocks = []
+                for first in range(0, array.shape[1], step):  # the draws may be on disk
+                    blocks.append(whole[:, first : first + step][index])
+                    let_go([array])
+                values = np.concatenate(blocks, axis=1)
                 bits = np.ascontiguousarray(values.reshape(len(chains), -1), float).view(np.uint64)
                 digests += _scrambled(bits + flat.astype(np.uint64)).sum(axis=1)
         keys = _scrambled(digests + occurrences(digests).astype(np.uint64))  # a rejected move repeats a draw
