@@ -6,6 +6,9 @@ import pytest
 
 import macrosvar as ms
 from macrosvar import Response, Shock, SignRestrictions
+from macrosvar.identification.narrative import Tally, narrative_log_weights
+from macrosvar.identification.plan import prepare
+from macrosvar.results.fit import systems_of
 from tests.helpers import assert_within_error, simulated_var
 from tests.outputs import oracle
 
@@ -61,13 +64,20 @@ def test_an_instrument_counts_a_downweighted_date_by_its_weight():
     assert_within_error(ours.mean(axis=0), np.mean(expected, axis=0), np.std(expected, axis=0) * np.sqrt(2 / 1000))
 
 
-@pytest.mark.slow
-def test_capped_narrative_weights_and_a_search_cut_short_warn(fit):
+def test_narrative_weights_that_are_capped_warn(fit):
     episode = ms.Narrative(DATA.index[40], variable="c", contribution="overwhelming")
-    rare = Shock("s", Response("c", lower=0, upper=1e-4), episode)
-    with pytest.warns(ms.ConvergenceWarning) as said:
-        fit.identify(SignRestrictions(rare), 100)
-    assert any("weights are capped" in str(warning.message) for warning in said)
+    plan, _, story = prepare([Shock("s", episode)], systems_of(fit))
+    rotation, tally = oracle.recursive(systems(fit)[0].F[::-1]), Tally()  # only its first shock moves c
+    arguments = plan, systems_of(fit), story, np.array([0])
+    narrative_log_weights(*arguments, rotation[None], np.random.default_rng(0), tally)
+    assert (tally.capped, tally.whole) == (0, 1)
+    narrative_log_weights(*arguments, rotation[None, :, ::-1], np.random.default_rng(0), tally)
+    with pytest.warns(ms.ConvergenceWarning, match="100% of the narrative weight"):
+        tally.report()
+
+
+@pytest.mark.slow
+def test_a_search_for_bounds_that_is_cut_short_warns(fit):
     narrow = Shock("s", Response("a", lower=0.5, upper=0.52), Response("b", lower=0.1, upper=0.11))
     with pytest.warns(ms.ConvergenceWarning, match="bounds are too narrow"):
         fit.robust_bounds(SignRestrictions(narrow), 0, responses="c", draws=6, sweeps=1)

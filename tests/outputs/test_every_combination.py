@@ -243,7 +243,7 @@ def shock_outputs(shocks, draws, baseline):
 
 def check_baseline(baseline, draws, terms):
     """A free forecast, standardised by the oracle's mean and covariance, is standard normal."""
-    future = np.array([[{"constant": 1.0, **OIL}[name] for name in terms]] * 2)
+    future = np.array([[{"constant": 1.0, "trend": 30 + step, **OIL}[name] for name in terms] for step in (0, 1)])
     scores = []
     for values, draw in zip(baseline, draws, strict=True):
         loadings = draw.at(-1).loadings(2)
