@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.saving import is_portable
-from macrosvar.structure.systems import Systems
+from macrosvar.structure.systems import LARGE, Systems
 
 HORIZONS = (0, 1, 2, 4, 8, 12, 20)
 _MOST_SHOCKS, _MOST_RESPONSES = 4, 16
@@ -32,21 +33,27 @@ def parameters(fit: Fit) -> dict[str, Estimate]:
 def responses_and_sds(fit: Fit) -> dict[str, Estimate]:
     """Every forecast error's sd, and some responses to some recursive shocks; at three dates if the system drifts.
 
-    They depend only on the reduced form, so on no sign or order of a model's factors or shocks.
+    They depend only on the reduced form, so on no sign or order of a model's factors or shocks. A large system
+    has one date, generalised shocks and only some sds, which need no whole covariance.
     """
     systems = systems_of(fit)
     structure, names = systems.structure, np.array(systems.structure.variables.names)
     shocks, rows = _spaced(len(names), _MOST_SHOCKS), _spaced(len(names), _MOST_RESPONSES)
     dates = np.unique(np.array([1, 3, 5]) * len(structure.dates) // 6) if structure.form.drifts() else np.array([-1])
+    measured = names
     if structure.form.name == "svar":
         found = [_of_plain_var(systems, shocks, rows)]
+    elif len(names) >= LARGE:
+        among = _spaced(len(rows), _MOST_SHOCKS)
+        dates, shocks, measured = dates[len(dates) // 2 :][:1], rows[among], names[rows]
+        found = [systems.at(int(dates[0])).map(_of_large_system, shared=(among, rows))]
     else:
         found = [systems.at(int(date)).map(_of_system, shared=(shocks, rows)) for date in dates]
     responses, sds = (np.stack(part, axis=1) for part in zip(*found, strict=True))
     date = {"date": structure.dates[dates].astype(str).to_numpy()}
     labels = {
         "response": date | {"horizon": list(HORIZONS), "response": names[rows], "shock": names[shocks]},
-        "error_sd": date | {"response": names},
+        "error_sd": date | {"response": measured},
     }
     arrays = [
         xr.DataArray(values, coords, ("draw", *coords), name)
@@ -68,6 +75,19 @@ def _of_system(
     impulses = first if system.contemporaneous is None else system.contemporaneous @ first
     responses = propagate(system, impulses, HORIZONS[-1]).at[0].set(first)  # with its zeros exact
     return responses[np.array(HORIZONS)][:, rows], jnp.sqrt(jnp.diagonal(covariance))
+
+
+def _of_large_system(
+    system: LinearSystem, among: Int[Array, " shock"], rows: Int[Array, " response"]
+) -> tuple[Float[Array, "horizon response shock"], Float[Array, " response"]]:
+    """The responses of ``rows`` to generalised shocks to some ``among`` them, and their sds."""
+    chosen = jnp.eye(len(system.factor))[:, rows]
+    if system.contemporaneous is not None:
+        chosen = lu_solve(lu_factor(system.contemporaneous), chosen, trans=1)
+    loadings = system.factor.T @ chosen
+    sds = jnp.linalg.norm(loadings, axis=0)
+    responses = propagate(system, system.factor @ (loadings / sds)[:, among], HORIZONS[-1])
+    return responses[np.array(HORIZONS)][:, rows], sds
 
 
 def _of_plain_var(

@@ -14,6 +14,7 @@ import pytest
 import macrosvar as ms
 from macrosvar.inference import gibbs, runner
 from macrosvar.kernels.random import normal
+from macrosvar.kernels.system import LinearSystem
 from macrosvar.runs import sampling, until, watched
 from macrosvar.runtime import memory
 from tests.helpers import simulated_var
@@ -183,3 +184,19 @@ def test_the_watched_responses_are_the_recursive_ones(x64):
     np.testing.assert_allclose(watched.responses_and_sds(fit)["response"].draws, expected, atol=1e-12)
     every = np.arange(3)
     np.testing.assert_allclose(fit._systems.map(watched._of_system, shared=(every, every))[0], expected, atol=1e-12)
+
+
+def test_a_large_system_s_watched_responses_are_the_generalised_ones(x64):
+    rng, rows, among = np.random.default_rng(0), np.array([0, 2, 3]), np.array([0, 2])
+    current, lag, factor = (
+        np.eye(4) + 0.2 * rng.normal(size=(4, 4)),
+        0.2 * rng.normal(size=(4, 4)),
+        rng.normal(size=(4, 5)),
+    )
+    responses, sds = watched._of_large_system(LinearSystem(lag[None], np.zeros((4, 0)), factor, current), among, rows)
+    inverse = np.linalg.inv(current)
+    covariance = inverse @ factor @ factor.T @ inverse.T
+    impact = (covariance / np.sqrt(np.diag(covariance)))[:, rows[among]]
+    expected = [(np.linalg.matrix_power(inverse @ lag, horizon) @ impact)[rows] for horizon in watched.HORIZONS]
+    np.testing.assert_allclose(responses, expected, atol=1e-12)
+    np.testing.assert_allclose(sds**2, np.diag(covariance)[rows])
