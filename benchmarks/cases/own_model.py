@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS
 import macrosvar as ms
 from benchmarks.harness import ROOT, SHARED, Row, Timing, ess, timed
 
-SWEEPS, WARMUP, NUTS_DRAWS, REPEATS = 20_000, 500, 500, 2
+SWEEPS, WARMUP, NUTS_DRAWS, REPEATS = 20_000, 300, 300, 2
 
 
 def from_the_manual(name: str, namespace: dict[str, Any]) -> tuple[type[ms.VARModel], int]:
@@ -41,7 +41,7 @@ def gibbs(model: ms.VARModel) -> Timing:
 
 
 def numpyro_nuts(model: ms.VARModel) -> Timing:
-    """With NumPyro's defaults, in double precision, and compiled once for all repeats."""
+    """With NumPyro's defaults, in double precision, and compiled before it is timed."""
 
     @jax.jit
     def draws(seed: int) -> Any:
@@ -50,7 +50,7 @@ def numpyro_nuts(model: ms.VARModel) -> Timing:
         return chain.get_samples(group_by_chain=True)
 
     with ms.float64():
-        return timed(draws, repeats=REPEATS, first=lambda: draws.lower(0).compile())
+        return timed(draws, repeats=1, first=lambda: draws.lower(0).compile())
 
 
 def run() -> Iterator[Row]:

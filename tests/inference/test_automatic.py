@@ -1,11 +1,14 @@
 """Derived sweeps: the families found, that their draws are the conditionals, and that a wrong guess is harmless."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.extend.core import jaxpr_as_fun
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -13,6 +16,7 @@ import macrosvar as ms
 from macrosvar.inference import automatic, check_joint, conditional, gibbs, nuts
 from macrosvar.inference.derived import plan
 from macrosvar.inference.derived.families import FAMILIES
+from macrosvar.inference.derived.unrolling import unrolled
 from tests.helpers import assert_within_error
 
 Y = np.random.default_rng(0).normal(size=(6, 2))  # simulated
@@ -82,6 +86,23 @@ def test_a_family_read_off_a_density_has_its_log_density_and_scipys_draws(x64, f
     assert np.ptp(gaps) < 1e-3  # the laws above are made in single precision
     others = theirs.rvs(20_000, random_state=0).reshape(20_000, -1)
     assert stats.ks_2samp(values.reshape(20_000, -1), others).pvalue.min() > 1e-3 / 24
+
+
+def test_tiny_solves_that_are_written_out_agree_with_numpy(x64):
+    a, b = np.random.default_rng(0).uniform(1, 2, (2, 16, 3, 3))
+    cases = list(itertools.product([False, True], repeat=4))
+
+    def solves(a, b):
+        names = ("left_side", "lower", "transpose_a", "unit_diagonal")
+        return [jax.lax.linalg.triangular_solve(a, b, **dict(zip(names, case, strict=True))) for case in cases]
+
+    traced = jax.make_jaxpr(jax.jit(solves))(a, b)
+    program = traced.replace(jaxpr=unrolled(traced.jaxpr))
+    assert "triangular_solve" not in str(program)
+    for (left, lower, transposed, unit), found in zip(cases, jaxpr_as_fun(program)(a, b), strict=True):
+        matrix = np.where(unit * np.eye(3), 1, np.tril(a) if lower else np.triu(a))
+        matrix = matrix.mT if transposed else matrix
+        np.testing.assert_allclose(matrix @ found if left else found @ matrix, b)
 
 
 def bumped(data):

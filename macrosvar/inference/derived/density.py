@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import biject_to
 
 from macrosvar.inference.composition import Position
+from macrosvar.inference.derived.unrolling import unrolled
 from macrosvar.inference.sites import Density, Law, Site, latent_sites, traced
 from macrosvar.kernels import random
 
@@ -35,9 +36,10 @@ def partial_sums(density: Density, data: Any, shapes: Mapping[str, Any]) -> Call
     """For any names, the sum of those terms as a function of the position, which computes nothing else."""
     trace = jax.make_jaxpr(lambda position: terms(density, data, position), return_shape=True)
     whole, every = trace(dict(shapes))
+    quick = unrolled(whole.jaxpr)
 
     def some(names: Collection[str]) -> LogDensity:
-        program = dce_jaxpr(whole.jaxpr, [name in names for name in sorted(every)], instantiate=True)[0]
+        program = dce_jaxpr(quick, [name in names for name in sorted(every)], instantiate=True)[0]
         function = jax.jit(
             lambda *values: sum(jaxpr_as_fun(ClosedJaxpr(program, whole.consts))(*values), jnp.zeros(()))
         )
