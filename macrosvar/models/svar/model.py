@@ -181,9 +181,9 @@ class SVAR(VARModel):
     _adapted = staticmethod(layout.seeing_coefficients)
 
     def _prior_run(self) -> tuple[Sampler, Any]:
-        """With dummy observations, independent normal coefficients need the Gibbs sampler on those rows alone."""
-        if self.data.dummies and _family(self.data) is independent and self.density is SVAR.density:
-            return Sampler(SVAR.initial, SVAR.sweep, self.record), self.data.prior_only
+        """With dummy observations, the prior is the posterior given those rows alone."""
+        if self.data.dummies and self.density is SVAR.density:
+            return Sampler(SVAR.initial, SVAR.sweep, self.record, _family(self.data) is conjugate), self.data.prior_only
         return super()._prior_run()
 
     def _samplers(self) -> Mapping[str, Sampler]:
