@@ -54,6 +54,7 @@ from .models.svar.priors import Minnesota as Minnesota
 from .models.tvp_gvar import TVPGVAR as TVPGVAR
 from .models.tvp_gvar import FixedDrift as FixedDrift
 from .models.tvp_gvar import LearnedDrift as LearnedDrift
+from .models.tvp_gvar import TrainingSample as TrainingSample
 from .models.var import VARModel as VARModel
 from .models.volatility import StochasticVolatility as StochasticVolatility
 from .outputs.stability import StabilityError as StabilityError

@@ -41,6 +41,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "GVARPrior": {
         **_VOLATILITY, "shrinkage": "minnesota", "persistence": 1.0, "tightness": None, "constant_variance": 100.0,
         "mu_mean": 0.0, "mu_sd": 10.0, "volatility_floor": 0.05, "error_correction": True, "standardize": True,
+        "root_scale": 0.0,
     },
     "GlobalUnit": {
         "weights": None, "feedback": None, "affects": None, "current_feedback": False,
@@ -50,7 +51,8 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "LearnedDrift": {
         **_DRIFTING, "standardize": True, "initial_scale": 1.0, "drift_scale": 0.01, "shape": None,
-        "shrinkage_shape": 0.01, "shrinkage_rate": 0.01,
+        "shrinkage_shape": 0.01, "shrinkage_rate": 0.01, "persistence": 0.0, "constant_drift": None,
+        "error_correction": False, "drift_confidence": None,
     },
     "FixedDrift": {
         **_DRIFTING, "standardize": False, "drift_variance": 0.1, "triangular_drift_variance": None,

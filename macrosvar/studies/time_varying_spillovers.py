@@ -8,13 +8,14 @@ ep, r and lr, 1979Q2-2013Q4), ``global.csv`` (poil), ``trade_flows.csv`` (yearly
 """
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options, convergence, interval
+from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence, interval
 
 REGIONS = {
     "Western Europe": ["AT", "BE", "DE", "ES", "FI", "FR", "IT", "NL", "GB", "CH", "NO", "SE"],
@@ -33,12 +34,20 @@ DETERMINANTS = [
     *("trade_gdp", "ka_open", "capital_controls", "current_account_gdp", "reserves_gdp", "foreign_assets_gdp"),
     *("foreign_liabilities_gdp", "private_debt_gdp", "government_debt_gdp", "log_gdp", "log_population"),
 ]
+IMPACT, LATER = 0, 7
+"""The paper's t = 1, which it calls the impact, and its t = 8."""
 CLAIMS = {  # the series, the horizon and the sign
-    "Output falls abroad, and stays down": ("dy", 8, -1),
-    "Prices fall abroad in the short run": ("dp", 1, -1),
-    "Foreign short rates follow the US rate": ("i", 1, 1),
-    "The dollar rises in real terms": ("de", 1, 1),
+    "Output falls abroad, and stays down": ("dy", LATER, -1),
+    "Prices fall abroad in the short run": ("dp", IMPACT, -1),
+    "Foreign short rates follow the US rate": ("i", IMPACT, 1),
+    "The dollar rises in real terms": ("de", IMPACT, 1),
 }
+OTHER_PRIORS: dict[str, ms.LearnedDrift | ms.FixedDrift] = {
+    "hardly any drift": ms.LearnedDrift(drift_scale=0.001, constant_drift=0.001),
+    "the paper's": ms.FixedDrift(),
+}
+HYPERINFLATION = 50
+"""A rise of log prices in one quarter, times 100. Argentina, Brazil and Peru exceed it."""
 DIFFERENCES = (
     "These are not the authors' data. They have 36 countries and 26 characteristics; the public GVAR database has 33 "
     "countries, and we have up to 11 characteristics. The prior learns how much each coefficient drifts, since the "
@@ -50,12 +59,35 @@ QUARTILES = ["lower", "median", "upper"]
 
 def analyse(options: Options) -> Analysis:
     panel, weights, determinants = simulated() if options.simulated else load(options)
+    quick: dict[str, Any] = {"draws": 40, "warmup": 100, "chains": 2}
+    side = quick if options.quick else {"draws": 150, "warmup": 500, "thin": 10}
+    others = {
+        name: foreign_average(model(panel, weights, prior).sample(**side, progress=options.progress), every=4)
+        for name, prior in list(OTHER_PRIORS.items())[: 1 if options.quick else None]
+    }
+    fit = model(panel, weights).sample(**(quick if options.quick else {}), progress=options.progress)
+    return describe(fit, list(panel.countries), determinants, [] if options.simulated else [DIFFERENCES], others)
+
+
+def model(panel: ms.Panel, weights: ms.Weights, prior: ms.LearnedDrift | ms.FixedDrift | None = None) -> ms.TVPGVAR:
+    """The paper's specification: oil comes first in the US model, which alone holds the foreign exchange rate."""
     foreign = {country: ["dy", "dp", "i", "s"] for country in panel.countries if country != "US"}
-    model = ms.TVPGVAR(panel, weights, foreign=foreign, units={"US": "doil"})
-    run: dict[str, Any] = {"draws": 750, "warmup": 7500, "thin": 10}
-    run = {"draws": 40, "warmup": 100} if options.quick else run
-    fit = model.sample(**run, chains=2, progress=options.progress)
-    return describe(fit, list(panel.countries), determinants, [] if options.simulated else [DIFFERENCES])
+    return ms.TVPGVAR(panel, weights, foreign=foreign, units={"US": "doil"}, prior=prior)
+
+
+def foreign_average(fit: Any, every: int = 1) -> ms.Estimate:
+    """The mean response abroad to 100 basis points, at one date in ``every``."""
+    return _abroad(_responses(fit, list(fit.structure.dates[::every])))
+
+
+def _responses(fit: Any, date: Any) -> ms.Estimate:
+    levels = {"series": ["dy", "dp", "de", "doil"]}
+    return cast(ms.Estimate, fit.policy_responses(RATE, [IMPACT, LATER], date=date, cumulative=levels))
+
+
+def _abroad(responses: ms.Estimate) -> ms.Estimate:
+    countries = dict.fromkeys(responses.draws["country"].to_numpy().tolist())
+    return responses.average({"abroad": [country for country in countries if country != "US"]})
 
 
 def load(options: Options) -> tuple[ms.Panel, ms.Weights, pd.DataFrame]:
@@ -80,7 +112,18 @@ def load(options: Options) -> tuple[ms.Panel, ms.Weights, pd.DataFrame]:
     panel = ms.Panel(frame, (100 * oil.diff()).loc[frame.index].rename("doil"))
     if options.quick and set(FEW) <= set(panel.countries):
         panel = panel.select(countries=FEW)
-    return panel, cast(ms.Weights, flows).average(1980, 2003).select(panel.countries), _determinants(traits)
+    weights = cast(ms.Weights, flows).average(1980, 2003).select(panel.countries)
+    wild = inflation.columns[inflation.loc["1979Q3":"2013Q4"].max() > HYPERINFLATION].intersection(panel.countries)
+    return panel, _without_partners(weights, list(wild), ["dp", "i"]), _determinants(traits)
+
+
+def _without_partners(weights: ms.Weights, partners: list[str], series: list[str]) -> ms.Weights:
+    """Weights under which some countries are in nobody's foreign average of these series."""
+    shares = weights.matrix()
+    shares[partners] = 0.0
+    if not partners or not shares.any(axis=1).all():
+        return weights
+    return weights.with_series(dict.fromkeys(series, shares.div(shares.sum(axis=1), axis=0)))
 
 
 def _determinants(traits: pd.DataFrame) -> pd.DataFrame:
@@ -105,32 +148,32 @@ def simulated() -> tuple[ms.Panel, ms.Weights, pd.DataFrame]:
     return panel, world.weights, pd.DataFrame(rng.standard_normal((len(rows), len(DETERMINANTS))), rows, DETERMINANTS)
 
 
-def describe(fit: Any, countries: list[str], determinants: pd.DataFrame, notes: list[str]) -> Analysis:
-    """The paper's figures and tables, from a fit of its specification."""
+def describe(
+    fit: Any,
+    countries: list[str],
+    determinants: pd.DataFrame,
+    notes: list[str],
+    others: Mapping[str, ms.Estimate] | None = None,
+) -> Analysis:
+    """The paper's figures and tables, from a fit of its specification. ``others`` has `foreign_average` by prior."""
     regions = {name: held for name, all_ in REGIONS.items() if (held := [c for c in all_ if c in countries])}
-    chains = fit.posterior.sizes["chain"]
-    draws = chains * fit.posterior.sizes["draw"]
-    responses = fit.policy_responses(RATE, [0, 1, 4, 8], cumulative={"series": ["dy", "dp", "de", "doil"]})
-    abroad = responses.average({"abroad": [country for country in countries if country != "US"]})
-    figures = [
-        responses.plot_over_time(series, regions, horizons=[1, 8], prob=0.5) for series in ("dy", "dp", "i", "de")
-    ]
+    draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    responses = _responses(fit, "all")
+    abroad = _abroad(responses)
+    figures = [responses.plot_over_time(series, regions, prob=0.5) for series in ("dy", "dp", "i", "de")]
 
     shocks = fit.identify(ms.Cholesky(block="US", shocks=[RATE]), min(draws, 200), date=slice("1995Q1", "2011Q4"))
-    rows = shocks.spillover_panel(horizon=8).drop("US").join(determinants, how="inner")
+    rows = shocks.spillover_panel(horizon=LATER).drop("US").join(determinants, how="inner")
     averaged = {}
     for series, name in SERIES.items():
         own = rows[[series, *determinants]].dropna()
         averaged[name] = ms.BMA(series, own, fixed_effects=["country", "year"]).enumerate()
 
-    sources = {name: members for name, members in regions.items() if "US" not in members}
-    impacts = {"i": 1, "dp": 1, "dy": -1, "de": 1}
-    reaction = fit.regional_responses(sources, impacts, CHAIRS, [1, 8], responses=[RATE], draws=min(draws, 100))
-    table = (100 * reaction.sel(response=RATE)).summary(0.5)[QUARTILES]
+    reactions = _reactions(fit, {name: members for name, members in regions.items() if "US" not in members})
+    reported = {"Every response at every date": responses, **reactions}
+    by_prior = {"default": abroad, **(others or {})}
+    judged = {claim: _by_prior(by_prior, *wanted) for claim, wanted in CLAIMS.items()}
     stability, mixing = fit.stability(draws=40), fit.mixing().groupby("parameter")
-    claimed = {
-        f"{SERIES[name]} abroad, horizon {h}": abroad.sel(series=name, horizon=h) for name, h, _ in CLAIMS.values()
-    }
     parameters = {
         "median inefficiency": mixing["inefficiency"].median(),
         "share of inefficiencies over 30": mixing["inefficiency"].agg(lambda factors: (factors > 30).mean()),
@@ -143,14 +186,23 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame, notes: 
             *notes,
             "dy, dp, de and doil are quarterly changes in percent, and their responses are cumulated; de is up for a "
             "real depreciation against the dollar. i and s are in percent a year. In real data, the series of "
-            "emerging economies are clipped at 1.5 interquartile ranges beyond their quartiles.",
+            "emerging economies are clipped at 1.5 interquartile ranges beyond their quartiles, and countries that had "
+            "a hyperinflation are left out of the foreign averages of inflation and the short rate.",
+            f"The paper's t = 1 is the impact, which is horizon {IMPACT} here, and its t = 8 is horizon {LATER}.",
             "A finding holds if the average foreign response has its sign in three quarters of the draws and dates.",
         ],
-        [_finding(claim, abroad, *wanted) for claim, wanted in CLAIMS.items()],
+        [_finding(claim, table, CLAIMS[claim][1]) for claim, table in judged.items()],
         {
+            "The findings under other priors": [
+                "The other priors have shorter runs, and responses at one date a year.",
+                pd.concat(judged),
+            ],
             "Responses to a rise of 100 basis points in the US rate": figures,
-            "The average foreign output response after eight quarters, in percent": [
-                abroad.sel(series="dy", horizon=8).average(periods=ERAS).summary(0.5)[QUARTILES].set_axis(list(ERAS))
+            "The average foreign output response in the eighth quarter, in percent": [
+                abroad.sel(series="dy", horizon=LATER)
+                .average(periods=ERAS)
+                .summary(0.5)[QUARTILES]
+                .set_axis(list(ERAS))
             ],
             "Volatility of US shocks": [fit.volatility("US").plot()],
             "What goes with large spillovers": [
@@ -159,11 +211,11 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame, notes: 
                 averaged["Output"].plot(title="Output"),
             ],
             "The US rate after regional shocks, in basis points": [
-                table.unstack("date").swaplevel(axis=1)[list(CHAIRS)]
+                "The paper does not say which of these two sizes it uses. Each period is averaged over a date a year.",
+                *(part for name, one in reactions.items() for part in (f"{name}.", _by_chair(one))),
             ],
             "Convergence and stability": [
-                "The average foreign responses, over all dates; then the parameters.",
-                convergence(claimed, chains),
+                convergence(reported),
                 pd.DataFrame(parameters),
                 f"{stability}.",
                 stability.plot(),
@@ -172,8 +224,39 @@ def describe(fit: Any, countries: list[str], determinants: pd.DataFrame, notes: 
     )
 
 
-def _finding(claim: str, abroad: ms.Estimate, series: str, horizon: int, sign: int) -> Finding:
-    values = abroad.sel(series=series, horizon=horizon).draws.to_numpy().ravel()
-    share, band = float((sign * values > 0).mean()), pd.Series(np.quantile(values, [0.25, 0.5, 0.75]), QUARTILES)
-    evidence = f"{interval(band)} at horizon {horizon}; that sign in {share:.0%}"
-    return Finding(claim, share >= 0.75, evidence)
+def _reactions(fit: Any, regions: Mapping[str, list[str]]) -> dict[str, ms.Estimate]:
+    """The paper's Table 3, for both sizes of a regional shock."""
+    periods = {name: list(pd.period_range(*span, freq="Q")[2::4]) for name, span in CHAIRS.items()}
+    impacts = {"i": 1, "dp": 1, "dy": -1, "de": 1}
+    sizes = {
+        "The region's average moves by one point on impact": "average",
+        "Every member has an error of one point, which the members then amplify": "errors",
+    }
+    return {
+        name: fit.regional_responses(regions, impacts, periods, [IMPACT, LATER], responses=[RATE], size=size)
+        for name, size in sizes.items()
+    }
+
+
+def _by_chair(reaction: ms.Estimate) -> pd.DataFrame:
+    table = (100 * reaction.sel(response=RATE)).summary(0.5)[QUARTILES]
+    return cast(pd.DataFrame, table.unstack("date").swaplevel(axis=1)[list(CHAIRS)])
+
+
+def _by_prior(abroad: Mapping[str, ms.Estimate], series: str, horizon: int, sign: int) -> pd.DataFrame:
+    """A response pooled over draws and dates under each prior, its share with a sign, and whether it has converged."""
+    rows = {}
+    for name, estimate in abroad.items():
+        response = estimate.sel(series=series, horizon=horizon)
+        values, settled = response.draws.to_numpy().ravel(), converged(convergence({name: response}))
+        rows[name] = [*np.quantile(values, [0.25, 0.5, 0.75]), (sign * values > 0).mean(), settled]
+    return pd.DataFrame.from_dict(rows, "index", columns=[*QUARTILES, "that sign", "converged"]).rename_axis("prior")
+
+
+def _finding(claim: str, by_prior: pd.DataFrame, horizon: int) -> Finding:
+    own, shares = by_prior.iloc[0], by_prior["that sign"]
+    evidence = f"{interval(own)} at horizon {horizon}; that sign in {own['that sign']:.0%}"
+    if len(shares) > 1:
+        evidence += f", and in {shares.min():.0%} to {shares.max():.0%} over the priors"
+        evidence += ", so it depends on the prior" * bool(shares.min() < 0.75 <= shares.max())
+    return Finding(claim, bool(own["that sign"] >= 0.75), evidence, bool(own["converged"]))

@@ -1,5 +1,6 @@
 """What the global VARs share."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,6 +15,8 @@ from macrosvar.models.gvar.layout import Layout
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.stability import GlobalFit, with_stability
 from macrosvar.structure.form import Form, Structure, outline
+
+_CHAIN_BYTES, _LEAST_DRAWS = 650_000_000, 300  # with fewer in each of four chains, R-hat is too noisy to pass
 
 
 class GlobalModel(Model):
@@ -46,6 +49,11 @@ class GlobalModel(Model):
             "date": layout.dates.rename("date"),
             **(coords or {}),
         }
+
+    def _plan_run(self, sweeps: int, bytes_a_draw: int) -> None:
+        """Make the default run this many sweeps a chain, thinned to as many draws as fit the memory set aside."""
+        self.default_draws = int(np.clip(_CHAIN_BYTES // bytes_a_draw // 10 * 10, _LEAST_DRAWS, Model.default_draws))
+        self.default_thin = math.ceil(sweeps / self.default_draws)
 
     def specification(self) -> pd.DataFrame:
         """The equations, in their order, and the regressors of each country and separate unit."""

@@ -129,11 +129,32 @@ class Layout:
                 np.add.at(x[equation].T, own[used], parts.T)
         return np.where(self.mask[:, None], x, 0)
 
+    def changes(
+        self, chosen: Bool[np.ndarray, "equation regressor"] | bool = True
+    ) -> Float[np.ndarray, "equation regressor regressor"]:
+        """The error-correction form, ``x @ changes``: first lags stay, and other lags become changes.
+
+        Each is less the lag one nearer the first. That is done for the series whose first lag is ``chosen``.
+        """
+        count, mask = len(self.columns), self.mask
+        changes, wanted = np.tile(np.eye(count), (len(mask), 1, 1)), mask & chosen
+        keys = list(self.columns[["average", "series", "lag"]].itertuples(False, None))[: count - self.terms.shape[1]]
+        for column, (average, series, lag) in enumerate(keys):
+            if lag != 1 and (average, series, 1) in keys:
+                first, nearer = (keys.index((average, series, other)) for other in (1, abs(lag - 1)))
+                changes[mask[:, column] & wanted[:, first], nearer, column] = -1
+        return changes
+
     def restricted(self, keep: Bool[np.ndarray, "#equation #regressor"]) -> Self:
         """The layout with only some regressors, such as none for a series that cannot be predicted."""
         kinds = np.where(keep, self.kinds, "")
         present = np.pad(kinds != "", ((0, 0), (0, 1)))[np.arange(len(kinds))[:, None], self.slots]
         return replace(self, kinds=kinds, slots=np.where(present, self.slots, len(self.columns)).astype(np.int32))
+
+    def later(self, skipped: int) -> Self:
+        """The layout without its first dates."""
+        dated = {"observations": self.observations.iloc[skipped:], "terms": self.terms.iloc[skipped:]}
+        return replace(self, **dated, periods=self.periods[skipped:]) if skipped else self
 
     def coords(self) -> dict[str, Any]:
         """The labels of the dimensions ``equation``, ``regressor`` and ``date``."""

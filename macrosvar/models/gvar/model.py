@@ -9,13 +9,18 @@ import pandas as pd
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.errors import SpecificationError, check_choice, listing, warn
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.gvar import arrays, sampler
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.fit import GVARFit
 from macrosvar.models.gvar.layout import Orders, country_layout
 from macrosvar.models.gvar.priors import MINNESOTA_KINDS, GVARPrior, ShrinkageName, country_data, groups
 from macrosvar.models.gvar.units import Names, Units
+from macrosvar.models.gvar.watched import watched
 from macrosvar.models.parts.design import date_weights
+from macrosvar.results.fit import Fit
+
+_SWEEPS = {False: 4000, True: 6000}  # of a default chain, by whether the volatility is stochastic
 
 
 class GVAR(GlobalModel):
@@ -70,6 +75,7 @@ class GVAR(GlobalModel):
         **dict.fromkeys(("shrinkage", "shape", "global_variance"), ("unit", "group")),
     }
     default_warmup: ClassVar[int] = 1000
+    _revision = 2
 
     density = staticmethod(sampler.density)
     initial = staticmethod(sampler.initial)
@@ -138,6 +144,10 @@ class GVAR(GlobalModel):
         }
         self._countries, self._form = len(panel.countries), form
         self._set_up(layout, form, constants, panel.simulated, coords=coords)
+        self._plan_run(_SWEEPS[form.stochastic_volatility], 4 * layout.y.size + 8 * layout.mask.size)
+
+    def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
+        return watched(fit, self._layout, drifting=False)
 
     def __repr__(self) -> str:
         errors = "stochastic" if self._form.stochastic_volatility else "constant"

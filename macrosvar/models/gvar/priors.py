@@ -55,6 +55,10 @@ class GVARPrior:
         Apply the prior to centred and scaled series, so that units and base years do not matter. An equation is
         divided by the residual sd of its series' AR(1). So is a regressor, or in error-correction form by its
         sd. False applies the prior to the data as given. Results are in the data's units either way.
+    root_scale
+        The least unit of the prior on a variable's own first lag, for standardised series. In error-correction form
+        that unit is the sd of the series' error over the sd of the series, which vanishes for one that explodes. So
+        with 0 the prior overrules an explosive root however plain it is.
     """
 
     shrinkage: ShrinkageName = "minnesota"
@@ -70,6 +74,7 @@ class GVARPrior:
     volatility_floor: float = 0.05
     error_correction: bool = True
     standardize: bool = True
+    root_scale: float = 0.1
 
     def __post_init__(self) -> None:
         check_choice("shrinkage prior", self.shrinkage, ("minnesota", "normal-gamma", "horseshoe"))
@@ -77,6 +82,8 @@ class GVARPrior:
             check_choice(name, getattr(self, name), (False, True))
         check_positive(self, "constant_variance", "volatility_floor")
         volatility_prior(self)
+        if check_number("root_scale", self.root_scale) < 0:
+            raise SpecificationError(f"root_scale must be zero or more, not {self.root_scale!r}.")
         if self.tightness is not None and (self.shrinkage != "minnesota" or not isinstance(self.tightness, Mapping)):
             raise SpecificationError(
                 f"tightness belongs to the Minnesota prior, and is a dict with some of {listing(MINNESOTA_KINDS)}."
@@ -152,13 +159,15 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
 
     free = grouped(layout.mask, earlier)
     unit_size = np.where(layout.mask, np.einsum("ukk->uk", scales.basis)[layout.unit], 1)
-    persistence = (_persistence(layout, prior.persistence) / scales.y_sd)[:, None] / unit_size
+    persistence = (own_lag_means(layout, prior.persistence, 1.0) / scales.y_sd)[:, None] / unit_size
     mean = grouped(np.where(layout.own_lag == 1, persistence, 0), 0.0)
+    least = prior.standardize * prior.root_scale / (scales.y_sd[:, None] * unit_size)
+    wider = np.maximum(grouped(np.where(layout.own_lag == 1, least, 0), 0.0), 1)
     if prior.shrinkage != "minnesota":
-        return (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, shared=(1, 3))
+        return (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, wider, shared=(1, 3))
     kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
     held = fixed[kinds] > 0
-    scale = np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1) * np.where(held, fixed[kinds], 1)
+    scale = wider * np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1) * np.where(held, fixed[kinds], 1)
     learned: Any = np.where(held, -1, kinds)
     expected: Any = np.full(len(fixed), _EXPECTED_TIGHTNESS**2)
     return MinnesotaShrinkage(free, learned, expected, mean, scale)
@@ -171,11 +180,7 @@ def _scales(layout: Layout, prior: GVARPrior, weights: Float[np.ndarray, " date"
     ar_variances(layout.observations, 1)  # refuses series without shocks
     constant = np.asarray(layout.columns.index == "constant")
     slopes = present & (np.arange(len(constant)) < len(constant) - layout.terms.shape[1])
-    basis = np.tile(np.eye(len(constant)), (len(x), 1, 1))
-    keys = list(layout.columns[["average", "series", "lag"]].itertuples(False, None))
-    for column, (average, series, lag) in enumerate(keys if prior.error_correction else ()):
-        if lag != 1 and (neighbour := (average, series, abs(lag - 1))) in keys:  # less the lag one nearer the first
-            basis[slopes[:, column] & slopes[:, keys.index(neighbour)], keys.index(neighbour), column] = -1
+    basis = layout.changes(prior.error_correction)[layout.rank == 0]
     basis *= (present | (np.arange(len(constant)) < len(constant) - layout.terms.shape[1]))[:, None]  # others' terms
     if not prior.standardize:
         return Scales(np.zeros(y.shape[1]), np.ones(y.shape[1]), np.zeros(present.shape), basis, constant)
@@ -192,11 +197,14 @@ def _scales(layout: Layout, prior: GVARPrior, weights: Float[np.ndarray, " date"
     return Scales(constant.any() * (shares @ y), ar_sds(y), constant.any() * ~constant * (shares @ x), basis, constant)
 
 
-def _persistence(layout: Layout, given: float | Mapping[Label, float]) -> Float[np.ndarray, " equation"]:
+def own_lag_means(
+    layout: Layout, given: float | Mapping[Label, float], otherwise: Float[np.ndarray, " equation"] | float
+) -> Float[np.ndarray, " equation"]:
+    """A prior's ``persistence`` for each equation, and ``otherwise`` for those that a dict leaves out."""
     variables = layout.variables
     if not isinstance(given, Mapping):
         return np.full(len(variables), check_number("persistence", given))
-    values = np.ones(len(variables))
+    values = np.full(len(variables), otherwise, float)
     for label, value in sorted(given.items(), key=lambda item: item[0] in variables):  # one variable overrides
         rows = variables.positions(label if label in variables or not isinstance(label, str) else {"series": label})
         values[rows] = check_number(f"The persistence of {label!r}", value)

@@ -13,9 +13,10 @@ from numpyro.distributions import InverseGamma, Normal, constraints
 
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
+from macrosvar.kernels.floored import draw_floored_volatility
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
 from macrosvar.kernels.statespace import inner
-from macrosvar.kernels.volatility import Volatility, draw_volatility
+from macrosvar.kernels.volatility import Volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
 from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
 
@@ -150,13 +151,7 @@ def draw_variances(data: CountryData, key: PRNGKeyArray, position: Position) -> 
         shape, scale = variances_given_rest(data, position)
         return {"variance": jnp.divide(scale, random.gamma(key, shape))}
     state = Volatility(*(position[name] for name in Volatility._fields))
-    # An error is a part with variance exp(h) plus noise at the floor. That part is drawn, used and forgotten.
-    split_key, volatility_key = random.split(key)
-    share = 1 / (1 + jnp.exp(-state.log_variance) * data.floor)
-    noise = jnp.sqrt(share * data.floor) * random.normal(split_key, share.shape)
-    return draw_volatility(
-        volatility_key, state, share * independent_errors(data, position) + noise, data.errors
-    )._asdict()
+    return draw_floored_volatility(key, state, independent_errors(data, position), data.floor, data.errors)._asdict()
 
 
 def independent_errors(data: CountryData, position: Position) -> Float[Array, "date equation"]:

@@ -1,19 +1,24 @@
 """The outputs of a `TVPGVAR` beyond those of every VAR."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Array, Float
 
-from macrosvar.errors import SpecificationError, check_number, unknown
+from macrosvar.errors import SpecificationError, check_choice, check_number, unknown, warn
 from macrosvar.estimates import averages
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.recursive import Cholesky, Generalized
+from macrosvar.identification.scheme import Identified, Scheme, evenly
+from macrosvar.kernels.system import LinearSystem
 from macrosvar.models.gvar.fit import GVARFit
 from macrosvar.models.tvp_gvar.mixing import mixing_table
 from macrosvar.structure.labels import Label, Selection
+from macrosvar.structure.systems import Systems
 
 
 class TVPFit(GVARFit, name="tvp_gvar"):
@@ -64,6 +69,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         responses: Selection | None = None,
         cumulative: bool | Selection = False,
         draws: int | None = None,
+        size: Literal["average", "errors"] = "average",
     ) -> Estimate:
         """Generalised responses to shocks that hit a whole region, averaged over named periods (the paper's Table 3).
 
@@ -77,7 +83,14 @@ class TVPFit(GVARFit, name="tvp_gvar"):
             ``{"Greenspan": ("1987Q3", "2005Q4")}``.
         impacts
             The series to shock, with the impact on each one's regional average, as in ``{"i": 1, "dy": -1}``.
+        size
+            What ``impacts`` measures. ``"average"``: the change in the region's average, after the members' effects on
+            each other within the period. ``"errors"``: the error of every member, before those effects, which can
+            multiply it several times; ``weights`` then have no part.
         """
+        check_choice("size", size, ("average", "errors"))
+        if size == "errors" and weights is not None:
+            warn('With size="errors" every member has the same error, so weights has no effect.')
         variables, dates = self._systems.structure.variables, self._systems.structure.dates
         if not isinstance(impacts, Mapping) or not impacts:
             raise SpecificationError(f'impacts maps series to numbers, as in {{"i": 1, "dy": -1}}, not {impacts!r}.')
@@ -94,9 +107,11 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         names, spans = averages.periodic(dates, periods)
         horizons = list(horizons) if isinstance(horizons, Iterable) else horizons
 
+        scheme, amount = (Generalized(members), 1.0) if size == "average" else (_UnitErrors(members), None)
+
         def at(date: int | np.integer) -> Estimate:
-            shocks = self.identify(Generalized(members), draws, date=dates[date])
-            return shocks.irf(horizons=horizons, responses=responses, size=1.0, cumulative=cumulative)
+            shocks = self.identify(scheme, draws, date=dates[date])
+            return shocks.irf(horizons=horizons, responses=responses, size=amount, cumulative=cumulative)
 
         total: Any = 0.0
         for date in np.flatnonzero(spans.any(axis=1)):
@@ -125,3 +140,23 @@ class TVPFit(GVARFit, name="tvp_gvar"):
             A date or a list; by default the first, the middle and the last.
         """
         return mixing_table(self, date)
+
+
+@dataclass(frozen=True)
+class _UnitErrors(Scheme):
+    """For each shock, the expected innovations given that each member's error is one. They are not of unit length.
+
+    The members are in different countries, so their errors ``f'ε`` are independent, and each adds ``f / f'f``.
+    """
+
+    members: Mapping[Label, Iterable[Label]]
+
+    def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
+        held = np.array([[label in own for own in self.members.values()] for label in systems.structure.variables])
+        source = evenly(len(systems), draws)
+        directions = systems.map(_unit_errors, source, (), (held.astype(float),))
+        return Identified(dict.fromkeys(self.members), source, directions, orthogonal=False)
+
+
+def _unit_errors(system: LinearSystem, held: Float[Array, "variable shock"]) -> Float[Array, "innovation shock"]:
+    return system.factor.T @ (held / (system.factor**2).sum(axis=1, keepdims=True))

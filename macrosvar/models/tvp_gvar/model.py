@@ -11,17 +11,20 @@ from macrosvar.data.checks import as_table
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.errors import DataError, SpecificationError
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.composition import Position
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.layout import Orders, country_layout
 from macrosvar.models.gvar.units import Names, Units
+from macrosvar.models.gvar.watched import watched
 from macrosvar.models.tvp_gvar import form, sampler
 from macrosvar.models.tvp_gvar.fit import TVPFit
 from macrosvar.models.tvp_gvar.form import DriftingForm, TVPData
-from macrosvar.models.tvp_gvar.priors import FixedDrift, LearnedDrift
+from macrosvar.models.tvp_gvar.priors import FixedDrift, LearnedDrift, TrainingSample
 from macrosvar.results.fit import Fit
 
 _LEAST_DATES = 8
+_SWEEPS, _FEW_EQUATIONS = 10_000, 10  # a default chain; twice that for more equations, whose slowest is slower
 
 
 class TVPGVAR(GlobalModel):
@@ -33,7 +36,9 @@ class TVPGVAR(GlobalModel):
 
     The fit is a `TVPFit`. It holds the paths ``coefficients`` (``date``, ``equation``, ``regressor``; those of
     current own series are ``-A_t``) and ``log_variance``; the coefficients' ``initial`` values and ``drift_sd``; and
-    the log-variances' ``mu``, ``phi`` and ``sigma``. A regressor that an equation lacks has zeros.
+    the log-variances' ``mu``, ``phi`` and ``sigma``. A regressor that an equation lacks has zeros. ``drift_sd``
+    belongs to the coefficient that the prior lets walk, which for a regressor in levels is that of its first lag or of
+    a change; see `LearnedDrift`.
 
     Parameters
     ----------
@@ -52,7 +57,7 @@ class TVPGVAR(GlobalModel):
     exogenous, constant, trend
         The terms in ``x_t``. An exogenous series labelled ``(country, series)`` enters only that country.
     prior
-        `LearnedDrift` (the default), or `FixedDrift` for the paper's.
+        `LearnedDrift` (the default), `FixedDrift` for the paper's, or `TrainingSample` for Primiceri's.
     """
 
     dims: Mapping[str, tuple[str, ...]] = {
@@ -66,6 +71,7 @@ class TVPGVAR(GlobalModel):
     fit_class: ClassVar[type[Fit]] = TVPFit
     default_warmup: ClassVar[int] = 1000
     _roots_drift = True
+    _revision = 2
 
     def __init__(
         self,
@@ -79,11 +85,13 @@ class TVPGVAR(GlobalModel):
         exogenous: pd.DataFrame | pd.Series | None = None,
         constant: bool = True,
         trend: bool = False,
-        prior: LearnedDrift | FixedDrift | None = None,
+        prior: LearnedDrift | FixedDrift | TrainingSample | None = None,
     ) -> None:
         self.prior = LearnedDrift() if prior is None else prior
-        if not isinstance(self.prior, LearnedDrift | FixedDrift):
-            raise SpecificationError(f"prior is LearnedDrift(...) or FixedDrift(...), not {prior!r}.")
+        if not isinstance(self.prior, LearnedDrift | FixedDrift | TrainingSample):
+            raise SpecificationError(
+                f"prior is LearnedDrift(...), FixedDrift(...) or TrainingSample(...), not {prior!r}."
+            )
         plain = isinstance(panel, pd.DataFrame) and panel.columns.nlevels == 1
         if plain and weights is not None:
             raise SpecificationError("One country's table takes no weights. Give lags=, or a Panel of countries.")
@@ -103,14 +111,21 @@ class TVPGVAR(GlobalModel):
             trend=trend,
             triangular=True,
         )
-        if len(layout.dates) < _LEAST_DATES:
-            raise DataError(f"{len(layout.dates)} dates are left after the lags, and drift needs {_LEAST_DATES}.")
+        training = self.prior.dates if isinstance(self.prior, TrainingSample) else 0
+        if (left := max(len(layout.dates) - training, 0)) < _LEAST_DATES:
+            spent = "the lags" + " and the training sample" * bool(training)
+            raise DataError(f"{left} dates are left after {spent}, and drift needs {_LEAST_DATES}.")
         self._countries, self.data = len(panel.countries), form.prepare(layout, self.prior)
-        scaling = self.data.scaling
+        layout, scaling = layout.later(training), self.data.scaling
         floor = self.data.equations.floor * scaling.y_sd**2
         constants = {"x_mean": scaling.x_mean, "constant": scaling.constant, "floor": floor}
+        constants |= {} if scaling.changes is None else {"changes": scaling.changes}
         labels = layout.observations.columns.droplevel(0) if plain else None
         self._set_up(layout, DriftingForm(), constants, panel.simulated, labels=labels)
+        self._plan_run(_SWEEPS * (1 + (len(layout.variables) > _FEW_EQUATIONS)), 4 * layout.x.size)
+
+    def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
+        return watched(fit, self._layout, drifting=True)
 
     @staticmethod
     def density(data: TVPData) -> None:

@@ -21,10 +21,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.kernels import random
+from macrosvar.kernels.floored import draw_floored_volatility
 from macrosvar.kernels.gig import GeneralizedInverseGaussian
 from macrosvar.kernels.heteroskedastic import Regressions, from_products
+from macrosvar.kernels.shrinkage import NormalGamma
 from macrosvar.kernels.statespace import StateSpace, accumulate, draw_disturbances, inner
-from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility
+from macrosvar.kernels.volatility import Volatility, VolatilityPrior
 from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
 
 Slots = Float[Array, "slot equation"]
@@ -39,6 +41,7 @@ class Known(NamedTuple):
     free: Bool[Any, "slot equation"]
     variance: Float[Any, "slot equation"]
     prefix: str = ""
+    mean: Float[Any, "slot equation"] | float = 0.0
 
     def start(self) -> Position:
         return {}
@@ -46,14 +49,45 @@ class Known(NamedTuple):
     def sample(self, key: PRNGKeyArray) -> Position:
         return {}
 
-    def moments(self, position: Mapping[str, Array]) -> tuple[float, Slots]:
-        return 0.0, self.variance
+    def moments(self, position: Mapping[str, Array]) -> tuple[Slots | float, Slots]:
+        return self.mean, self.variance
 
     def draw(self, key: PRNGKeyArray, position: Mapping[str, Array], coefficients: Slots) -> Position:
         return {}
 
     def log_prob(self, position: Mapping[str, Array]) -> float:
         return 0.0
+
+
+class PartlyKnown(NamedTuple):
+    """A learned prior, beside normals around zero of known ``variance`` in the slots that are ``held``."""
+
+    learned: NormalGamma
+    held: Bool[Any, "slot equation"]
+    variance: Float[Any, "slot equation"]
+
+    @property
+    def free(self) -> Bool[Array, "slot equation"]:
+        return self.learned.free | self.held
+
+    @property
+    def prefix(self) -> str:
+        return self.learned.prefix
+
+    def start(self) -> Position:
+        return self.learned.start()
+
+    def sample(self, key: PRNGKeyArray) -> Position:
+        return self.learned.sample(key)
+
+    def moments(self, position: Mapping[str, Array]) -> tuple[float, Slots]:
+        return 0.0, jnp.where(self.held, self.variance, self.learned.moments(position)[1])
+
+    def draw(self, key: PRNGKeyArray, position: Mapping[str, Array], coefficients: Slots) -> Position:
+        return self.learned.draw(key, position, coefficients)
+
+    def log_prob(self, position: Mapping[str, Array]) -> Float[Array, ""]:
+        return self.learned.log_prob(position)
 
 
 class Equations(NamedTuple):
@@ -91,14 +125,18 @@ def density(data: Equations) -> None:
 
 
 def start(key: PRNGKeyArray, data: Equations) -> Position:
-    """Nearly constant coefficients, and flat volatilities scattered around each series' variance."""
-    keys = random.split(key, 4)
+    """Drifts that differ between chains by orders of magnitude, and flat volatilities scattered around that of the
+    errors at the prior mean.
+    """
+    keys, shape = random.split(key, 5), data.free.shape
     position = data.initial_prior.start() | data.drift_prior.start()
-    for own, name, prior in ((keys[0], "initial", data.initial_prior), (keys[1], "drift", data.drift_prior)):
-        sd = jnp.minimum(jnp.sqrt(prior.moments(position)[1]), 0.1 if name == "initial" else 0.01)
-        position[name] = jnp.where(data.free, sd * random.normal(own, data.free.shape), 0)
-    level = jnp.log(data.y.var(axis=0)) - 1 + random.normal(keys[2], data.y.shape[1:]) / 2
-    walk = accumulate(jnp.zeros(data.free.shape), random.normal(keys[3], data.x.shape))
+    mean, variance = data.initial_prior.moments(position)
+    mean, noise = jnp.where(data.free, mean, 0), random.normal(keys[0], shape)
+    position["initial"] = jnp.where(data.free, mean + jnp.minimum(jnp.sqrt(variance), 0.1) * noise, 0)
+    sd = jnp.minimum(jnp.sqrt(data.drift_prior.moments(position)[1]), 0.01) * jnp.exp(random.normal(keys[4], shape[1:]))
+    position["drift"] = jnp.where(data.free, sd * random.normal(keys[1], shape), 0)
+    level = jnp.log(_unexplained(mean, data).var(axis=0)) - 1 + random.normal(keys[2], shape[1:])
+    walk = accumulate(jnp.zeros(shape), random.normal(keys[3], data.x.shape))
     return position | {"walk": walk} | data.volatility_prior.start(level, len(data.y))._asdict()
 
 
@@ -136,7 +174,7 @@ def _in_pieces(data: Equations, key: PRNGKeyArray, position: Position) -> Positi
 
 def draw_paths(data: Equations, key: PRNGKeyArray, position: Position) -> Position:
     """Everything but the shrinkage: the centred step, the non-centred one, and the volatility."""
-    keys = random.split(key, 5)
+    keys = random.split(key, 4)
     # The initial states and the paths together; then the innovation variances given the paths.
     initial, steps = draw_disturbances(keys[0], state_space(position, data), data.y)
     squares = lax.scan(lambda total, step: (total + step**2, None), jnp.zeros_like(initial), steps)[0]
@@ -146,12 +184,8 @@ def draw_paths(data: Equations, key: PRNGKeyArray, position: Position) -> Positi
     own_keys = random.split(keys[2], data.y.shape[1])
     both = _each_equation(lambda law, key: law.sample(key), position | drawn, data, own_keys)
     drawn["initial"], drawn["drift"] = jnp.split(both.T, 2)
-    # The part of each error that is not the floor's; then the log-variances and their parameters.
-    state = Volatility(*(position[name] for name in Volatility._fields))
-    share = jnp.exp(state.log_variance) / error_variance(position, data)
-    noise = jnp.sqrt(share * data.floor) * random.normal(keys[3], share.shape)
-    errors = share * (data.y - fitted(drawn, data)) + noise
-    return drawn | draw_volatility(keys[4], state, errors, data.volatility_prior)._asdict()
+    state, errors = Volatility(*(position[name] for name in Volatility._fields)), data.y - fitted(drawn, data)
+    return drawn | draw_floored_volatility(keys[3], state, errors, data.floor, data.volatility_prior)._asdict()
 
 
 def coefficients(position: Position) -> Paths:
@@ -162,14 +196,19 @@ def fitted(position: Position, data: Equations) -> Float[Array, "date equation"]
     return inner(data.x.swapaxes(0, 1), coefficients(position).swapaxes(0, 1))
 
 
+def _unexplained(constant: Slots, data: Equations) -> Float[Array, "date equation"]:
+    """The errors under constant coefficients."""
+    return data.y - inner(data.x.swapaxes(0, 1), constant)
+
+
 def error_variance(position: Position, data: Equations) -> Float[Array, "date equation"]:
     return jnp.exp(position["log_variance"]) + data.floor
 
 
 def state_space(position: Position, data: Equations) -> StateSpace:
     """The coefficients' law given the variances."""
-    initial_variance = jnp.where(data.free, data.initial_prior.moments(position)[1], 0)
-    return StateSpace(data.x, error_variance(position, data), position["drift"] ** 2, 0.0, initial_variance)
+    initial = (jnp.where(data.free, moment, 0) for moment in data.initial_prior.moments(position))
+    return StateSpace(data.x, error_variance(position, data), position["drift"] ** 2, *initial)
 
 
 def variance_ratio(position: Position, squares: Slots, data: Equations) -> GeneralizedInverseGaussian:
@@ -191,13 +230,15 @@ def _each_equation(function: Callable[..., Any], position: Position, data: Equat
     """``function`` of each equation's `regression` and its ``extras``, stacked."""
 
     def one(own: tuple[Array, ...]) -> Any:
-        x, walk, y, weight, variance, free, *extra = own
+        x, walk, y, weight, mean, variance, free, *extra = own
         columns = jnp.concatenate([x, x * walk], axis=1) * weight[:, None]
-        return function(from_products(columns.T @ columns, (y * weight) @ columns, 0.0, variance, free), *extra)
+        return function(from_products(columns.T @ columns, (y * weight) @ columns, mean, variance, free), *extra)
 
     walks = position["walk"].reshape(-1, data.y.shape[1]).T.reshape(data.by_equation.shape)
     variance = jnp.concatenate([prior.moments(position)[1] for prior in (data.initial_prior, data.drift_prior)])
     weights = lax.rsqrt(error_variance(position, data))
-    each = data.by_equation, walks, data.y.T, weights.T, variance.T, jnp.tile(data.free.T, 2), *extras
+    mean = jnp.where(data.free, data.initial_prior.moments(position)[0], 0)
+    surprises, means = _unexplained(mean, data), jnp.concatenate([mean, jnp.zeros_like(mean)])
+    each = data.by_equation, walks, surprises.T, weights.T, means.T, variance.T, jnp.tile(data.free.T, 2), *extras
     # One equation at a time stays in a CPU's cache, which halves the time.
     return lax.map(one, each) if jax.default_backend() == "cpu" else jax.vmap(one)(each)

@@ -93,6 +93,30 @@ def test_regional_responses_are_generalised_and_averaged_over_periods(fit, world
     np.testing.assert_allclose(ours, np.mean(expected, axis=0), rtol=1e-8)
 
 
+def test_a_regional_shock_can_be_a_unit_error_in_every_member(fit, world):
+    variables, periods = fit.structure.variables, {"one": [fit.structure.dates[9]]}
+    found = fit.regional_responses(REGIONS, {"dy": -2}, periods, [0, 4], size="errors")
+    rows = variables.positions([("DE", "dy"), ("FR", "dy")])
+    current, lagged, own, sds = by_hand(fit, world, 5, 9)
+    root = np.linalg.solve(own, np.diag(sds))
+    covariance = root @ root.T
+    errors = covariance[:, rows] @ np.linalg.solve(covariance[np.ix_(rows, rows)], [-2, -2])
+    expected = traced(current, lagged, own @ errors)[[0, 4]]
+    np.testing.assert_allclose(found.sel(shock=("Europe", "dy"), date="one").draws[5], expected, rtol=1e-8)
+
+
+def test_reduced_form_volatility_is_the_sd_of_the_forecast_error(fit, world):
+    current, _, _, sds = by_hand(fit, world, 31, 17)
+    expected = np.linalg.norm(np.linalg.solve(current, np.diag(sds)), axis=1)
+    np.testing.assert_allclose(fit.volatility(reduced_form=True).draws[31, 17], expected, rtol=1e-8)
+
+
+def test_convergence_is_judged_on_every_variables_responses(fit, model):
+    watched, dates = model._watched(fit)["response"].draws, fit.structure.dates
+    shocks = fit.identify(ms.Cholesky(block="US"), date=dates[-1])
+    np.testing.assert_allclose(watched[:, -1], shocks.irf(horizons=watched["horizon"].values).draws, atol=1e-10)
+
+
 def test_recorded_draws_fit_the_data_as_the_sampler_does(model, x64):
     position = compiled(model.initial)(jax.random.key(0), model.data)
     position["drift"] *= 30

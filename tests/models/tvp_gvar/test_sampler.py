@@ -26,6 +26,9 @@ def equations(learned):
     if learned:
         common = {"shared": (0,), "global_shape": 4.0, "global_rate": 2.0, "shape_rate": 2.0}
         priors = [NormalGamma(FREE, scale=s, prefix=p, **common) for s, p in ((1.0, "initial_"), (0.5, "drift_"))]
+        held = np.array([[True, False], [False, False]])
+        priors[1] = sampler.PartlyKnown(priors[1]._replace(free=FREE & ~held), held, np.full(FREE.shape, 0.2))
+    priors[0] = priors[0]._replace(mean=np.array([[0.8, -0.5], [0.0, 0.0]]))
     volatility = VolatilityPrior(-0.5, 1.0, 5.0, 1.5, 0.5)
     y = rng.standard_normal((DATES, 2))
     return sampler.Equations(y, x, x.transpose(2, 0, 1), np.array([0.3, 0.0]), *priors, volatility)
@@ -35,7 +38,8 @@ def from_prior(key, data):
     keys = jax.random.split(key, 6)
     position = data.initial_prior.sample(keys[0]) | data.drift_prior.sample(keys[1])
     for own, name, prior in ((keys[2], "initial", data.initial_prior), (keys[3], "drift", data.drift_prior)):
-        position[name] = FREE * jnp.sqrt(prior.moments(position)[1]) * random.normal(own, FREE.shape)
+        mean, variance = prior.moments(position)
+        position[name] = FREE * (mean + jnp.sqrt(variance) * random.normal(own, FREE.shape))
     position["walk"] = random.normal(keys[4], data.x.shape).cumsum(axis=0)
     return position | data.volatility_prior.sample(keys[5], DATES, 2)._asdict()
 
