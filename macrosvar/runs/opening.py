@@ -89,6 +89,8 @@ def _by_its_model(
     if "values" not in description["identity"]:
         model = copy.copy(model)
         vars(model)["dims"] = {**model.dims, **DIMS.get(type(model).__name__, {})}
+        if cast(Any, model).constant_data.__qualname__ == "Model.constant_data":  # it was empty, and now traces
+            vars(model)["constant_data"] = xr.Dataset
     return hooks(model).fit(output, settings)
 
 

@@ -56,7 +56,7 @@ def posterior_of(expected, name):
 @pytest.mark.parametrize("kind", ["fit.nc", "checkpoint"])
 def test_a_released_fit_and_checkpoint_open_whole(expected, name, kind, monkeypatch):
     monkeypatch.delattr(Group, "call")
-    monkeypatch.delattr(Group, "trace")
+    monkeypatch.delattr(Group, "shapes")
     fit, posterior = ms.load(RELEASED / f"{name}.{kind}"), posterior_of(expected, name)
     assert set(fit.posterior.data_vars) == set(posterior)
     for key, draws in posterior.items():
