@@ -29,7 +29,13 @@ def _is_input(leaf: Any) -> bool:
 
 def freeze(tree: Any) -> Any:
     """Hide the leaves that are neither arrays nor floats from JAX's transformations."""
-    return jax.tree.map(lambda leaf: leaf if _is_input(leaf) else _Static(type(leaf), leaf), tree)
+    return jax.tree.map(_frozen, tree)
+
+
+def _frozen(leaf: Any) -> Any:
+    if type(leaf) is np.ndarray:
+        return leaf.view()  # JAX 0.10 would reuse the single-precision copy that it once made of the array itself
+    return leaf if _is_input(leaf) else _Static(type(leaf), leaf)
 
 
 def thaw(tree: Any) -> Any:

@@ -15,6 +15,7 @@ from scipy import stats
 import macrosvar as ms
 from macrosvar.inference import automatic, check_model, conditional, exact, random_walk
 from macrosvar.kernels import Horseshoe, InverseWishart
+from macrosvar.runtime.compiling import on_device
 from tests.helpers import assert_within_error, mean_and_error, simulated_var
 
 DATA = simulated_var(60)
@@ -58,6 +59,14 @@ def test_a_density_alone_samples_goes_on_and_exports(tmp_path):
     with pytest.raises(ms.SpecificationError, match="other code"):
         other.sample(1000, 10, **QUICK, checkpoint=tmp_path / "run")
     assert stats.kstest(model.sample_prior(**QUICK)["double"].draws, stats.norm(0, 4).cdf).pvalue > 1e-3
+
+
+def test_data_that_jax_has_used_in_single_precision_stay_double():
+    values = np.full(3, 1 / 3)
+    single = jax.make_jaxpr(lambda b: jnp.asarray(values) @ b)(np.ones(3))
+    with ms.float64():
+        np.testing.assert_array_equal(on_device(values), values)
+    assert single.out_avals[0].dtype == np.float32
 
 
 def test_what_would_go_wrong_is_named_before_sampling():
