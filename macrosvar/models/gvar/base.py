@@ -73,5 +73,6 @@ def volatility_paths(fit: Fit, rows: list[int], sds: Float[np.ndarray, "draw dat
     structure = systems_of(fit).structure
     values = sds / sds.mean(axis=1, keepdims=True) if relative else sds
     coords = {"date": structure.dates.rename("date"), **structure.variables.take(rows).coords("response")}
+    unit = "sd over its mean" if relative else "sd, in each series' own units"
     name = "relative " * relative + "volatility"
-    return fit.estimate(xr.DataArray(values, coords, ("draw", "date", "response"), name))
+    return fit.estimate(xr.DataArray(values, coords, ("draw", "date", "response"), name), unit=unit)

@@ -13,6 +13,7 @@ from macrosvar.errors import SpecificationError, check_choice, check_number, unk
 from macrosvar.estimates import averages
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.recursive import Cholesky, Generalized
+from macrosvar.identification.restrictions import parse_horizons
 from macrosvar.identification.scheme import Identified, Scheme, evenly
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.models.gvar.fit import GVARFit
@@ -27,7 +28,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
     def policy_responses(
         self,
         rate: Label,
-        horizons: int | Iterable[int] = (0, 1, 4, 8),
+        horizons: int | Iterable[int] | slice = (0, 1, 4, 8),
         *,
         date: Any = "all",
         responses: Selection | None = None,
@@ -63,7 +64,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         regions: Mapping[str, Any],
         impacts: Mapping[str, float],
         periods: Mapping[str, Any],
-        horizons: int | Iterable[int] = (0, 1, 4, 8),
+        horizons: int | Iterable[int] | slice = (0, 1, 4, 8),
         *,
         weights: Mapping[str, float] | pd.Series | None = None,
         responses: Selection | None = None,
@@ -105,7 +106,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         }
         sizes = np.array([check_number(f"The impact on {pair[1]!r}", impacts[pair[1]]) for pair in members])
         names, spans = averages.periodic(dates, periods)
-        horizons = list(horizons) if isinstance(horizons, Iterable) else horizons
+        horizons = list(parse_horizons(horizons))  # once, since it may be an iterator, or a pair that warns
 
         scheme, amount = (Generalized(members), 1.0) if size == "average" else (_UnitErrors(members), None)
 
@@ -118,7 +119,8 @@ class TVPFit(GVARFit, name="tvp_gvar"):
             paths = (dated := at(date)).draws
             total += (paths.to_numpy() * sizes)[..., None] * spans[date]
         return dated.with_draws(
-            xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name)
+            xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name),
+            (dated.unit or "").replace("an impact of 1 on", "the given impact on"),
         )
 
     def coefficient_paths(self, equation: Label) -> Estimate:
