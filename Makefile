@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST ?= python3.13
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-lowest test-newest lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/macrosvar demo
@@ -12,6 +13,18 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --dist loadfile -m slow
+
+# The fast tests with each dependency at its declared lower bound, and with the newest of all.
+test-lowest: $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(VENV)/lowest
+	$(BIN)/uv pip compile --quiet --python $(VENV)/lowest --resolution lowest-direct pyproject.toml > $(VENV)/lowest.txt
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --constraint $(VENV)/lowest.txt --editable '.[dev]'
+	$(VENV)/lowest/bin/pytest -n auto --dist loadfile $(TESTS)
+
+test-newest: $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(NEWEST) $(VENV)/newest
+	$(BIN)/uv pip install --quiet --python $(VENV)/newest --editable '.[dev]'
+	$(VENV)/newest/bin/pytest -n auto --dist loadfile $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -28,6 +41,9 @@ bench: $(VENV)/.installed
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("macrosvar needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
