@@ -120,7 +120,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
             total += (paths.to_numpy() * sizes)[..., None] * spans[date]
         return dated.with_draws(
             xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name),
-            (dated.unit or "").replace("an impact of 1 on", "the given impact on"),
+            (dated.unit or "").replace("an impact of 1", "the given impact").replace("of one sd", "of the given size"),
         )
 
     def coefficient_paths(self, equation: Label) -> Estimate:
