@@ -19,6 +19,10 @@ PRIOR = ms.LearnedDrift(
     shrinkage_rate=0.001,
     volatility_floor=0.0,
     standardize=False,
+    persistence=0.0,
+    constant_drift=None,
+    error_correction=False,
+    drift_confidence=None,
     mu_sd=10**0.5,
 )
 

@@ -59,6 +59,10 @@ class GVARPrior:
         The least unit of the prior on a variable's own first lag, for standardised series. In error-correction form
         that unit is the sd of the series' error over the sd of the series, which vanishes for one that explodes. So
         with 0 the prior overrules an explosive root however plain it is.
+    still_share
+        For ``"minnesota"``: a series that is unchanged at more than this share of the dates has sds of 0.2 in its
+        equation, and no say in the learned ones. Those dates set its coefficients almost exactly to their prior means,
+        which would otherwise be taken as evidence for a very tight prior in every country. 1 treats all series alike.
     """
 
     shrinkage: ShrinkageName = "minnesota"
@@ -75,6 +79,7 @@ class GVARPrior:
     error_correction: bool = True
     standardize: bool = True
     root_scale: float = 0.1
+    still_share: float = 0.1
 
     def __post_init__(self) -> None:
         check_choice("shrinkage prior", self.shrinkage, ("minnesota", "normal-gamma", "horseshoe"))
@@ -84,6 +89,8 @@ class GVARPrior:
         volatility_prior(self)
         if check_number("root_scale", self.root_scale) < 0:
             raise SpecificationError(f"root_scale must be zero or more, not {self.root_scale!r}.")
+        if not 0 <= check_number("still_share", self.still_share) <= 1:
+            raise SpecificationError(f"still_share must be from 0 to 1, not {self.still_share!r}.")
         if self.tightness is not None and (self.shrinkage != "minnesota" or not isinstance(self.tightness, Mapping)):
             raise SpecificationError(
                 f"tightness belongs to the Minnesota prior, and is a dict with some of {listing(MINNESOTA_KINDS)}."
@@ -166,8 +173,10 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
     if prior.shrinkage != "minnesota":
         return (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, wider, shared=(1, 3))
     kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
-    held = fixed[kinds] > 0
-    scale = wider * np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1) * np.where(held, fixed[kinds], 1)
+    still = np.isnan(moves(layout.y)).mean(axis=0)[:, None] > prior.still_share
+    sds = np.where(fixed[kinds] > 0, fixed[kinds], grouped(still, still) * _EXPECTED_TIGHTNESS)
+    held = sds > 0
+    scale = wider * np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1) * np.where(held, sds, 1)
     learned: Any = np.where(held, -1, kinds)
     expected: Any = np.full(len(fixed), _EXPECTED_TIGHTNESS**2)
     return MinnesotaShrinkage(free, learned, expected, mean, scale)
