@@ -104,8 +104,9 @@ class StructuralFit(Fit, name="panel_svar"):
         -------
         pandas.DataFrame
             ``log_bayes_factor`` is the natural log, and positive values favour the shock. ``effective_draws`` is
-            the number of draws that the mean rests on. If they are few, zero lies far in the posterior's tail,
-            where the chains seldom go, and the estimate tends to overstate the evidence; a warning says so.
+            the number of draws that the mean rests on. With under 30, zero lies so far in the posterior's tail that
+            the mean can be wrong by any amount, so the figure is NaN, with a warning. `PanelSVAR.bayes_factors` has
+            no such limit.
         """
         each = self._global("log_null_ratio").sum("country")
         ratios = np.column_stack([each, each.sum("shock")])
@@ -114,11 +115,12 @@ class StructuralFit(Fit, name="panel_svar"):
         names = pd.Index([*each["shock"].to_numpy(), "all"], name="shock")
         if rough := list(names[effective < _FEW_DRAWS]):
             warn(
-                f"The Bayes factor for {listing(rough)} rests on fewer than {_FEW_DRAWS} effective draws. Its size is "
-                "rough and tends to be too large; compare several seeds.",
+                f"The Bayes factor for {listing(rough)} rests on fewer than {_FEW_DRAWS} effective draws, so it is "
+                "left out. Use model.bayes_factors().",
                 ConvergenceWarning,
             )
-        return pd.DataFrame({"log_bayes_factor": np.log(len(ratios)) - total, "effective_draws": effective}, names)
+        factors = np.where(effective < _FEW_DRAWS, np.nan, np.log(len(ratios)) - total)
+        return pd.DataFrame({"log_bayes_factor": factors, "effective_draws": effective}, names)
 
     def plot_priors(
         self,

@@ -1,7 +1,7 @@
 """`BHSVAR` and `PanelSVAR`: checking the input, and labelling the one implementation that they share."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, cast
 
@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Float
 from macrosvar.data.checks import as_table
 from macrosvar.data.panel import Panel, choose, refuse_collinear_series
 from macrosvar.data.weights import Weights, as_weights
-from macrosvar.errors import DataError, SpecificationError, check_choice, check_count, listing
+from macrosvar.errors import DataError, DataWarning, SpecificationError, check_choice, check_count, listing, warn
 from macrosvar.inference.chunks import Sampler
+from macrosvar.inference.runner import Settings
 from macrosvar.models.base import Model
-from macrosvar.models.panel_svar import metropolis, posterior, prior_draws
+from macrosvar.models.panel_svar import evidence, metropolis, posterior, prior_draws, starts
 from macrosvar.models.panel_svar.equations import StructuralEquations
 from macrosvar.models.panel_svar.fit import StructuralFit
 from macrosvar.models.panel_svar.form import StructuralForm
@@ -116,7 +117,7 @@ class _StructuralVAR(Model):
 
     def _samplers(self) -> Mapping[str, Sampler]:
         if self.data.layout.countries and not self.data.dates:
-            return {"redraws": Sampler(self.initial, prior_draws.sweep, self.record)}
+            return {"redraws": Sampler(posterior.initial, prior_draws.sweep, self.record)}
         return {
             "nuts": Sampler(self.initial, self.sweep, self.record),
             "metropolis": Sampler(self.initial, metropolis.sweep, self.record),
@@ -137,7 +138,9 @@ class _StructuralVAR(Model):
         *more: Any,
         **options: Any,
     ) -> StructuralFit:
-        """Draw from the posterior; the arguments are those of `Model.sample`, with 2,500 draws by default.
+        """Draw from the posterior; the arguments are those of `Model.sample`.
+
+        A chain has 2,500 draws by default, and 4,000 in a panel.
 
         ``method="nuts"``, the default, moves A and the global shocks with the rest integrated out.
         ``"metropolis"`` is the Metropolis-within-Gibbs sampler of Camehl and von Schweinitz. Its sweeps are short,
@@ -166,6 +169,7 @@ class _StructuralVAR(Model):
         model, data, whole = copy.copy(self), self.data, self.data.regressions
         empty = regressions(whole.current, whole.regressors, data.prior, data.layout, 0 * whole.observed)
         vars(model).update(data=data._replace(regressions=empty), _arguments=None)  # they would rebuild the posterior
+        draws = _StructuralVAR.default_draws if draws is None else draws
         return model.sample(draws, warmup, chains, seed, thin, progress=progress)
 
     def __repr__(self) -> str:
@@ -186,7 +190,7 @@ class BHSVAR(_StructuralVAR):
     Parameters
     ----------
     data
-        A column for each series and a row for each date. Series that the equations do not name are left out.
+        A column for each series and a row for each date. Series that the equations do not name get a warning.
     equations
         The rows of A, with their priors.
     exogenous
@@ -216,6 +220,7 @@ class BHSVAR(_StructuralVAR):
         modelled = table[list(bound[0].series)]
         series = _exogenous(exogenous, table.drop(columns=modelled.columns))
         design = checked_design(modelled, lags, constant, trend, series, downweight)
+        _warn_of_unused(table.columns, bound[0], design)
         self._prepare(design, bound, equations, None, prior)
 
 
@@ -230,7 +235,7 @@ class PanelSVAR(_StructuralVAR):
     Parameters
     ----------
     panel
-        Every country must have the series that the equations name. Other series are left out.
+        Every country must have the series that the equations name. Other series are left out, with a warning.
     weights
         Fixed weights for the foreign averages. They may differ by series (`Weights.with_series`).
     equations
@@ -248,6 +253,9 @@ class PanelSVAR(_StructuralVAR):
     downweight
         Weights from 0 to 1 for unusual dates, as in `SVAR`.
     """
+
+    default_draws = 4000
+    initial = staticmethod(starts.initial)
 
     def __init__(
         self,
@@ -283,8 +291,37 @@ class PanelSVAR(_StructuralVAR):
         modelled, self._simulated = panel.frame[variables], panel.simulated
         refuse_collinear_series(modelled)
         design = checked_design(modelled, lags, constant, trend, _exogenous(exogenous, panel.global_series), downweight)
+        _warn_of_unused([*panel.series, *panel.global_series], layout, design)
         links = np.stack([_fixed_weights(weights, panel, series) for series in layout.series], axis=2)
         self._prepare(design, (layout, statements, beliefs), written, links, prior, countries.index(anchor))
+
+    def bayes_factors(
+        self, steps: int = 1000, warmup: int = 300, chains: int = 4, seed: int = 0, *, progress: bool = True
+    ) -> pd.DataFrame:
+        """The evidence for each global shock, and for ``"all"``, against the same model without it.
+
+        It comes from path sampling, with chains of its own, and holds however strong the evidence is.
+
+        Parameters
+        ----------
+        steps
+            The sweeps in which each chain shrinks a shock's loadings to zero, and in which it lets them grow again.
+            Four times as many at least halve the error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``log_bayes_factor`` is the natural log, and positive values favour the shock. ``error`` is its standard
+            error, from the chains' spread and from the gap between the two directions.
+        """
+        layout = self.data.layout
+        if not (count := len(layout.shared)):
+            raise SpecificationError("This model has no global shocks. Give global_shocks= to weigh some.")
+        settings = Settings(check_count("steps", steps), warmup, check_count("chains", chains, 2), seed, 1)
+        switched = np.vstack([np.eye(count, dtype=bool), *[np.ones(count, bool)] * (count > 1)])
+        found = np.stack(evidence.path_sampling(self.data, switched, settings, progress), axis=1)
+        names = pd.Index([*(layout.equations[row] for row in layout.shared), "all"], name="shock")
+        return pd.DataFrame(found[[*range(count), -1]], names, ["log_bayes_factor", "error"])
 
 
 def _checked(equations: object) -> StructuralEquations:
@@ -318,6 +355,15 @@ def _exogenous(exogenous: Exogenous, spare: pd.DataFrame) -> pd.DataFrame | pd.S
     if exogenous is None or isinstance(exogenous, pd.DataFrame | pd.Series):
         return exogenous
     return spare[choose("exogenous series", exogenous, spare.columns)]
+
+
+def _warn_of_unused(given: Iterable[str], layout: Layout, design: Design) -> None:
+    if unused := [name for name in given if name not in layout.series and name not in design.terms]:
+        warn(
+            f"The model leaves out {listing(unused)}, which neither the equations nor exogenous= name. Select the "
+            "series that you mean.",
+            DataWarning,
+        )
 
 
 def _fixed_weights(weights: Weights, panel: Panel, series: str) -> Float[np.ndarray, "country partner"]:

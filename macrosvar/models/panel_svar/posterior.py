@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from macrosvar.inference.blocks import Target
@@ -168,14 +168,19 @@ def errors(
     )
 
 
+def allowed(data: StructuralData, free: Free) -> Bool[Array, ""]:
+    """Whether a chain may start here: the prior admits it, and det A has the sign that it has at the prior mode."""
+    a = data.at(data.marginals.constrain(free)[0])
+    return (a.sign > 0) & jnp.isfinite(a.log_beliefs(data.beliefs) + a.log_determinant)
+
+
 def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
     """Near the prior mode, and on its side of det A = 0, which the likelihood lets no trajectory cross."""
     free_key, shock_key = jax.random.split(key)
     (count, dates, _), layout = data.regressions.current.shape, data.layout
     free = _START_SPREAD * (2 * random.uniform(free_key, (len(layout.parameters), count)) - 1)
-    a = data.at(data.marginals.constrain(free)[0])
-    allowed = (a.sign > 0) & jnp.isfinite(a.log_beliefs(data.beliefs) + a.log_determinant)
-    return {"free": jnp.where(allowed, free, 0), "global_shocks": random.normal(shock_key, (dates, len(layout.shared)))}
+    shocks = random.normal(shock_key, (dates, len(layout.shared)))
+    return {"free": jnp.where(allowed(data, free), free, 0), "global_shocks": shocks}
 
 
 def sweep(data: StructuralData) -> SamplingAlgorithm:

@@ -74,10 +74,11 @@ def test_correlation_matches_dates_and_frequencies(simulated, few):
         few.correlation(monthly.set_axis(months + 600))
 
 
-def test_savage_dickey_finds_the_global_shock_and_says_that_its_size_is_rough(fit):
+def test_savage_dickey_gives_no_figure_from_a_few_draws(fit):
     with pytest.warns(ms.ConvergenceWarning, match="effective draws"):
         table = fit.savage_dickey()
-    assert list(table.index) == ["supply", "all"] and (table["log_bayes_factor"] > 5).all()
+    assert list(table.index) == ["supply", "all"] and (table["effective_draws"] < 30).all()
+    assert table["log_bayes_factor"].isna().all()
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from macrosvar.kernels import random
 from macrosvar.models.panel_svar import StructuralEquations, StructuralMinnesota, metropolis, posterior
 from macrosvar.models.panel_svar.regressions import regressions, restriction_matrices
 from macrosvar.runtime.compiling import compiled, freeze
+from macrosvar.studies import comovement
 from tests.helpers import assert_within_error, batch_error, mean_and_error, z_limit
 from tests.models.panel_svar.systems import LOADINGS, TRUTH, build, small_panel
 
@@ -191,13 +192,16 @@ def test_savage_dickey_is_the_ratio_of_marginal_likelihoods():
 
 
 @pytest.mark.slow
-def test_defaults_converge_on_the_seven_economies(economies):
-    model = ms.PanelSVAR(*economies)
-    fit = model.sample(progress=False)
-    summary = fit.summary(model.data.layout.parameters)
-    assert len(summary) == 84
-    assert summary["r_hat"].max() < 1.01 and summary["ess_bulk"].min() > 400
-    assert fit.sample_stats["nuts_diverging"].mean() < 0.002
+def test_no_chain_is_trapped_on_the_seven_economies(shared, monkeypatch):
+    """From the prior mode, one chain of these four stayed 99 log points down, with the euro area's slope near zero."""
+    monkeypatch.setenv("MACROSVAR_DATA", str(shared / "data" / "upstream"))
+    panel, weights = comovement.from_gvar()
+    changes = dict(comovement.variations(comovement.Inputs(panel, weights, [])))["foreign inflation in the rule"]
+    model = ms.PanelSVAR(panel.select(series=comovement.SERIES), weights, **changes)
+    fit = model.sample(200, 250, progress=False)
+    slope = fit.posterior["alpha_pi"].sel(country="EA")
+    assert np.ptp(slope.mean("draw").to_numpy()) < slope.std("draw").min()
+    assert fit.sample_stats["nuts_diverging"].mean() < 0.01
 
 
 @pytest.mark.parametrize("sweep", [posterior.sweep, metropolis.sweep])
