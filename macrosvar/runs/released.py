@@ -65,7 +65,8 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "FactorPrior": {
         **_VOLATILITY, "pooled_mean_sd": 1.0, "pooling_shape": 0.1, "pooling_scale": 0.1, "shrinkage_shape": 0.01,
         "shrinkage_rate": 0.01, "loading_variance": 0.1, "loading_scale": "residuals", "mu_sd": 10.0,
-        "surprise_shape": 3.0, "surprise_scale": 1.0,
+        "surprise_shape": 3.0, "surprise_scale": 1.0, "surprises": "factors", "coefficients": "paper",
+        "least_tightness": 0.03, "volatility_floor": 0.0,
     },
     "StochasticVolatility": {
         **_VOLATILITY, "mu_mean": 0.0, "mu_sd": 10.0,

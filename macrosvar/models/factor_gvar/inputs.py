@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from macrosvar.data.checks import as_table
 from macrosvar.data.panel import Panel, choose
@@ -58,6 +58,9 @@ def joined_panel(panel: Panel, aggregates: pd.DataFrame | None, surprises: Surpr
         raise SpecificationError("The aggregate block needs a series that is not a surprise, such as a policy rate.")
     if gaps := [pair for pair in panel.missing if pair[0] != Panel.GLOBAL or pair[1] not in first]:
         raise DataError(f"{listing(gaps)} has missing values, and only surprises may. Fill or drop it.")
+    ends = [f"before {panel.dates[0]}"] * (table.index[0] < panel.dates[0])
+    if ends := ends + [f"after {panel.dates[-1]}"] * (table.index[-1] > panel.dates[-1]):
+        warn(f"The model leaves out the aggregates' dates {' and '.join(ends)}, which the panel lacks.", DataWarning)
     table = table.loc[panel.dates, first + rest]
     if len(covered := table[rest].dropna().index) < len(table):
         warn(
@@ -98,20 +101,15 @@ def _check_variances(table: pd.DataFrame) -> None:
         raise DataError(f"{listing(names[twins[0]])} are the same series, apart from their units. Leave one out.")
     if len(still := names[(table.diff() == 0).mean() > 0.25]):
         warn(
-            f"{listing(still)} stays exactly the same at over a quarter of the dates, where its variance can collapse "
-            "to zero. List it under surprises= if it is one, or use a market rate in place of an administered one.",
+            f"{listing(still)} stays exactly the same at over a quarter of the dates, where its variance falls "
+            "to the floor, or to zero if there is none. List it under surprises= if it is one, or use a market rate in "
+            "place of an administered one.",
             DataWarning,
         )
 
 
-def free_loadings(variables: int, factors: int, banks: Banks, exact_zeros: bool) -> Bool[np.ndarray, "variable factor"]:
-    """With exact zeros the factors are dealt to the banks in turn, and a surprise loads on its own bank's only."""
-    free = np.ones((variables, factors), bool)
-    if exact_zeros:
-        if len(banks) < 2:
-            raise SpecificationError("exact_zeros keeps central banks apart. Give surprises= as a dict of two or more.")
-        if factors < len(banks):
-            raise SpecificationError(f"exact_zeros needs a factor for each of the {len(banks)} banks. Raise factors.")
-        bank = np.repeat(np.arange(len(banks)), [len(names) for names in banks.values()])
-        free[: len(bank)] = bank[:, None] == np.arange(factors) % len(banks)
-    return free
+def check_exact_zeros(factors: int, banks: Banks, direct: bool) -> None:
+    if len(banks) < 2:
+        raise SpecificationError("exact_zeros keeps central banks apart. Give surprises= as a dict of two or more.")
+    if factors < len(banks) and not direct:
+        raise SpecificationError(f"exact_zeros needs a factor for each of the {len(banks)} banks. Raise factors.")

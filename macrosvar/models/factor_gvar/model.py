@@ -12,18 +12,19 @@ import pandas as pd
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import SpecificationError, check_choice, check_count, counted
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.factor_gvar import sweep as sampler
 from macrosvar.models.factor_gvar.arrays import build
-from macrosvar.models.factor_gvar.fit import FactorFit
+from macrosvar.models.factor_gvar.fit import FactorFit, surprise_responses
 from macrosvar.models.factor_gvar.form import FactorForm
-from macrosvar.models.factor_gvar.inputs import Surprises, free_loadings, joined_panel, partner_sizes, standardized
+from macrosvar.models.factor_gvar.inputs import Surprises, check_exact_zeros, joined_panel, partner_sizes, standardized
+from macrosvar.models.factor_gvar.minnesota import KINDS, LEARNED
 from macrosvar.models.factor_gvar.prior import FactorPrior
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.layout import country_layout
 from macrosvar.models.gvar.units import GlobalUnit
 from macrosvar.results.fit import Fit
 from macrosvar.runs import sampling
-from macrosvar.structure.form import Structure
 
 
 class FactorGVAR(GlobalModel):
@@ -31,8 +32,9 @@ class FactorGVAR(GlobalModel):
 
     Each country depends on lags of its own series, of its foreign averages and of the aggregates; the countries'
     coefficients are pooled. The aggregates depend on their own lags and on lagged averages over the countries,
-    except for surprises, which nothing predicts. All errors together are ``L f_t + η_t``, with stochastic
-    volatility in the factors f and in η, so their covariance is full and changes over time.
+    except for surprises m, which nothing predicts. The other errors are ``Γ m_t + L f_t + η_t``, with stochastic
+    volatility in the factors f and in η, so their covariance is full and changes over time. Each bank's surprises
+    are Student t. In the paper, and with ``prior=FactorPrior.paper()``, they load on the factors instead.
 
     Series are standardised for sampling. Responses, forecasts, ``fit.covariance()``, ``error_sd`` and
     ``missing_surprises`` are in the original units; the other parameters describe the standardised series.
@@ -55,7 +57,7 @@ class FactorGVAR(GlobalModel):
         Each country's weight in the averages that the aggregates depend on, such as its GDP. By default, its mean
         weight as a partner in ``weights``.
     exact_zeros
-        Let no factor move two banks' surprises, so that one bank's shocks leave the other's exactly unmoved.
+        Keep the banks' surprises uncorrelated, so that one bank's shocks leave the other's exactly unmoved.
     exogenous, trend
         Further terms beside the constant, in every equation but the surprises'.
     prior
@@ -72,10 +74,17 @@ class FactorGVAR(GlobalModel):
         **dict.fromkeys(("mu", "phi", "sigma"), ("equation",)),
         **dict.fromkeys(("factor_mu", "factor_phi", "factor_sigma"), ("factor",)),
         "missing_surprises": ("missing",),
+        "impacts": ("equation", "surprise"),
+        "degrees_of_freedom": ("bank",),
+        "tail_log_ratio": ("date",),
+        "heterogeneity": ("kind",),
+        **dict.fromkeys(("pooled_tightness", "aggregate_tightness"), ("learned_kind",)),
     }
     monitored = ("deviance", "error_sd", "pooled_mean")  # loadings and factors have no fixed sign, scale or order
     fit_class: ClassVar[type[Fit]] = FactorFit
-    default_warmup: ClassVar[int] = 1000
+    default_warmup = 1000
+    default_thin = 6
+    _revision = 2
 
     density = staticmethod(sampler.density)
     initial = staticmethod(sampler.initial)
@@ -116,29 +125,35 @@ class FactorGVAR(GlobalModel):
             contemporaneous=False,
             allow_missing=True,
         )
-        count = sum(map(len, self.banks.values()))
+        banks = tuple(map(len, self.banks.values()))
+        count = sum(banks)
         layout = layout.restricted(np.arange(len(layout.variables))[:, None] >= count)
         self._standard = standard = standardized(layout, count)
-        self.factors, self._roots_drift = check_count("factors", factors), layout.yearly
+        self.factors = check_count("factors", factors)
         if self.factors >= (most := min(len(layout.variables), len(layout.dates))):
             raise SpecificationError(f"factors must be under {most}, the number of series or of dates, not {factors}.")
-        free = free_loadings(len(layout.variables), self.factors, self.banks, exact_zeros)
-        self.data = build(standard.layout, list(joined.series), standard.scales, free, self.prior, count)
+        if exact_zeros:
+            check_exact_zeros(self.factors, self.banks, self.prior.surprises == "direct")
+        self.data = build(
+            standard.layout, list(joined.series), standard.scales, self.factors, self.prior, banks, exact_zeros
+        )
 
         labels = pd.Index([*names, *joined.variables], tupleize_cols=False)
-        observations = layout.observations.set_axis(labels, axis=1)
-        self._simulated = joined.simulated
-        missing = np.stack(np.nonzero(observations.isna().to_numpy()))
-        constants = layout.constants() | {name: getattr(standard, name) for name in ("centres", "scales", "term_map")}
+        missing = np.stack(np.nonzero(layout.observations.isna().to_numpy()))
+        constants = {name: getattr(standard, name) for name in ("centres", "scales", "term_map")}
         constants |= {"missing": missing} if missing.size else {}
-        self.structure: Structure = Structure(FactorForm(bool(missing.size)), observations, layout.terms, constants)
-        self.coords = {
-            **layout.coords(),
-            **self.structure.variables.coords("equation"),
+        constants |= {} if self.data.floor is None else {"floor": self.data.floor}
+        coords = {
             "pooled_series": list(joined.series),
+            "surprise": names[:count],
+            "bank": list(self.banks),
+            "kind": list(KINDS),
+            "learned_kind": list(LEARNED),
             "factor": np.arange(1, self.factors + 1),
-            "missing": [f"{names[variable]} {observations.index[row]}" for row, variable in missing.T],
+            "missing": [f"{names[variable]} {layout.observations.index[row]}" for row, variable in missing.T],
         }
+        form = FactorForm(bool(missing.size), self.data.banks)
+        self._set_up(layout, form, constants, joined.simulated, labels=labels, coords=coords)
         self._with = partial(
             type(self),
             panel,
@@ -172,6 +187,12 @@ class FactorGVAR(GlobalModel):
                 best = fit
             del fit  # so that at most two fits are in memory
         return best, pd.DataFrame.from_dict(rows, "index").rename_axis("factors")
+
+    def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
+        """Every error's sd and every series' responses to the surprises, which any rotation of those mixes."""
+        if not self.banks:
+            return super()._watched(fit)
+        return {"response": surprise_responses(fit, self.data.surprises), "error_sd": fit["error_sd"]}
 
     def _fit(self, *arguments: Any, **options: Any) -> Fit:
         fit = super()._fit(*arguments, **options)

@@ -12,6 +12,7 @@ from tests.models.factor_gvar.simulated import BANKS, WEIGHTS, economy, policy_a
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.ConvergenceWarning")
 PANEL, AGGREGATES = economy()
+RELEASED = FactorPrior.paper(loading_scale="residuals")
 RUN = {"draws": 150, "warmup": 150, "chains": 2, "progress": False}
 TABLE_1 = ms.SignRestrictions(
     *policy_and_information("west", *BANKS["west"], "rate"),
@@ -69,9 +70,9 @@ def test_the_covariance_averages_the_dates_and_agrees_with_the_other_outputs(fit
     draw, scales = fit.posterior.isel(chain=0, draw=7), fit.structure.constants["scales"]
     loadings = draw["loadings"].to_numpy()
     dated = np.einsum("if,tf,jf->tij", loadings, np.exp(draw["factor_log_variance"]), loadings)
-    dated = (dated + np.exp(draw["log_variance"].to_numpy().astype(float))[..., None] * np.eye(10)) * np.outer(
-        scales, scales
-    )
+    dated += np.exp(draw["log_variance"].to_numpy().astype(float))[..., None] * np.eye(10)
+    solved = scales[:, None] * np.linalg.inv(np.eye(10) - np.pad(draw["impacts"], ((0, 0), (0, 6))))
+    dated = solved @ dated @ solved.T
     np.testing.assert_allclose(fit.covariance().draws[7], dated.mean(0))
     np.testing.assert_allclose(fit.covariance("2000-06").draws[7], dated[3])
     np.testing.assert_allclose(fit.volatility().draws[7] ** 2, np.diagonal(dated, axis1=1, axis2=2))
@@ -80,7 +81,7 @@ def test_the_covariance_averages_the_dates_and_agrees_with_the_other_outputs(fit
     np.testing.assert_allclose(impact @ impact.T, dated[3], atol=1e-10)
 
 
-def test_the_deviance_is_the_normal_density_of_the_system_in_original_units(fit):
+def test_the_deviance_is_the_density_of_the_system_in_original_units(fit):
     systems = fit._systems
     system = jax.tree.map(lambda leaf: leaf[0], systems.at(0).map(system_at, np.array([7])))
     values = fit.structure.observations.to_numpy().copy()
@@ -89,12 +90,19 @@ def test_the_deviance_is_the_normal_density_of_the_system_in_original_units(fit)
     errors = values[2:] - values[1:-1] @ system.lags[0].T - values[:-2] @ system.lags[1].T
     errors -= fit.structure.exogenous.to_numpy() @ system.exogenous.T
     shocks = systems.at("history").map(innovations, np.array([7]))[0]
-    total = 0
+    draw, total = fit.posterior.isel(chain=0, draw=7), []
+    scales = fit.structure.constants["scales"][:4] * np.exp(draw["mu"][:4].to_numpy() / 2)
     for date, (error, kept) in enumerate(zip(errors, seen[2:], strict=True)):
         factor = systems.at(date).map(system_at, np.array([7])).factor[0]
-        total += stats.multivariate_normal.logpdf(error[kept], cov=factor[kept] @ factor[kept].T)
+        total.append(stats.multivariate_normal.logpdf(error[kept], cov=factor[kept] @ factor[kept].T))
+        for bank, dof in zip((slice(0, 2), slice(2, 4)), draw["degrees_of_freedom"].to_numpy(), strict=True):
+            root, news = factor[bank, bank], factor[bank, bank] @ shocks[date, bank]  # given the earlier bank's
+            shape = root / np.diagonal(root) * scales[bank]
+            student = stats.multivariate_t.logpdf(news, shape=shape @ shape.T, df=dof)
+            total[-1] += kept.all() * (student - stats.multivariate_normal.logpdf(news, cov=root @ root.T))
         np.testing.assert_allclose(factor @ shocks[date], error, atol=1e-8)
-    np.testing.assert_allclose(fit["deviance"].draws[7], -2 * total, rtol=1e-6)
+    np.testing.assert_allclose(fit["deviance"].draws[7], -2 * sum(total), rtol=1e-6)
+    np.testing.assert_allclose(fit.log_likelihood()[0, 7], total, rtol=1e-5)
     assert_within_error(np.mean(shocks**2), 1, np.sqrt(2 / shocks.size))
 
 
@@ -104,14 +112,15 @@ def test_one_draw_has_no_effective_parameters(fit):
 
 
 @pytest.mark.slow
-def test_dic_is_that_of_the_dense_likelihood(fit):
+def test_dic_is_that_of_the_dense_likelihood():
+    fit = build(prior=RELEASED).sample(**RUN)
     few = type(fit)(fit.posterior.isel(draw=slice(50)), attrs=fit.attrs, structure=fit.structure)  # both use them all
     pd.testing.assert_series_equal(few.dic(), ms.Fit.dic(few), rtol=1e-4)
 
 
 @pytest.mark.slow
 def test_dic_prefers_enough_factors():
-    best, table = build().choose_factors([1, 4], **RUN)
+    best, table = build(prior=RELEASED).choose_factors([1, 4], **RUN)
     assert best.posterior.sizes["factor"] == 4
     assert table.loc[1, "dic"] - table.loc[4, "dic"] > 4 * table["error"].sum()
     assert (table["effective_parameters"] > 0).all()
@@ -143,11 +152,23 @@ def test_variances_move_on_for_forecasts(fit, x64):
     draw = {name: values[7].astype(float) for name, values in systems.draws.items()}
     draw |= {name: draw[name][-1] for name in fit.structure.form.reads().dated}
     keys = jax.random.split(jax.random.key(0), count)
-    moved = jax.jit(jax.vmap(lambda key: fit.structure.form.advance(key, draw, {})))(keys)
-    for kind in ("", "factor_"):
-        h, mu, phi, sigma = (draw[kind + name] for name in ("log_variance", "mu", "phi", "sigma"))
-        assert_within_error(moved[kind + "log_variance"].mean(0), mu + phi * (h - mu), sigma / np.sqrt(count))
-        assert_within_error(moved[kind + "log_variance"].std(0), sigma, sigma / np.sqrt(2 * count))
+    constants = dict(fit.structure.constants)
+    moved = jax.jit(jax.vmap(lambda key: fit.structure.form.advance(key, draw, constants)))(keys)
+    for kind, rows, floor in (("", slice(4, None), constants["floor"][4:]), ("factor_", slice(None), 0)):
+        h, mu, phi, sigma = (draw[kind + name][rows] for name in ("log_variance", "mu", "phi", "sigma"))
+        h, later = np.log(np.exp(h) - floor), np.log(np.exp(moved[kind + "log_variance"][:, rows]) - floor)
+        assert_within_error(later.mean(0), mu + phi * (h - mu), sigma / np.sqrt(count))
+        assert_within_error(later.std(0), sigma, sigma / np.sqrt(2 * count))
+    mixing = np.exp(moved["log_variance"][:, :4] - draw["mu"][:4])
+    np.testing.assert_allclose(mixing[:, ::2], mixing[:, 1::2])
+    for own, dof in zip(mixing[:, ::2].T, draw["degrees_of_freedom"], strict=True):
+        assert stats.kstest(dof / own, stats.chi2(dof).cdf).pvalue > 1e-3
+
+
+def test_the_watched_responses_are_those_to_the_recursive_surprises(fit):
+    watched = build()._watched(fit)["response"].draws
+    shocks = fit.identify(ms.Cholesky(shocks=[*BANKS["west"], *BANKS["east"]]))
+    np.testing.assert_allclose(watched, shocks.irf(24, horizons=watched["horizon"].values).draws[:, :, 4:], atol=1e-9)
 
 
 def test_a_saved_fit_gives_the_same_outputs(fit, tmp_path):
@@ -182,7 +203,7 @@ def test_global_series_and_yearly_weights_need_no_surprises():
         ({"surprises": {"a": "w_stock", "b": ["w_stock", "e_rate"]}}, SpecificationError, "one central bank"),
         ({"surprises": list(AGGREGATES)}, SpecificationError, "not a surprise"),
         ({"surprises": ["w_stock", "e_rate"], "exact_zeros": True}, SpecificationError, "two or more"),
-        ({"factors": 1, "exact_zeros": True}, SpecificationError, "a factor for each"),
+        ({"factors": 1, "exact_zeros": True, "prior": RELEASED}, SpecificationError, "a factor for each"),
         ({"aggregates": AGGREGATES.set_axis(AGGREGATES.index + 500)}, DataError, "must overlap"),
         ({"aggregates": AGGREGATES.assign(twin=2 * PANEL["A", "y"])}, DataError, "'twin', 'A.y' are the same"),
         ({"aggregates": AGGREGATES.to_numpy()}, SpecificationError, "DataFrame"),
@@ -210,7 +231,12 @@ def test_other_mistakes_are_named(fit):
     with pytest.warns(DataWarning, match="cover only 2000-04"):
         build(aggregates=AGGREGATES.iloc[3:])
     with pytest.warns(DataWarning, match="'rate' stays exactly the same"):
-        build(aggregates=AGGREGATES.assign(rate=AGGREGATES["rate"].clip(lower=3)))
+        build(aggregates=AGGREGATES.assign(rate=AGGREGATES["rate"].clip(lower=3)), prior=RELEASED)
+    with pytest.warns(DataWarning, match="leaves out the aggregates' dates before 2000-04"):
+        build(PANEL.select(start="2000-04"))
+    with pytest.raises(SpecificationError, match="pooling_scale"):
+        FactorPrior(coefficients="minnesota", pooling_scale=0.01)
+    assert not FactorPrior(pooling_scale=0.01).minnesota
     with pytest.raises(SpecificationError, match="loading_variance"):
         FactorPrior(loading_variance=0)
     with pytest.raises(SpecificationError, match="one date"):
