@@ -4,13 +4,14 @@ The user's files are monthly: ``panel.csv``, in which the series ``eq`` is 100 t
 ``weights.csv``; and ``aggregates.csv``, with the eight columns in `BANKS` and any others.
 """
 
+import warnings
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options, convergence
+from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence
 
 EURO = ["AT", "BE", "DE", "ES", "FI", "FR", "GR", "IE", "IT", "NL", "PT"]
 COUNTRIES = [*EURO, "CA", "DK", "JP", "SE", "GB", "US"]
@@ -23,6 +24,12 @@ BANKS = {
 SURPRISES = {bank: names[:2] for bank, names in BANKS.items()}
 ESSENTIAL = [name for names in BANKS.values() for name in names]
 SIGNS: dict[str, list[Any]] = {"policy": ["+", "-", "+", "-"], "information": ["+", "+", "+", "+"]}
+SCHEMES = {"Table 1": False, "surprises alone": True}
+PRIORS = {  # the first gives the findings, and the others their range
+    "default": ms.FactorPrior(),
+    "the paper's loadings": ms.FactorPrior(loading_scale="identity"),
+    "the paper's model": ms.FactorPrior.paper(),
+}
 
 
 class Inputs(NamedTuple):
@@ -33,11 +40,14 @@ class Inputs(NamedTuple):
     notes: list[str]
 
 
-def scheme() -> ms.SignRestrictions:
-    """The paper's Table 1. Its zeros come from making each bank's shocks out of that bank's surprises."""
+def scheme(surprises_only: bool = False) -> ms.SignRestrictions:
+    """The paper's Table 1, or its signs on the surprises alone, which some rotation of every draw meets.
+
+    The table's zeros come from making each bank's shocks out of that bank's surprises.
+    """
     shocks = [
-        ms.Shock(f"{bank} {kind}", *map(ms.Response, names, signs), block=SURPRISES[bank])
-        for bank, names in BANKS.items()
+        ms.Shock(f"{bank} {kind}", *map(ms.Response, own if surprises_only else BANKS[bank], signs), block=own)
+        for bank, own in SURPRISES.items()
         for kind, signs in SIGNS.items()
     ]
     return ms.SignRestrictions(*shocks, on_failure="retry")
@@ -59,8 +69,8 @@ def load(options: Options) -> Inputs:
         (["DE", "FR", "GB", "US"], ["ip", "eq"]) if options.quick else (COUNTRIES, ["ip", "p", "eq", "ltir"])
     )
     frame = world.data.select(countries, series, end="2016-12").frame
-    panel = ms.Panel(frame * [1 if name == "ltir" else 100 for _, name in frame])
-    aggregates = us.data.join([euro.data, both.data["eurusd_a"]]).loc["2001-01":]
+    panel = ms.Panel(frame.loc["2001-01":] * [1 if name == "ltir" else 100 for _, name in frame])
+    aggregates = us.data.join([euro.data, both.data["eurusd_a"]]).loc["2001-01":"2016-12"]
     notes = [
         "These are not the authors' series. The sample starts in 2001, prices are headline, unemployment is absent, "
         "and the aggregates have monthly GDP and its deflator in place of production and consumer prices. The US "
@@ -76,8 +86,8 @@ def load(options: Options) -> Inputs:
     )
 
 
-def simulate() -> Inputs:
-    """A simulated global VAR of the quick run's size, to which each bank's two shocks are added."""
+def simulate(spillover: float = 1.0) -> Inputs:
+    """A simulated global VAR of the quick run's size, whose share prices follow each bank's index by ``spillover``."""
     world = ms.simulate.global_var(["sim_1", "sim_2", "sim_3", "sim_4"], ["ip", "eq"], 192, frequency="M")
     frame, rng = world.data.frame, np.random.default_rng(1)
     aggregates: dict[str, np.ndarray] = {}
@@ -88,59 +98,108 @@ def simulate() -> Inputs:
         aggregates |= dict(
             zip(names, (np.hstack([moves, lasting]) + 0.5 * rng.normal(size=(len(frame), 4))).T, strict=True)
         )
-        frame += np.outer(lasting[:, 1], [name == "eq" for _, name in frame])
+        frame += np.outer(spillover * lasting[:, 1], [name == "eq" for _, name in frame])
     panel, notes = ms.Panel(frame, simulated=True), ["Four simulated countries, and two simulated central banks."]
     return Inputs(panel, world.weights, pd.DataFrame(aggregates, frame.index), None, notes)
 
 
 def analyse(options: Options) -> Analysis:
     panel, weights, aggregates, sizes, notes = load(options)
-    small = options.quick or options.simulated
-    lags, factors = (2, 3) if small else (4, min(10, len(panel.variables) // 2))
-    model = ms.FactorGVAR(
-        panel, weights, aggregates, lags, factors=factors, surprises=SURPRISES, aggregate_weights=sizes
-    )
-    draws, warmup, chains, thin = (100, 100, 2, 1) if options.quick else (1500, 3000, 2, 4)
-    fit: Any = model.sample(draws, warmup, chains, thin=thin, progress=options.progress)
-    shocks = fit.identify(scheme())
-    responses = shocks.irf(24)
+    lags, factors = (2, 3) if options.quick or options.simulated else (4, min(10, len(panel.variables) // 2))
+    run: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2, "thin": 1} if options.quick else {}
+    sections: dict[str, list[Any]] = {}
+    impacts = {}
+    for name, prior in list(PRIORS.items())[: 2 if options.quick else None]:
+        model = ms.FactorGVAR(
+            panel, weights, aggregates, lags, factors=factors, surprises=SURPRISES, aggregate_weights=sizes, prior=prior
+        )
+        fit = model.sample(**run, progress=options.progress)
+        shocks = {signs: identified(fit, alone) for signs, alone in SCHEMES.items()}
+        impacts |= {(name, signs): one.irf(0, responses={"series": "eq"}) for signs, one in shocks.items()}
+        sections = sections or describe(fit, shocks, [name for name in aggregates if name not in ESSENTIAL])
+        del fit, shocks  # so that one fit is in memory at a time
+    table, found = findings(impacts, panel)
+    spread = [
+        "The countries abroad in which the 68% band of share prices has the paper's sign on impact, and the least and "
+        "the greatest median in percent. A row that has not converged is only an indication.",
+        table,
+    ]
+    sections = {"Other priors and signs": spread, **sections}
+    return Analysis("Central bank information shocks abroad", notes, found, sections)
 
-    monthly = [name for name in aggregates if not any(name in own for own in SURPRISES.values())]
+
+def identified(fit: ms.Fit, surprises_only: bool) -> ms.Shocks:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*gave too few rotations")  # the report gives that as a probability
+        return fit.identify(scheme(surprises_only))
+
+
+def describe(fit: Any, shocks: dict[str, ms.Shocks], others: list[str]) -> dict[str, list[Any]]:
+    """The figures and tables of one fit."""
+    whole, alone = (shocks[signs] for signs in SCHEMES)
+    signed = [name for names in BANKS.values() for name in names[2:]]
+    parts = {"Aggregates": signed + others, "Share prices": {"series": "eq"}}
+    responses = {title: whole.irf(24, responses=chosen) for title, chosen in parts.items()}
     sections: dict[str, list[Any]] = {}
     for kind in SIGNS:
-        fed, ecb = (responses.sel(shock=f"{bank} {kind}") for bank in BANKS)
         sections[f"{kind.capitalize()} shocks"] = [
-            fed.sel(**part).plot(label="Fed", compare={"ECB": ecb.sel(**part)}, title=f"{title}: {kind} shocks")
-            for title, part in (("Aggregates", {"response": monthly}), ("Share prices", {"series": "eq"}))
+            one.sel(shock=f"Fed {kind}").plot(
+                label="Fed", compare={"ECB": one.sel(shock=f"ECB {kind}")}, title=f"{title}: {kind} shocks"
+            )
+            for title, one in responses.items()
         ]
+    impact = alone.irf(0, responses=signed).sel(horizon=0)
+    wrong = {
+        (f"{bank} {kind}", name, sign): float(
+            ((impact.sel(shock=f"{bank} {kind}", response=name).draws > 0) != (sign == "+")).mean()
+        )
+        for bank, names in BANKS.items()
+        for kind, signs in SIGNS.items()
+        for name, sign in zip(names[2:], signs[2:], strict=True)
+    }
+    chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+    sections["The signs of Table 1"] = [
+        f"The posterior probability that no rotation meets every sign is "
+        f"{whole.diagnostics['empty_draws'] / (chains * draws):.2f}. The responses above are conditional on some "
+        "rotation meeting them. With signs on the surprises alone, each other sign fails with this probability.",
+        pd.Series(wrong, name="probability").rename_axis(["shock", "response", "sign"]),
+    ]
     sections["The zeros of Table 1"] = [
         "The ECB's shocks leave the Fed's surprises unmoved. The reverse holds only roughly: this is the share of "
         "the variance of the ECB's surprises that the Fed's shocks explain.",
         fit.leakage().summary(),
     ]
     sections["Convergence and stability"] = [
-        f"{model!r}: {chains} chains of {draws} draws, one from every {thin} sweeps, after {warmup}.",
+        f"{fit.attrs['model']}: {chains} chains of {draws} draws, one from every {fit.attrs['thin']} sweeps, after "
+        f"{fit.attrs['warmup']}.",
         f"{fit.attrs['stability']['text']}. None is dropped.",
-        convergence({f"shares, horizon {h}": responses.sel(series="eq", horizon=h) for h in (0, 6, 12, 24)}, chains),
-        "In the empty draws no rotation meets every sign, and the other draws stand in for them.",
-        shocks.diagnostics,
+        convergence({f"{title}, all horizons": one for title, one in responses.items()}),
     ]
-    return Analysis("Central bank information shocks abroad", notes, findings(responses, panel), sections)
+    return sections
 
 
-def findings(responses: ms.Estimate, panel: ms.Panel) -> list[Finding]:
-    """Share prices abroad are not restricted, so their signs are evidence."""
-    found = []
+def findings(impacts: dict[tuple[str, str], ms.Estimate], panel: ms.Panel) -> tuple[pd.DataFrame, list[Finding]]:
+    """The counts under each prior and set of signs, and the findings under the first.
+
+    Share prices abroad are not restricted, so their signs are evidence.
+    """
+    settled = {key: converged(convergence({"impacts": impact})) for key, impact in impacts.items()}
+    tables, found = {}, []
     for bank in BANKS:
         abroad = [country for country in panel.countries_with("eq") if country not in HOME[bank]]
         for kind, (*_, sign) in SIGNS.items() if abroad else ():
-            impact = responses.sel(shock=f"{bank} {kind}", horizon=0, country=abroad, series="eq").summary()
-            clear = impact["lower"] > 0 if sign == "+" else impact["upper"] < 0
+            rows = {}
+            for key, impact in impacts.items():
+                bands = impact.sel(shock=f"{bank} {kind}", horizon=0, country=abroad, series="eq").summary()
+                clear = bands["lower"] > 0 if sign == "+" else bands["upper"] < 0
+                rows[key] = int(clear.sum()), bands["median"].min(), bands["median"].max(), settled[key]
+            table = pd.DataFrame(rows.values(), pd.Index(rows), ["countries", "least", "greatest", "converged"])
+            tables[f"{bank} {kind}"], (count, least, greatest, sound) = table, next(iter(rows.values()))
             verb = "raise" if sign == "+" else "lower"
             claim = f"{bank} {kind} shocks {verb} share prices in most countries abroad (68% band)"
             evidence = (
-                f"True on impact in {clear.sum()} of {len(clear)}; the medians run from {impact['median'].min():.2f} "
-                f"to {impact['median'].max():.2f} percent."
+                f"True on impact in {count} of {len(abroad)}; the medians run from {least:.2f} to {greatest:.2f} "
+                f"percent. Over all priors and signs, in {table['countries'].min()} to {table['countries'].max()}."
             )
-            found.append(Finding(claim, bool(clear.mean() > 0.5), evidence))
-    return found
+            found.append(Finding(claim, count > len(abroad) / 2, evidence, sound))
+    return pd.concat(tables, names=["shock", "prior", "signs"]), found

@@ -5,6 +5,7 @@ the columns in `US` and `HOME`: output and the real exchange rate as 100 times a
 the rest in percent a year. A further column, ``commodity_prices``, is the ninth variable.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 import macrosvar as ms
-from macrosvar.studies.study import Analysis, Finding, Options, interval
+from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence, interval
 
 COUNTRIES = ["AU", "CA", "NZ", "NO", "SE", "GB"]
 US = ["us_gdp", "us_inflation", "us_baa_spread", "us_shadow_rate"]
@@ -175,22 +176,35 @@ def findings(
         bands = excess_returns(shocks).summary()
         return ((bands["lower"] < 0) & (bands["upper"] > 0)).groupby("economy", sort=False).mean() > 0.75
 
-    def finding(claim: str, holds: pd.Series, exceptions: int = 0) -> Finding:
+    @functools.cache
+    def settled(one: ms.Shocks) -> bool:
+        return converged(convergence({"responses": one.irf(20, responses=HOME)}))
+
+    def finding(claim: str, holds: pd.Series, *behind: ByCountry, exceptions: int = 0) -> Finding:
         failing = ", ".join(holds.index[~holds])
         evidence = f"True in {holds.sum()} of {len(holds)} economies" + (f"; not in {failing}." if failing else ".")
-        return Finding(claim, bool((~holds).sum() <= exceptions), evidence)
+        sound = all(settled(one) for shocks in behind or [baseline] for one in shocks.values())
+        return Finding(claim, bool((~holds).sum() <= exceptions), evidence, sound)
 
     home, us = "home_policy", "us_policy"
     found = [
         finding("A domestic tightening appreciates the currency on impact (68% band)", appreciates(baseline, home)),
-        finding("Its median peaks within two quarters, in all but one economy", undelayed(baseline, home), 1),
+        finding(
+            "Its median peaks within two quarters, in all but one economy", undelayed(baseline, home), exceptions=1
+        ),
         finding("A US tightening appreciates the dollar on impact (68% band)", appreciates(baseline, us)),
         finding("The dollar's median peaks within two quarters", undelayed(baseline, us)),
-        finding("Without restriction 4 the currency's impact is not significant", ~appreciates(relaxed[home], home)),
-        finding("Without restriction 2 the dollar's impact is not significant", ~appreciates(relaxed[us], us)),
+        finding(
+            "Without restriction 4 the currency's impact is not significant",
+            ~appreciates(relaxed[home], home),
+            relaxed[home],
+        ),
+        finding(
+            "Without restriction 2 the dollar's impact is not significant", ~appreciates(relaxed[us], us), relaxed[us]
+        ),
         finding("Interest parity holds: over three quarters of excess-return bands cover zero", parity(baseline)),
-        finding("Interest parity holds in both subsamples", parity(early) & parity(late)),
+        finding("Interest parity holds in both subsamples", parity(early) & parity(late), early, late),
     ]
     if ninth is not None:
-        found.append(finding("With a ninth variable, overshooting is not delayed", undelayed(ninth, home)))
+        found.append(finding("With a ninth variable, overshooting is not delayed", undelayed(ninth, home), ninth))
     return found

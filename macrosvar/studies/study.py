@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 
 import macrosvar as ms
@@ -79,12 +78,11 @@ def interval(row: Mapping[str, float] | pd.Series) -> str:
     return f"{row['median']:.2f} [{row['lower']:.2f}, {row['upper']:.2f}]"
 
 
-def convergence(reported: Mapping[str, ms.Estimate], chains: int = 4) -> pd.DataFrame:
+def convergence(reported: Mapping[str, ms.Estimate]) -> pd.DataFrame:
     """A row of diagnostics for each estimate that a study reports, over the elements that are not constant."""
     rows = {}
     for name, estimate in reported.items():
-        values = estimate.draws.to_numpy().reshape(chains, len(estimate.draws) // chains, -1)
-        table = ms.Fit(xr.Dataset({"response": (("chain", "draw", "element"), values)})).summary().dropna()
+        table = estimate.convergence().dropna(subset="r_hat")
         r_hat, ess = table["r_hat"], table["ess_bulk"]
         rows[name] = [len(table), (r_hat >= _USUAL_R_HAT).sum(), r_hat.max(), ess.median(), ess.min()]
     return pd.DataFrame.from_dict(rows, "index", columns=_COLUMNS).rename_axis("estimate")
@@ -96,7 +94,8 @@ def converged(table: pd.DataFrame) -> bool:
     That asks 99% of the quantities for an R-hat under 1.01, and all for one under 1.02 and a bulk ESS of 400.
     """
     count, over, largest, _, smallest = (table[name] for name in _COLUMNS)
-    return bool(over.sum() <= 0.01 * count.sum() and (largest < _MOST_R_HAT).all() and (smallest >= _LEAST_ESS).all())
+    every = (largest < _MOST_R_HAT) & (smallest >= _LEAST_ESS)  # false where there are too few draws to tell
+    return bool(every.all() and over.sum() <= 0.01 * count.sum())
 
 
 def run(name: str, options: Options, out: Path) -> pd.DataFrame:
