@@ -1,6 +1,7 @@
 """Bayesian model averaging over the subsets of the networks."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
@@ -31,6 +32,7 @@ from macrosvar.models.network.inputs import Networks, Outcome, Regressors
 from macrosvar.models.network.model import NetworkSAR
 from macrosvar.models.network.subsets import Subset, kept_subsets
 from macrosvar.runs.protocol import hooks
+from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.progress import progress_bar
 
 _MOST_NETWORKS, _LEAST_DRAWS, _MOST_THIN = 12, 50, 16
@@ -98,7 +100,7 @@ class NetworkAverage(NetworkFit, name="network_average"):
             raise SpecificationError(f"{listing(networks)} was not sampled: it has fewer than min_networks networks.")
         number = int(matches.argmax() if networks else self._probabilities.argmax())
         own = self._held.isel(subset=number, network=included[number]).rename(chains="chain", draws="draw")
-        draws = own[self.attrs["monitored"]].assign_coords(chain=self.posterior["chain"], draw=self.posterior["draw"])
+        draws = own[list(self.posterior)].assign_coords(self.posterior.drop_dims("network").coords)
         sample = self.constant_data.drop_dims("subset").isel(network=included[number])
         title = f"{' + '.join(self._names[included[number]])} alone, of {self.attrs['full_model']}"
         return NetworkFit(draws, xr.Dataset(), sample, {**self.attrs, "model": title, "thin": int(own["thin"])})
@@ -176,7 +178,7 @@ def average_networks(
     Parameters
     ----------
     y, x, networks, **options
-        As in `NetworkSAR`, such as ``logdet``, ``fixed_effects`` or ``end``.
+        As in `NetworkSAR`, such as ``fixed_effects``, ``time_effects``, ``durbin`` or ``end``.
     min_networks
         The size of the smallest subsets that count; the slides use 2. Single networks are sampled in any
         case, for `NetworkAverage.single_networks`.
@@ -202,6 +204,9 @@ def average_networks(
     settings = Settings(check_count("draws", draws, _LEAST_DRAWS), warmup, chains, seed, 1 if thin is None else thin)
     counts = sorted({1, *range(min_networks, size + 1)})
     subsets = [members for count in counts for members in itertools.combinations(range(size), count)]
+    numbers = sum(math.prod(len(model.coords[name]) for name in dims) for dims in model.dims.values())
+    size_held = 16 * len(subsets) * settings.chains * settings.draws * numbers  # they are held twice for a while
+    require_room(size_held, f"The draws of {len(subsets):,} subsets", "Use fewer networks or fewer draws.")
 
     results = []
     asked = {**asdict(settings), "thin": thin and settings.thin, "error": float(error)}

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from macrosvar.errors import TooLargeError, check_choice
 from macrosvar.models.network.similarity import period_shares, years_of
+from macrosvar.models.network.statistics import by_unit
 from macrosvar.runtime.cores import over_cores
 
 Draws = Mapping[str, np.ndarray]
@@ -26,6 +27,7 @@ def _by_unit(draws: Draws, name: str, units: int) -> Float[np.ndarray, "draw uni
 def effects(sample: xr.Dataset, draws: Draws, by: Sequence[str], long_run: bool, emitted: bool) -> xr.DataArray:
     """Summaries of ``S = (I - ρW)⁻¹ diag(β)``, or in the long run of ``S = (I - φ - (ρ + θ)W)⁻¹ diag(β)``.
 
+    In the Durbin model ``diag(β) + diag(δ) W`` takes the place of ``diag(β)``.
     ``S[i, j]`` is the effect on unit i of unit j's regressor. The direct effect is the diagonal, and the total
     is a row's sum or, if ``emitted``, a column's. Means are over dates and units, except those named in ``by``.
     """
@@ -40,17 +42,29 @@ def effects(sample: xr.Dataset, draws: Draws, by: Sequence[str], long_run: bool,
             f"These effects would take {8e-9 * np.prod(shape, dtype=float):.1f} GB. Ask for fewer with draws=."
         )
     beta = np.broadcast_to(draws["beta"].reshape(count, -1, shape[2]), (count, units, shape[2]))
+    delta = None
+    if "delta" in draws:  # a common regressor has none
+        delta = draws["delta"].reshape(count, -1, draws["delta"].shape[-1]) @ np.eye(shape[2])[by_unit(sample)]
+        delta = np.broadcast_to(delta, beta.shape)
     foreign = _by_unit(draws, "rho", units) + long_run * _by_unit(draws, "theta", units)
     own = 1 - long_run * _by_unit(draws, "phi", units)
     values, step = np.empty(shape), max(_BATCH_NUMBERS // networks[0].size, 1)
 
     def fill(first: int) -> None:
         part = slice(first, first + step)
-        matrices = -foreign[part, None, :, None] * np.tensordot(draws["gamma"][part], networks, 1)
+        mixed = np.tensordot(draws["gamma"][part], networks, 1)
+        matrices = -foreign[part, None, :, None] * mixed
         matrices[:, :, range(units), range(units)] = own[part, None]
         inverse, slopes = np.linalg.inv(matrices), beta[part, None]
         direct = np.diagonal(inverse, axis1=2, axis2=3)[..., None] * slopes
         total = inverse.sum(axis=2)[..., None] * slopes if emitted else inverse @ slopes
+        if delta is not None:
+            partners = delta[part, None]
+            direct = direct + (inverse * mixed.mT) @ partners
+            if emitted:
+                total = total + mixed.mT @ (inverse.sum(axis=2)[..., None] * partners)
+            else:
+                total = total + inverse @ (mixed.sum(axis=3)[..., None] * partners)
         parts = np.stack([direct, total - direct, total], axis=1)
         parts = parts if "unit" in by else parts.mean(axis=3, keepdims=True)
         values[part] = np.einsum("yp,depur->deryu", shares, parts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import xarray as xr
 from macrosvar.errors import ConvergenceWarning, SpecificationError, check_choice, check_count, check_number, warn
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.network import effects, integrals, posterior, tables
-from macrosvar.models.network.similarity import correlations, period_shares
+from macrosvar.models.network.similarity import by_year, correlations, period_shares, years_of
 from macrosvar.models.network.statistics import Options, Statistics, reduce_sample
 from macrosvar.results.fit import Fit
 from macrosvar.runtime.compiling import compiled
@@ -39,8 +39,9 @@ class NetworkFit(Fit, name="network_sar"):
         """The direct, indirect and total effects of each regressor, from an exact inverse for each draw.
 
         They summarise ``S = (I - ρW(Γ))⁻¹ diag(β)``, the response of y to a rise of one in a regressor. The
-        direct effect is the diagonal, and the indirect one is the rest. The dimensions are ``effect`` and
-        ``regressor``, then ``year`` and ``unit`` if asked for.
+        direct effect is the diagonal, and the indirect one is the rest. In the Durbin model ``diag(β) + diag(δ) W(Γ)``
+        takes the place of ``diag(β)``. Time effects are held fixed. The dimensions are ``effect`` and ``regressor``,
+        then ``year`` and ``unit`` if asked for.
 
         Parameters
         ----------
@@ -151,10 +152,21 @@ class NetworkFit(Fit, name="network_sar"):
         title = self._caption("Posterior mean network" if network is None else f"Network {network}", year)
         return plot_network(matrix, sample["unit"].values.tolist(), count, title)
 
-    def plot_similarity(self, year: int | None = None) -> "Figure":
-        """Draw `similarity` as a heat map, and return the figure."""
-        from macrosvar.models.network.plots import plot_similarity
+    def plot_evolution(self) -> "Figure":
+        """Draw each unit's mean weight for the others, by year and network, and return the figure."""
+        from macrosvar.models.network.plots import plot_evolution
 
+        return plot_evolution(by_year(self.constant_data), self._caption("The networks over time"))
+
+    def plot_similarity(self, year: int | Literal["all"] | None = None) -> "Figure":
+        """Draw `similarity` as a heat map or, for ``"all"`` years, as a line for each pair. Returns the figure."""
+        from macrosvar.models.network.plots import plot_similarity, plot_similarity_by_year
+
+        if year == "all":
+            years = np.unique(years_of(self.constant_data))
+            coords = {"year": years, "network": self.constant_data["network"].to_numpy()}
+            yearly = xr.DataArray(np.stack([self.similarity(own) for own in years]), coords, (*coords, "other"))
+            return plot_similarity_by_year(yearly, self._caption("Correlation of the networks' links"))
         return plot_similarity(self.similarity(year), self._caption("Correlation of the networks' links", year))
 
     @property
@@ -170,7 +182,7 @@ class NetworkFit(Fit, name="network_sar"):
         return {name: self.posterior[name].to_numpy() for name in ("rho", "gamma")}
 
     def _draws(self, used: np.ndarray | slice) -> dict[str, np.ndarray]:
-        return {str(name): self._pooled(str(name))[used] for name in self.posterior.data_vars}
+        return {str(name): self._pooled(str(name))[used] for name in self.posterior.data_vars if name != "tau"}
 
     def _monitored(self) -> list[xr.DataArray]:
         return [self.posterior[name] for name in self.attrs["monitored"]]

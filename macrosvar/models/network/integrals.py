@@ -56,7 +56,8 @@ def _to_slides_constant(statistics: Statistics, networks: int) -> float:
     options = statistics.options
     if options.heterogeneous:
         return np.nan
-    coefficients = statistics.slope_root.shape[1] + len(statistics.means) + options.space_time_lag
+    coefficients = statistics.slope_root.shape[1] + len(statistics.means) + statistics.spreading
+    coefficients += statistics.free_time_effects
     ours, theirs = statistics.degrees / 2, (statistics.degrees + coefficients - networks) / 2
     constant = special.gammaln(theirs) - theirs * np.log(2 * np.pi) - np.log(2)
     return float(constant - special.gammaln(ours) + ours * np.log(np.pi))

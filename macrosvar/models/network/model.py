@@ -19,7 +19,7 @@ from macrosvar.models.network.fit import NetworkFit
 from macrosvar.models.network.inputs import Networks, Outcome, Regressors, is_simulated, labelled_sample
 from macrosvar.models.network.integrals import taylor_error, warn_if_taylor_matters
 from macrosvar.models.network.similarity import correlations, warn_of_twins
-from macrosvar.models.network.statistics import Options, reduce_sample, spatial_lags, warn_of_date_dummies
+from macrosvar.models.network.statistics import Options, by_unit, reduce_sample, spatial_lags, warn_of_date_dummies
 from macrosvar.results.fit import Fit
 
 _SHORT_PANEL = 30
@@ -30,7 +30,8 @@ class NetworkSAR(Model):
 
     ``y_t = α + ρ W_t(Γ) y_t + φ y_{t-1} + θ W_t(Γ) y_{t-1} + X_t β + ε_t``, with ``W_t(Γ) = Σ_l γ_l W_lt`` and
     ``ε_t ~ N(0, σ² I)``. ρ is uniform on (-1, 1) and Γ on the simplex; the coefficients and log σ² are flat.
-    The draws are ``rho``, ``gamma``, ``beta``, ``alpha``, ``sigma2`` and, with lags, ``phi`` and ``theta``.
+    The draws are ``rho``, ``gamma``, ``beta``, ``alpha``, ``sigma2``; with lags, ``phi`` and ``theta``; with time
+    effects, ``tau``; and in the Durbin model, ``delta``.
 
     Parameters
     ----------
@@ -55,6 +56,12 @@ class NetworkSAR(Model):
         Each unit has its own ρ, coefficients and variance, as in di Giovanni and Hale (2022). Γ is shared.
     start, end
         The first and last date of a subsample. A year stands for all of its periods.
+    time_effects
+        Adds a term ``τ_t`` that all units share, so that a global shock is not mistaken for a spillover. The
+        likelihood is that of the deviations from each date's mean (Lee and Yu 2010). The ``τ_t`` sum to zero if there
+        is an intercept. No regressor may then be common to all units, and every unit needs a partner.
+    durbin
+        Adds ``W_t(Γ) X_t δ``, the partners' regressors, for each regressor that differs between the units.
 
     Warns
     -----
@@ -88,8 +95,12 @@ class NetworkSAR(Model):
         heterogeneous: bool = False,
         start: object = None,
         end: object = None,
+        time_effects: bool = False,
+        durbin: bool = False,
     ) -> None:
-        self._options = options = Options(logdet, constant, fixed_effects, time_lag, space_time_lag, heterogeneous)
+        self._options = options = Options(
+            logdet, constant, fixed_effects, time_lag, space_time_lag, heterogeneous, time_effects, durbin
+        )
         self._sample = sample = labelled_sample(y, x, networks, options.lagged, start, end)
         self._simulated = is_simulated(y)
         self._statistics = reduce_sample(sample, options)
@@ -111,6 +122,11 @@ class NetworkSAR(Model):
             "sigma2": each,
         }
         self.coords = {name: sample[name].to_numpy() for name in ("unit", "network", "regressor")}
+        if options.time_effects:
+            self.dims, self.coords = {**self.dims, "tau": ("date",)}, {**self.coords, "date": sample.get_index("date")}
+        if options.durbin:
+            self.dims = {**self.dims, "delta": (*each, "partner_regressor")}
+            self.coords = {**self.coords, "partner_regressor": sample["regressor"].to_numpy()[by_unit(sample)]}
 
     @prepared_on_first_use
     def data(self) -> posterior.Data:  # type: ignore[override]
@@ -142,9 +158,14 @@ class NetworkSAR(Model):
     @cached_property
     def _observed(self) -> dict[str, np.ndarray]:
         held = {name: self._sample[name].to_numpy() for name in ("y", "x", "previous") if name in self._sample}
-        lags = partial(spatial_lags, networks=self._statistics.networks, period=self._sample["period"].to_numpy())
-        earlier = {"spatial_previous": lags(held["previous"])} if self._options.space_time_lag else {}
-        return held | {"spatial": lags(held["y"])} | earlier
+        networks, period = (self._sample[name].to_numpy() for name in ("networks", "period"))
+        lags = partial(spatial_lags, networks=networks, period=period)
+        held["spatial"] = lags(held["y"])
+        if self._options.space_time_lag:
+            held["spatial_previous"] = lags(held["previous"])
+        if self._options.durbin:
+            held["spatial_x"] = np.stack([lags(own) for own in held["x"][by_unit(self._sample)]], axis=-1)
+        return held
 
     def _fit(self, output: Output, settings: Mapping[str, Any]) -> Fit:
         if self._options.logdet == "taylor4":

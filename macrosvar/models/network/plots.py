@@ -1,5 +1,6 @@
-"""Pictures of the weights' posterior, of a network and of the networks' similarity."""
+"""Pictures of the weights' posterior, of a network, and of the networks' similarity and change."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +10,9 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Patch
 
-from macrosvar.plots.style import COLORS, grid, legend
+from macrosvar.plots.style import COLORS, grid, legend, line_style, time_axis
 
-_MOST_NAMED = 60
+_MOST_NAMED, _MOST_LINES = 60, 8
 
 
 def plot_weights(gamma: xr.DataArray, title: str) -> Figure:
@@ -65,6 +66,37 @@ def plot_network(matrix: Float[np.ndarray, "unit partner"], units: Sequence[str]
             "An arrow points at the unit that is affected. A circle's area grows with the unit's weight for others.",
             fontsize=8,
         )
+    return figure
+
+
+def plot_evolution(matrices: xr.DataArray, title: str) -> Figure:
+    """A panel for each network, with each unit's mean weight in the others' rows by year."""
+    influence = matrices.sum("unit") / (matrices.sizes["unit"] - 1)
+    named = np.argsort(-influence.max(["network", "year"]).to_numpy())[:_MOST_LINES]
+    with grid(len(matrices), size=(3.3, 2.4), title=title) as (figure, panels):
+        for axes, own in zip(panels, influence, strict=True):
+            years, values = time_axis(axes, own.get_index("year")), own.to_numpy()
+            marker = "o" if len(years) == 1 else ""
+            others = axes.plot(years, values, color="0.8", linewidth=0.7, marker=marker)
+            lines = [axes.plot(years, values[:, j], marker=marker, **line_style(i))[0] for i, j in enumerate(named)]
+            axes.set(title=own["network"].item(), ylim=(0, 1.05 * float(influence.max())))
+        names = [*influence["partner"].values[named].tolist(), *["others"] * (len(others) > len(named))]
+        legend(figure, [*lines, others[0]][: len(names)], names, "A unit's mean weight in the other units' rows.")
+    return figure
+
+
+def plot_similarity_by_year(correlations: xr.DataArray, title: str) -> Figure:
+    """A line for each pair of networks."""
+    names = correlations["network"].values.tolist()
+    pairs = [(i, j) for i, j in itertools.combinations(range(len(names)), 2) if correlations[:, i, j].notnull().any()]
+    with grid(1, size=(6.6, 3.4), title=title) as (figure, (axes,)):
+        years = time_axis(axes, correlations.get_index("year"))
+        lines = [
+            axes.plot(years, correlations[:, i, j], marker=".", **line_style(number))[0]
+            for number, (i, j) in enumerate(pairs)
+        ]
+        axes.set_ylabel("correlation")
+        legend(figure, lines, [f"{names[i]} and {names[j]}" for i, j in pairs])
     return figure
 
 

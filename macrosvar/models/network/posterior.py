@@ -1,5 +1,6 @@
 """The posterior: ρ and Γ with everything else integrated out, and everything else given them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -40,18 +41,19 @@ class Data(NamedTuple):
 
 
 def log_determinant(statistics: Statistics, rho: Rho, gamma: Gamma) -> Scalar:
-    """``log|I - ρ W(Γ)|``, summed over the dates."""
+    """``log|I - ρ W(Γ)|``, summed over the dates, with the intercepts' and the time effects' priors."""
     own: Any = statistics
     if own.traces is not None:
-        return kernels.taylor_log_determinant(rho[0], gamma, own.traces)
+        series = kernels.taylor_log_determinant(rho[0], gamma, own.traces)
+        return series + rho[0] * own.counts.sum() if own.options.time_effects else series  # as tr(W - 11'/n) = -1
     if own.eigenvalues is not None:
         return kernels.spectral_log_determinant(rho[0], own.eigenvalues, own.counts)
     return kernels.exact_log_determinant(rho, gamma, own.networks, own.counts)
 
 
-def _combination(statistics: Statistics, rho: Rho, gamma: Gamma, theta: Float[Array, " group"]) -> Array:
-    """The moving columns' weights in ``y - ρ W(Γ) y - θ W(Γ) y(-1)``."""
-    lagged = [-theta[:, None] * gamma] if statistics.options.space_time_lag else []
+def _combination(rho: Rho, gamma: Gamma, spreading: Sequence[Rho]) -> Array:
+    """The moving columns' weights in ``y - ρ W(Γ) y - W(Γ) Z c``, with ``spreading`` as ``c``."""
+    lagged = [-own[:, None] * gamma for own in spreading]
     return jnp.concatenate([*lagged, -rho[:, None] * gamma, jnp.ones((len(rho), 1))], axis=1)
 
 
@@ -59,25 +61,38 @@ def _times(matrices: Any, vectors: Array) -> Array:
     return (matrices * vectors[:, None, :]).sum(axis=2)
 
 
-def _least_squares(statistics: Statistics, rho: Rho, gamma: Gamma) -> tuple[Array, Array, Array]:
-    """Each group's residual sum of squares, its estimate of θ, and the sum of squares of θ's regressor."""
-    residual = _times(statistics.residual_root, _combination(statistics, rho, gamma, jnp.zeros_like(rho)))
-    if not statistics.options.space_time_lag:
-        return (residual**2).sum(axis=1), jnp.zeros_like(rho), jnp.ones_like(rho)
-    regressor = _times(statistics.residual_root[:, :, : len(gamma)], gamma[None])
-    precision = (regressor**2).sum(axis=1)
-    theta = (regressor * residual).sum(axis=1) / precision
-    return ((residual - theta[:, None] * regressor) ** 2).sum(axis=1), theta, precision
+class _Step(NamedTuple):
+    """One column of ``W(Γ) Z``, less those before it: its sum of squares, and the slopes on it of the later ones."""
+
+    precision: Float[Array, " group"]
+    slopes: Float[Array, "group later"]  # the last is that of the residual
+
+
+def _least_squares(statistics: Statistics, rho: Rho, gamma: Gamma) -> tuple[Float[Array, " group"], list[_Step]]:
+    """Each group's residual sum of squares, and the steps of Gram and Schmidt that took ``W(Γ) Z`` out of it."""
+    root, count = statistics.residual_root, statistics.spreading
+    left = _times(root, _combination(rho, gamma, [jnp.zeros_like(rho)] * count))[..., None]
+    if count:
+        mixed = (root[:, :, : count * len(gamma)].reshape(*root.shape[:2], count, -1) * gamma).sum(axis=3)
+        left = jnp.concatenate([mixed, left], axis=2)
+    steps = []
+    for _ in range(count):
+        column, later = left[..., :1], left[..., 1:]
+        precision = (column**2).sum(axis=1)
+        slopes = (column * later).sum(axis=1) / precision
+        left = later - column * slopes[:, None]
+        steps.append(_Step(precision[:, 0], slopes))
+    return (left**2).sum(axis=(1, 2)), steps
 
 
 def log_likelihood(statistics: Statistics, rho: Rho, gamma: Gamma) -> Scalar:
     """``log p(y | ρ, Γ)``, with the coefficients and the log variances integrated out under flat priors.
 
     It is ``log|R| + Σ_groups [log Γ(ν/2) - (ν/2) log(π ω'Fω) - ½ log|X'X|]``, with ν degrees of freedom and
-    ``ω = (-ρΓ, 1)``. A space-time lag is a column of ``X`` that depends on Γ.
+    ``ω = (-ρΓ, 1)``. ``X`` includes the columns ``W(Γ) Z``, which depend on Γ.
     """
-    squares, _, precision = _least_squares(statistics, rho, gamma)
-    fit = (statistics.degrees * jnp.log(squares) + jnp.log(precision)).sum() / 2
+    squares, steps = _least_squares(statistics, rho, gamma)
+    fit = (statistics.degrees * jnp.log(squares) + sum(jnp.log(step.precision) for step in steps)).sum() / 2
     return statistics.log_constant + log_determinant(statistics, rho, gamma) - fit
 
 
@@ -106,21 +121,30 @@ def log_likelihoods(statistics: Statistics, face: Face, points: Points) -> Value
 
 def noise_size(statistics: Statistics) -> int:
     """How many normal numbers `parameters` takes."""
+    return sum(_noise_sizes(statistics))
+
+
+def _noise_sizes(statistics: Statistics) -> list[int]:
+    """For θ and δ, the slopes, the intercepts and the time effects. θ has its place whether or not it is there."""
     groups, slopes, _ = statistics.slope_root.shape
-    return groups * (slopes + 1) + len(statistics.means)
+    dates = 0 if statistics.date_means is None else len(statistics.date_means)
+    return [groups * max(statistics.spreading, 1), groups * slopes, len(statistics.means), dates]
 
 
 def parameters(statistics: Statistics, rho: Rho, gamma: Gamma, chi_square: Array, noise: Array) -> Position:
     """All parameters, from ρ, Γ, a χ²(ν) number for each group and standard normal numbers.
 
-    The order is σ², then θ, then the slopes, then the intercepts, each given those before it.
+    The order is σ², then θ and δ, then the slopes, then the intercepts and time effects, each given those before it.
     """
     options, (groups, slopes, _) = statistics.options, statistics.slope_root.shape
-    for_theta, for_slopes, for_intercepts = jnp.split(noise, [groups, groups * (slopes + 1)])
-    squares, theta, precision = _least_squares(statistics, rho, gamma)
+    for_spreading, for_slopes, for_intercepts, for_dates = jnp.split(noise, np.cumsum(_noise_sizes(statistics))[:-1])
+    squares, steps = _least_squares(statistics, rho, gamma)
     sigma = jnp.sqrt(squares / chi_square)
-    theta = theta + sigma * for_theta / jnp.sqrt(precision)
-    combination = _combination(statistics, rho, gamma, theta)
+    spreading: list[Rho] = []
+    for step, normal in zip(steps[::-1], for_spreading.reshape(-1, groups), strict=False):
+        later = sum(step.slopes[:, place] * own for place, own in enumerate(spreading))
+        spreading.insert(0, step.slopes[:, -1] - later + sigma * normal / jnp.sqrt(step.precision))
+    combination = _combination(rho, gamma, spreading)
     spread = _times(statistics.slope_root, for_slopes.reshape(groups, slopes))
     slope = _times(statistics.projection, combination) + sigma[:, None] * spread
 
@@ -130,12 +154,17 @@ def parameters(statistics: Statistics, rho: Rho, gamma: Gamma, chi_square: Array
     if options.time_lag:
         by_group["phi"] = slope[:, -1]
     if options.space_time_lag:
-        by_group["theta"] = theta
+        by_group["theta"] = spreading[0]
+    if options.durbin:
+        by_group["delta"] = jnp.stack(spreading[options.space_time_lag :], axis=1)
     drawn = {name: values if options.heterogeneous else values[0] for name, values in by_group.items()}
+    weights = jnp.concatenate([-slope, combination], axis=1)
     if options.intercepts:
-        mean = (statistics.means * jnp.concatenate([-slope, combination], axis=1)).sum(axis=1)
-        alpha = mean + sigma * statistics.mean_sd * for_intercepts
+        alpha = (statistics.means * weights).sum(axis=1) + sigma * statistics.mean_sd * for_intercepts
         drawn["alpha"] = alpha if options.unit_intercepts else alpha[0]
+    if statistics.date_means is not None:
+        errors = (for_dates - options.intercepts * for_dates.mean()) / np.sqrt(statistics.networks.shape[-1])
+        drawn["tau"] = (statistics.date_means * weights).sum(axis=1) + sigma * errors
     return drawn | {"gamma": gamma}
 
 
@@ -189,6 +218,11 @@ def density(data: Data) -> None:
         mean += flat("phi", each) * observed["previous"]
     if options.space_time_lag:
         mean += flat("theta", each) * jnp.tensordot(gamma, observed["spatial_previous"], 1)
+    if options.durbin:
+        lags = jnp.tensordot(gamma, observed["spatial_x"], 1)
+        mean += (lags * flat("delta", (*each, lags.shape[-1]))).sum(axis=-1)
+    if options.time_effects:
+        mean += flat("tau", y.shape[:1], constraints.zero_sum(1) if options.intercepts else constraints.real)[:, None]
     numpyro.factor("variance_prior", -jnp.log(sigma2).sum())
     numpyro.factor("jacobian", log_determinant(statistics, jnp.atleast_1d(rho), gamma))
     numpyro.sample("y", dist.Normal(mean, jnp.sqrt(sigma2)), obs=y)

@@ -30,6 +30,17 @@ def period_shares(sample: xr.Dataset, year: int | None = None) -> np.ndarray:
     return np.bincount(period, minlength=sample.sizes["matrix"]) / len(period)
 
 
+def by_year(sample: xr.Dataset) -> xr.DataArray:
+    """The networks, with dimensions ``network, year, unit, partner``."""
+    years, first = np.unique(years_of(sample), return_index=True)
+    return (
+        sample["networks"]
+        .isel(matrix=sample["period"].to_numpy()[first])
+        .rename(matrix="year")
+        .assign_coords(year=years)
+    )
+
+
 def _moments(sample: xr.Dataset, year: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The means of the links, and of their products, over dates and pairs of units."""
     networks, shares = sample["networks"].to_numpy(), period_shares(sample, year)

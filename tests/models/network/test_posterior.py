@@ -21,6 +21,7 @@ from tests.models.network.simulated import dense, legendre, quadrature, simulate
 
 LAGS = {"time_lag": True, "space_time_lag": True}
 FORMS = [{}, {"constant": False}, {"fixed_effects": True, **LAGS}, {"heterogeneous": True, **LAGS}]
+FORMS += [{"heterogeneous": True, "durbin": True}]
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
