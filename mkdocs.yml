@@ -46,6 +46,7 @@ nav:
   - Using them:
       - identification.md
       - outputs.md
+      - explorer.md
       - long-runs.md
       - files.md
       - command.md

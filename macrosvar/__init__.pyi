@@ -58,6 +58,7 @@ from .models.tvp_gvar import TrainingSample as TrainingSample
 from .models.var import VARModel as VARModel
 from .models.volatility import StochasticVolatility as StochasticVolatility
 from .outputs.stability import StabilityError as StabilityError
+from .report.explorer import explore as explore
 from .report.page import write_report as write_report
 from .results.fit import Fit as Fit
 from .results.fits import Fits as Fits

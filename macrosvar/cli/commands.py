@@ -54,20 +54,39 @@ def report(parser: ArgumentParser) -> Action:
     parser.add_argument("--out", type=Path, metavar="PATH", help="default: FILE with the ending .html")
     parser.add_argument("--title", help="the heading of the report")
     parser.add_argument("--horizon", type=int, default=20, help="the last horizon shown; default: %(default)s")
+    explorer = parser.add_argument_group("the explorer")
+    explorer.add_argument("--interactive", action="store_true", help="write a page in which the reader picks the view")
+    explorer.add_argument("--shocks", nargs="+", metavar="NAME", help="only these shocks, or these countries' shocks")
+    explorer.add_argument("--region", action="append", metavar="NAME=DE,FR", help="a mean of countries; may repeat")
 
     def run(options: Namespace) -> None:
         from macrosvar.cli.batch import average_sections
 
+        if (options.shocks or options.region) and not options.interactive:
+            raise SpecificationError("--shocks and --region are for the explorer. Add --interactive.")
+        regions = dict(map(_region, options.region)) if options.region else None
         result, path = ms.load(options.file, on_disk=True), options.out or options.file.with_suffix(".html")
         if path.resolve() == options.file.resolve():
             raise SpecificationError(f"The report would replace {options.file}. Give another path with --out.")
-        shown = (
-            result if isinstance(result, ms.Fit | ms.Shocks) else average_sections(result, repr(result).split("\n")[0])
-        )
-        ms.write_report(shown, path, title=options.title, horizon=options.horizon)
+        settings = {"title": options.title, "horizon": options.horizon}
+        if not isinstance(result, ms.Fit | ms.Shocks):
+            if options.interactive:
+                raise SpecificationError(f"{options.file} holds no responses or networks. Leave out --interactive.")
+            ms.write_report(average_sections(result, repr(result).split("\n")[0]), path, **settings)
+        elif options.interactive:
+            ms.explore(result, path, shocks=options.shocks, regions=regions, **settings)
+        else:
+            ms.write_report(result, path, **settings)
         print(f"Wrote {path}")
 
     return run
+
+
+def _region(text: str) -> tuple[str, list[str]]:
+    name, _, members = text.partition("=")
+    if not name or not members:
+        raise SpecificationError(f"A region is written as euro=DE,FR,IT, not as {text!r}.")
+    return name, [member.strip() for member in members.split(",")]
 
 
 def study(parser: ArgumentParser) -> Action:
