@@ -73,7 +73,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "NetworkSAR": {
         "logdet": "exact", "constant": True, "fixed_effects": False, "time_lag": False, "space_time_lag": False,
-        "heterogeneous": False, "start": None, "end": None,
+        "heterogeneous": False, "start": None, "end": None, "time_effects": False, "durbin": False,
     },
 }
 # fmt: on
