@@ -104,7 +104,7 @@ class _Question(dict[str, Any]):
 
 def supplied(name: str) -> Array | None:
     """The value that NumPyro's ``substitute`` holds for a name, as it does under ``Predictive``, without a site."""
-    empty = {"args": (), "kwargs": {}, "value": None, "scale": None, "cond_indep_stack": []}
+    empty: Site = {"args": (), "kwargs": {}, "value": None, "scale": None, "cond_indep_stack": []}
     value = apply_stack(_Question(empty, type="param", name=name, fn=lambda: None))["value"]
     return None if value is None else jnp.asarray(value)
 

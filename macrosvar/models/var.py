@@ -90,7 +90,7 @@ class VARModel(Model):
             raise SpecificationError(f"The samples lack {listing(dict.fromkeys(lacking + absent))}.")
         draws = by_chain(given, shapes, self.dims, self.coords)
 
-        def record(data: Any, positions: Position) -> Position:
+        def record(data: Any, positions: Mapping[str, Any]) -> Position:
             return lax.map(jax.vmap(lambda position: sampler.record(jax.random.key(0), position, data)), positions)
 
         recorded = compiled(record)(self.data, {name: draws[name] for name in shapes})

@@ -74,6 +74,7 @@ class CountryData(NamedTuple):
     errors: VolatilityPrior | VariancePrior
     floor: Float[ArrayLike, " equation"]
     scales: Scales
+    own_prior: bool = False
 
     def unpack(
         self, slopes: Float[ArrayLike, "unit rank group member"], terms: ArrayLike
@@ -119,6 +120,9 @@ def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position
         draw["log_variance"] = (position["log_variance"] + 2 * jnp.log(y_sd)).astype(jnp.float32)
         draw |= {"mu": position["mu"] + 2 * jnp.log(y_sd), "phi": position["phi"], "sigma": position["sigma"]}
         draw["mean_variance"] = jnp.exp(draw["log_variance"].astype(float)).mean(axis=0) + data.floor * y_sd**2
+    if data.own_prior:
+        shared = [name for name in data.shrinkage.start() if position[name].size < data.shrinkage.free.size]
+        return draw | {f"prior_{name}": position[name].squeeze() for name in shared}
     if "tightness" in position:
         fixed = jnp.asarray(data.fixed_tightness)
         return draw | {"tightness": jnp.where(fixed > 0, fixed, jnp.sqrt(position["tightness"].ravel()))}

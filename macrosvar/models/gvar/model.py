@@ -17,6 +17,7 @@ from macrosvar.models.gvar.layout import Orders, country_layout
 from macrosvar.models.gvar.priors import MINNESOTA_KINDS, GVARPrior, ShrinkageName, country_data, groups
 from macrosvar.models.gvar.units import Names, Units
 from macrosvar.models.gvar.watched import watched
+from macrosvar.models.parts.coefficients import CoefficientPrior, is_own, prior_name
 from macrosvar.models.parts.design import date_weights
 from macrosvar.results.fit import Fit
 
@@ -60,7 +61,7 @@ class GVAR(GlobalModel):
     stochastic_volatility
         Whether the log-variances of e are AR(1) processes, rather than constant.
     prior
-        ``"minnesota"``, ``"normal-gamma"``, ``"horseshoe"``, or a `GVARPrior` with other settings.
+        ``"minnesota"``, ``"normal-gamma"``, ``"horseshoe"``, your own `CoefficientPrior`, or a `GVARPrior`.
     downweight
         With constant volatility, weights from 0 to 1 for unusual dates, as in `SVAR`.
     """
@@ -95,13 +96,14 @@ class GVAR(GlobalModel):
         constant: bool = True,
         trend: bool = False,
         stochastic_volatility: bool = True,
-        prior: ShrinkageName | GVARPrior = "minnesota",
+        prior: ShrinkageName | GVARPrior | CoefficientPrior = "minnesota",
         downweight: Mapping[Any, float] | None = None,
     ) -> None:
-        self.prior = GVARPrior(prior) if isinstance(prior, str) else prior
+        self.prior = GVARPrior(prior) if isinstance(prior, str) or is_own(prior) else prior
         if not isinstance(self.prior, GVARPrior):
             raise SpecificationError(
-                f'prior is "minnesota", "normal-gamma", "horseshoe" or a GVARPrior(...), not {type(prior).__name__}.'
+                'prior is "minnesota", "normal-gamma", "horseshoe", a GVARPrior(...) or a CoefficientPrior of your '
+                f"own, not {type(prior).__name__}."
             )
         check_choice("stochastic_volatility", stochastic_volatility, (False, True))
         if stochastic_volatility and downweight is not None:
@@ -151,4 +153,4 @@ class GVAR(GlobalModel):
 
     def __repr__(self) -> str:
         errors = "stochastic" if self._form.stochastic_volatility else "constant"
-        return f"GVAR({self._outline(self._countries)}, {self.prior.shrinkage} prior, {errors} volatility)"
+        return f"GVAR({self._outline(self._countries)}, {prior_name(self.prior.shrinkage)} prior, {errors} volatility)"

@@ -12,13 +12,16 @@ from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGam
 from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.gvar.arrays import CountryData, Scales, VariancePrior
 from macrosvar.models.gvar.layout import Layout
+from macrosvar.models.parts.coefficients import CoefficientPrior, Coefficients, applied, is_own
 from macrosvar.models.parts.design import ar_residuals, ar_variances, moves
 from macrosvar.models.parts.priors import check_positive, volatility_prior
+from macrosvar.runtime.precision import float64
 from macrosvar.structure.labels import Label
 
 ShrinkageName = Literal["minnesota", "normal-gamma", "horseshoe"]
 MINNESOTA_KINDS = ("own lags", "other lags", "current foreign", "lagged foreign", "errors")
 _EXPECTED_TIGHTNESS = 0.2
+_ENTRIES = ("slopes", "terms", "variance", "log_variance", "mu", "phi", "sigma", "y", "coefficients")
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class GVARPrior:
         included), and the links between ``"errors"``. The sd falls as one over the lag.
         ``"normal-gamma"`` and ``"horseshoe"`` learn a variance for each coefficient, around one for each
         country and group: domestic regressors at each lag, foreign ones at each lag, and the errors.
+        Your own `CoefficientPrior` gets arrays by unit, equation, group and member, in the standardised units.
     persistence
         The mean of a variable's own first lag; all other means are zero. A number, or a dict by series name
         or ``(country, series)``, with 1 for those left out. Use 0 for growth rates.
@@ -65,7 +69,7 @@ class GVARPrior:
         which would otherwise be taken as evidence for a very tight prior in every country. 1 treats all series alike.
     """
 
-    shrinkage: ShrinkageName = "minnesota"
+    shrinkage: ShrinkageName | CoefficientPrior = "minnesota"
     _: KW_ONLY
     persistence: float | Mapping[Label, float] = 1.0
     tightness: Mapping[str, float] | None = None
@@ -82,7 +86,8 @@ class GVARPrior:
     still_share: float = 0.1
 
     def __post_init__(self) -> None:
-        check_choice("shrinkage prior", self.shrinkage, ("minnesota", "normal-gamma", "horseshoe"))
+        if not is_own(self.shrinkage):
+            check_choice("shrinkage prior", self.shrinkage, ("minnesota", "normal-gamma", "horseshoe"))
         for name in ("error_correction", "standardize"):
             check_choice(name, getattr(self, name), (False, True))
         check_positive(self, "constant_variance", "volatility_floor")
@@ -133,6 +138,7 @@ def country_data(
         errors=volatility_prior(prior) if stochastic_volatility else VariancePrior(),
         floor=(prior.volatility_floor * typical) ** 2,
         scales=scales,
+        own_prior=not isinstance(prior.shrinkage, str),
     )
 
 
@@ -170,8 +176,24 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
     mean = grouped(np.where(layout.own_lag == 1, persistence, 0), 0.0)
     least = prior.standardize * prior.root_scale / (scales.y_sd[:, None] * unit_size)
     wider = np.maximum(grouped(np.where(layout.own_lag == 1, least, 0), 0.0), 1)
+    names = np.array([*layout.variables.names, ""])
+    described = Coefficients(
+        free,
+        np.broadcast_to(names[equation][..., None, None], free.shape),
+        np.broadcast_to(np.array([*layout.regressors, *["error link"] * earlier.shape[1], ""])[columns], free.shape),
+        grouped(lag, 0),
+        grouped(layout.own_lag > 0, False),
+        np.zeros(free.shape, bool),
+        mean,
+        wider,
+        np.ones(free.shape),
+    )
+    if not isinstance(prior.shrinkage, str):
+        with float64():
+            return applied(prior.shrinkage, described, _ENTRIES)
     if prior.shrinkage != "minnesota":
-        return (NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe)(free, mean, wider, shared=(1, 3))
+        kernel = NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe
+        return kernel(described.free, described.mean, described.scale, shared=(1, 3))
     kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
     still = np.isnan(moves(layout.y)).mean(axis=0)[:, None] > prior.still_share
     sds = np.where(fixed[kinds] > 0, fixed[kinds], grouped(still, still) * _EXPECTED_TIGHTNESS)

@@ -7,33 +7,44 @@ import jax.numpy as jnp
 import numpyro
 from blackjax.base import SamplingAlgorithm
 from jax import lax
-from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import InverseGamma, Normal, constraints
+from numpyro.distributions import InverseGamma, Normal
 
 from macrosvar.inference.composition import Position, gibbs
+from macrosvar.inference.sites import Law
 from macrosvar.kernels import random
 from macrosvar.kernels.floored import draw_floored_volatility
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
 from macrosvar.kernels.statespace import inner
 from macrosvar.kernels.volatility import Volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
-from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
+from macrosvar.models.parts.sites import normal_site, refuse_recorded_draws, shrinkage_sites, volatility_sites
 
 
 def density(data: CountryData) -> None:
     """The product of the units' likelihoods given their foreign variables, and the prior."""
+    refuse_recorded_draws("GVAR", "slopes")
     (units, width, dates), equations = jnp.shape(data.y), jnp.size(data.place)
-    slopes = shrinkage_sites(data.shrinkage, "slopes")
-    terms = flat_site("terms", (units, width, data.terms))
-    numpyro.factor("terms_prior", stats.norm.logpdf(terms, 0, jnp.sqrt(data.term_variance)).sum())
+    position = {
+        "slopes": shrinkage_sites(data.shrinkage, "slopes"),
+        "terms": normal_site("terms", (units, width, data.terms), jnp.sqrt(data.term_variance)),
+    }
     if isinstance(data.errors, VariancePrior):
-        variance = flat_site("variance", (equations,), constraints.positive)
-        numpyro.factor("variance_prior", InverseGamma(*data.errors).log_prob(variance).sum())
+        variance = jnp.asarray(numpyro.sample("variance", InverseGamma(*data.errors).expand([equations])))
     else:
         variance = jnp.exp(volatility_sites(data.errors, dates, equations).log_variance) + data.floor
-    errors = independent_errors(data, {"slopes": slopes, "terms": terms})
-    numpyro.factor("y", Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
+
+    def likelihood(y: Paths) -> Float[Array, ""]:
+        errors = independent_errors(data._replace(y=y), position)
+        return jnp.asarray(Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
+
+    def simulated(key: PRNGKeyArray) -> Paths:
+        coefficients, lower = data.unpack(position["slopes"], position["terms"])
+        errors = data.by_unit((jnp.sqrt(variance) * random.normal(key, (dates, equations))).T)
+        residuals = lax.linalg.triangular_solve(-lower, errors, left_side=True, lower=True, unit_diagonal=True)
+        return data.real * data.counted * (coefficients @ data.x_rows + residuals)
+
+    numpyro.sample("y", Law("y", jnp.shape(data.y), density=likelihood, draw=simulated), obs=data.y)
 
 
 def sweep(data: CountryData) -> SamplingAlgorithm:
@@ -49,7 +60,8 @@ def initial(key: PRNGKeyArray, data: CountryData) -> Position:
     """The prior means, with variances scattered around those of the first differences."""
     y, free = data.by_equation(jnp.asarray(data.y)), data.shrinkage.free
     level = jnp.log(jnp.diff(y).var(axis=1)) + random.normal(key, y.shape[:1])
-    start = {"slopes": jnp.where(free, data.shrinkage.mean, 0), "terms": jnp.zeros((*free.shape[:2], data.terms))}
+    mean = data.shrinkage.moments(data.shrinkage.start())[0]
+    start = {"slopes": jnp.where(free, mean, 0), "terms": jnp.zeros((*free.shape[:2], data.terms))}
     if isinstance(data.errors, VariancePrior):
         return start | data.shrinkage.start() | {"variance": jnp.exp(level)}
     return start | data.shrinkage.start() | data.errors.start(level, y.shape[1])._asdict()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from macrosvar.models.parts.design import Design, checked_design
 from macrosvar.structure.form import Form, Reads, Structure, Values
 from macrosvar.structure.labels import Labels
 
-Exogenous = pd.DataFrame | pd.Series | str | Sequence[str] | None
+Exogenous: TypeAlias = pd.DataFrame | pd.Series | str | Sequence[str] | None
 
 DIMS = {"coefficients": ("equation", "regressor"), "covariance": ("equation", "other_equation")}
 

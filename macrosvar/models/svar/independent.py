@@ -147,15 +147,10 @@ class NormalCoefficients(NamedTuple):
             return [large.basis(data, group, data.prior.sd) for group in large.groups(data)]
 
         def step(key: PRNGKeyArray, position: Position, bases: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
-            rows, state = (
-                self.errors.regression(data, position),
-                (data.coefficients(position["free"]), position["covariance"]),
-            )
-            return (
-                {"free": data.free(large.draw_coefficients(key, rows, *state, *data.prior.given(position), bases))},
-                bases,
-                {},
-            )
+            rows, current = self.errors.regression(data, position), data.coefficients(position["free"])
+            mean, sd = data.prior.given(position)
+            drawn = large.draw_coefficients(key, rows, current, position["covariance"], mean, sd, bases)
+            return {"free": data.free(drawn)}, bases, {}
 
         return described(Block(init, step), "normal, by blocks of equations or row by row")
 

@@ -115,7 +115,7 @@ def basis(data: VARData, group: Group, sd: Matrix) -> Basis:
     z = data.x[:, group.columns] * jnp.exp(by_column)
     _, singular, vectors = jnp.linalg.svd(jnp.pad(z, ((0, max(z.shape[1] - len(z), 0)), (0, 0))), full_matrices=False)
     excess = jnp.expm1(-2 * left[rows, group.own])
-    return Basis(~(other & (left != 0)).any(), jnp.exp(by_row), jnp.exp(by_column), excess, singular**2, vectors.T)
+    return Basis(jnp.all((left == 0) | ~other), jnp.exp(by_row), jnp.exp(by_column), excess, singular**2, vectors.T)
 
 
 def jointly(

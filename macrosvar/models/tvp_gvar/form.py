@@ -39,8 +39,8 @@ def prepare(layout: Layout, prior: DriftPrior) -> TVPData:
     return TVPData(Equations(design.y, design.x.transpose(1, 2, 0), design.x, floor, *priors), design.scaling)
 
 
-def record(key: PRNGKeyArray, position: Position, data: TVPData) -> Position:
-    """A draw in the data's units. The paths, nearly all of a fit's size, are kept in single precision."""
+def record(key: PRNGKeyArray, position: Position, data: TVPData, paths: str = "float32") -> Position:
+    """A draw in the data's units. The paths, nearly all of a fit's size, are kept as the type ``paths``."""
     scaling = data.scaling
 
     def labelled(slots: Float[Array, "*date slot equation"]) -> Labelled:
@@ -53,8 +53,8 @@ def record(key: PRNGKeyArray, position: Position, data: TVPData) -> Position:
     log_scale = 2 * jnp.log(scaling.y_sd)
     learned = [f"{kind}_{name}" for kind in ("initial", "drift") for name in ("shrinkage", "shape")]
     return {
-        "coefficients": uncentred(coefficients(position)).astype(jnp.float32),
-        "log_variance": (position["log_variance"] + log_scale).astype(jnp.float32),
+        "coefficients": uncentred(coefficients(position)).astype(paths),
+        "log_variance": (position["log_variance"] + log_scale).astype(paths),
         "initial": uncentred(position["initial"]),
         "drift_sd": jnp.abs(labelled(position["drift"])),
         "mu": position["mu"] + log_scale,

@@ -1,7 +1,8 @@
 """`TVPGVAR`: checking the input, and joining the country layout to the sampler."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import pandas as pd
 from blackjax.base import SamplingAlgorithm
@@ -12,11 +13,13 @@ from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.errors import DataError, SpecificationError
 from macrosvar.estimates.estimate import Estimate
+from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.layout import Orders, country_layout
 from macrosvar.models.gvar.units import Names, Units
 from macrosvar.models.gvar.watched import watched
+from macrosvar.models.own import PriorSweep
 from macrosvar.models.tvp_gvar import form, sampler
 from macrosvar.models.tvp_gvar.fit import TVPFit
 from macrosvar.models.tvp_gvar.form import DriftingForm, TVPData
@@ -140,6 +143,11 @@ class TVPGVAR(GlobalModel):
         return sampler.sweep(data.equations)
 
     record = staticmethod(form.record)
+
+    def _prior_run(self) -> tuple[Sampler, Any]:
+        """In double precision, since the default prior is too diffuse for single."""
+        record = partial(form.record, paths="float64") if self.record is form.record else self.record
+        return Sampler(self.initial, PriorSweep(self.density, record), record, independent=True), self.data
 
     def _describe(self, name: str, index: tuple[int, ...]) -> str:
         """The sweep's arrays have the equation last, and unlabelled slots for regressors."""

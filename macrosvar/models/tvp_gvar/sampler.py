@@ -27,7 +27,7 @@ from macrosvar.kernels.heteroskedastic import Regressions, from_products
 from macrosvar.kernels.shrinkage import NormalGamma
 from macrosvar.kernels.statespace import StateSpace, accumulate, draw_disturbances, inner
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior
-from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
+from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites, volatility_sites, walk_site
 
 Slots = Float[Array, "slot equation"]
 Paths = Float[Array, "date slot equation"]
@@ -111,14 +111,14 @@ class Equations(NamedTuple):
 
 def density(data: Equations) -> None:
     """The joint density. The sweep replaces the normal likelihood by Omori's mixture in the volatility step."""
+    refuse_recorded_draws("TVPGVAR", "walk")
     dates, equations = data.y.shape
     position = {
         "initial": shrinkage_sites(data.initial_prior, "initial"),
         "drift": shrinkage_sites(data.drift_prior, "drift"),
-        "walk": flat_site("walk", data.x.shape),
+        "walk": walk_site("walk", data.x.shape),
         "log_variance": volatility_sites(data.volatility_prior, dates, equations).log_variance,
     }
-    numpyro.factor("steps", stats.norm.logpdf(jnp.diff(position["walk"], axis=0, prepend=0)).sum())
     numpyro.factor(
         "y", stats.norm.logpdf(data.y, fitted(position, data), jnp.sqrt(error_variance(position, data))).sum()
     )
