@@ -1,5 +1,6 @@
 """Blocks for `gibbs`: closed-form draws, and BlackJAX kernels on a conditional density."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,7 +18,7 @@ from numpyro.infer.util import log_density
 
 from macrosvar.errors import SpecificationError, listing
 from macrosvar.inference.composition import Block, Draw, Phase, Position, Statistics, described
-from macrosvar.inference.sites import Density, latent_sites, traced
+from macrosvar.inference.sites import Density, Site, latent_sites, traced
 from macrosvar.kernels import random
 
 Vector = Float[Array, " free"]
@@ -84,7 +85,22 @@ def conditional(density: Density, data: Any, *names: str) -> Target:
             )
         return {name: site["fn"].support for name, site in latent.items() if name in wanted}
 
-    return Target(supports, lambda position: log_density(density, (current(),), {}, position)[0])
+    def logdensity(position: Position) -> Float[Array, ""]:
+        value, trace = log_density(density, (current(),), {}, position)
+        return jnp.asarray(functools.reduce(within_support, latent_sites(trace).values(), value))
+
+    return Target(supports, logdensity)
+
+
+def within_support(log_density: Float[Array, ""], site: Site) -> Float[Array, ""]:
+    """Minus infinity where a site is outside bounds that other sites may move, as in ``Uniform(0, upper)``.
+
+    NumPyro's own density says so only while it validates its arguments.
+    """
+    support = site["fn"].support
+    if not any(isinstance(bound, jax.Array) for bound in jax.tree.leaves(support)):
+        return log_density
+    return jnp.where(jnp.all(support(site["value"])) | jnp.isnan(log_density), log_density, -jnp.inf)
 
 
 @contextmanager

@@ -194,3 +194,14 @@ def test_a_sweep_lists_its_blocks_and_swaps_one():
     assert repr(sweep.swapped(first=sweep.blocks["second"])) == "first   NUTS\nsecond  NUTS"
     with pytest.raises(ms.SpecificationError, match="Did you mean 'first'"):
         sweep.swapped(frist=sweep.blocks["second"])
+
+
+def test_a_site_is_held_by_one_that_it_bounds_even_if_numpyro_does_not_validate(x64):
+    def density(data):
+        numpyro.sample("inner", dist.Uniform(0, numpyro.sample("outer", dist.Gamma(3.0, 1.0)), validate_args=False))
+
+    def inner(key, position):
+        return {"inner": position["outer"] * jax.random.uniform(key)}
+
+    assert conditional(density, None, "outer").logdensity({"outer": jnp.array(1.0), "inner": 2.0}) == -np.inf
+    assert automatic(density, None, own=inner).blocks["outer"].about == "NUTS on outer"  # a gamma, but cut off

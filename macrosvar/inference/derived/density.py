@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import biject_to
 
+from macrosvar.inference.blocks import within_support
 from macrosvar.inference.composition import Position
 from macrosvar.inference.derived.unrolling import unrolled
 from macrosvar.inference.sites import Density, Law, Site, latent_sites, traced
@@ -25,11 +26,12 @@ LogDensity = Callable[[Position], Float[Array, ""]]
 
 def terms(density: Density, data: Any, position: Position) -> Position:
     """The log density of each sample site."""
-    return {
-        name: jnp.sum(site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"]))
-        for name, site in traced(density, data, position).items()
-        if site["type"] == "sample"
-    }
+
+    def term(site: Site) -> Float[Array, ""]:
+        value = jnp.sum(site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"]))
+        return value if site["is_observed"] else within_support(value, site)
+
+    return {name: term(site) for name, site in traced(density, data, position).items() if site["type"] == "sample"}
 
 
 def partial_sums(density: Density, data: Any, shapes: Mapping[str, Any]) -> Callable[[Collection[str]], LogDensity]:
