@@ -205,3 +205,17 @@ def test_a_site_is_held_by_one_that_it_bounds_even_if_numpyro_does_not_validate(
 
     assert conditional(density, None, "outer").logdensity({"outer": jnp.array(1.0), "inner": 2.0}) == -np.inf
     assert automatic(density, None, own=inner).blocks["outer"].about == "NUTS on outer"  # a gamma, but cut off
+
+
+def test_gammas_of_a_tiny_shape_do_not_stick_near_zero(x64):
+    sweep = automatic(lambda data: numpyro.sample("rate", dist.Gamma(0.05, 2.0)), None)
+
+    def chain(key):
+        state, info = jax.lax.scan(
+            lambda state, key: sweep.step(key, state), sweep.init({"rate": 1.0}, warmup=30), jax.random.split(key, 40)
+        )
+        return state.position["rate"], info.statistics["rate_guard_acceptance"]
+
+    last, accepted = jax.device_get(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 1000)))
+    assert accepted.all()
+    assert stats.kstest(last, stats.gamma(0.05, scale=0.5).cdf).pvalue > 1e-3

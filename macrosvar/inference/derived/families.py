@@ -26,10 +26,11 @@ _COLUMNS = 128  # of a Hessian that are computed at once
 
 
 class Proposal(NamedTuple):
-    """``log_prob`` need only be right up to a constant."""
+    """``log_prob`` need only be right up to a constant. ``centre`` has its scale, if a draw may be far from that."""
 
     sample: Callable[[PRNGKeyArray], Array]
     log_prob: LogDensity
+    centre: Array | None = None
 
 
 class Family(Protocol):
@@ -103,7 +104,7 @@ class Gammas(NamedTuple):
             relative = (value / at) ** self.power
             return jnp.sum(exponent * jnp.log(relative) - rate * relative)
 
-        return Proposal(sample, log_prob)
+        return Proposal(sample, log_prob, at * ((exponent + self.power) / rate) ** self.power)
 
 
 class Wisharts(NamedTuple):

@@ -179,6 +179,7 @@ def _guarded(sites: tuple[str, ...], family: Family, log_density: LogDensity) ->
         weights = densities - jax.vmap(law.log_prob)(both)
         accepted = jnp.isfinite(weights[1]) & _accepts(accept_key, weights[1] - weights[0])
         new = unless_stuck(jnp.where(accepted, both[1], value), densities[0])
-        return restore(new), jnp.where(phase.adapting, new, at), {GUARD: accepted.astype(float)}
+        near = new if law.centre is None else jnp.where(accepted, law.centre, new)
+        return restore(new), jnp.where(phase.adapting, near, at), {GUARD: accepted.astype(float)}
 
     return Block(lambda position: family.origin(joined(position, sites)[0]), step)
