@@ -4,7 +4,7 @@ The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2
 """
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import fft
 from scipy.special import ndtri
 
@@ -62,10 +62,17 @@ def diagnose(draws: Float[np.ndarray, "chain draw element"]) -> Float[np.ndarray
     for first in range(0, elements if count >= LEAST_DRAWS else 0, step):
         values = np.array(np.moveaxis(draws[..., first : first + step], -1, 0), float, order="C")
         with np.errstate(invalid="ignore", divide="ignore"):
-            varying = np.flatnonzero(np.ptp(values, axis=(1, 2)) > _ROUNDING * np.abs(values).max(axis=(1, 2)))
+            varying = np.flatnonzero(varies(values, (1, 2)))
             if len(varying):
                 found[:, first + varying] = _diagnose(values[varying])
     return found
+
+
+def varies(values: Float[np.ndarray, "..."], axes: tuple[int, int]) -> Bool[np.ndarray, " element"]:
+    """Whether finite values differ by more than rounding."""
+    low, high = values.min(axis=axes), values.max(axis=axes)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(high - low > _ROUNDING * np.maximum(high, -low))
 
 
 def _diagnose(values: Series) -> list[Float[np.ndarray, " element"]]:

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from macrosvar.errors import ConvergenceWarning, SpecificationError, warn
 from macrosvar.estimates.convergence import LEAST_ESS_PER_CHAIN, MOST_R_HAT, element_name, r_hat_and_ess
+from macrosvar.estimates.diagnostics import varies
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.composition import GUARD
 
@@ -111,7 +112,7 @@ class Verdict(NamedTuple):
 
 def judge(watched: Watched, suspects: int = _SUSPECTS) -> Verdict:
     """Of very many quantities, ArviZ sees those that wander most between stretches of the chains."""
-    moving = np.flatnonzero(np.ptp(watched.draws, axis=(0, 1)) != 0)
+    moving = np.flatnonzero(varies(watched.draws, (0, 1)) | ~np.isfinite(watched.draws).all(axis=(0, 1)))
     suspects = max(suspects, len(moving) // 40)
     columns = moving if len(moving) <= suspects else moving[np.argsort(-wander(watched.draws)[moving])[:suspects]]
     r_hat, ess = r_hat_and_ess(watched.draws[:, :, columns])

@@ -16,6 +16,7 @@ from macrosvar.inference import gibbs, runner
 from macrosvar.kernels.random import normal
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.runs import sampling, until, watched
+from macrosvar.runs.convergence import Standard, Watched, judge
 from macrosvar.runtime import memory
 from tests.helpers import simulated_var
 from tests.runs.toys import Means, assert_same_draws
@@ -200,3 +201,14 @@ def test_a_large_system_s_watched_responses_are_the_generalised_ones(x64):
     expected = [(np.linalg.matrix_power(inverse @ lag, horizon) @ impact)[rows] for horizon in watched.HORIZONS]
     np.testing.assert_allclose(responses, expected, atol=1e-12)
     np.testing.assert_allclose(sds**2, np.diag(covariance)[rows])
+
+
+def test_a_constant_that_varies_by_rounding_does_not_keep_a_run_from_converging():
+    x = np.random.default_rng(0).normal(size=(4, 1000))
+    draws = np.stack([x, np.sin(x) ** 2 + np.cos(x) ** 2], axis=2)
+    assert np.ptp(draws[..., 1]) > 0
+    verdict = judge(Watched(draws, []))
+    assert verdict.moving == 1
+    assert verdict.meets(Standard())
+    draws[0, 0, 1] = np.inf
+    assert judge(Watched(draws, [])).moving == 2
