@@ -18,6 +18,7 @@ QUICK = {"chains": 1, "progress": False}
 VOLATILE = {
     "GVAR": lambda: ms.GVAR(WORLD.data, WORLD.weights, 1),
     "TVPGVAR": lambda: ms.TVPGVAR(WORLD.data, WORLD.weights),
+    "FactorGVAR": lambda: ms.FactorGVAR(WORLD.data, WORLD.weights, RATE, lags=1, factors=1),
     "StochasticVolatility": lambda: ms.StochasticVolatility(RATE["policy"].diff().dropna()),
 }
 

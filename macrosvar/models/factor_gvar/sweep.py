@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Exponential, InverseGamma, Normal, constraints
 
 from macrosvar.inference.composition import Draw, Position, gibbs
+from macrosvar.inference.sites import Law
 from macrosvar.kernels import factor, random
 from macrosvar.kernels.volatility import Volatility, draw_volatility
 from macrosvar.models.factor_gvar.arrays import Arrays, Table, common_part, factor_log_variance, volatility_state
@@ -24,7 +25,7 @@ from macrosvar.models.factor_gvar.surprises import (
     surprise_effects,
     tail_log_ratio,
 )
-from macrosvar.models.parts.sites import flat_site, shrinkage_sites, volatility_sites
+from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites, volatility_sites
 
 _ROUNDS = 5
 _FLAT = 40.0  # a normal density with this log-variance is flat to rounding error
@@ -32,6 +33,7 @@ _FLAT = 40.0  # a normal density with this log-variance is flat to rounding erro
 
 def density(data: Arrays) -> None:
     """The joint density. Loadings held at zero are standard normal in it, and are not used."""
+    refuse_recorded_draws("FactorGVAR", "country_coefficients")
     (variables, count), dates, prior = data.loading_free.shape, len(data.terms), data.prior
     loading_sd = jnp.where(data.loading_free, prior["loading_variance"] ** 0.5, 1)
     variance = InverseGamma(prior["surprise_shape"], prior["surprise_scale"]).expand([data.surprises])
@@ -45,8 +47,14 @@ def density(data: Arrays) -> None:
             numpyro.sample("aggregate_coefficients", Normal(mean, spread**0.5))
         )
     if data.banks:
-        dof = flat_site("degrees_of_freedom", (len(data.banks),), constraints.greater_than(LEAST_DOF))
-        numpyro.factor("degrees_of_freedom_prior", -dof.sum() / MEAN_EXTRA_DOF)
+        tails = Law(
+            "degrees_of_freedom",
+            (len(data.banks),),
+            constraints.greater_than(LEAST_DOF),
+            lambda values: -values.sum() / MEAN_EXTRA_DOF,
+            lambda key: LEAST_DOF - MEAN_EXTRA_DOF * jnp.log(random.uniform(key, (len(data.banks),))),
+        )
+        dof = jnp.asarray(numpyro.sample("degrees_of_freedom", tails))
         mixing = InverseGamma(dof / 2, dof / 2).expand([dates, len(dof)])
         position["mixing"] = jnp.asarray(numpyro.sample("mixing", mixing))
     position |= {
@@ -61,8 +69,14 @@ def density(data: Arrays) -> None:
     sd = jnp.exp(position["log_variance"][:, -count:] / 2)
     position["factors"] = jnp.asarray(numpyro.sample("factors", Normal(0, sd)))
     if data.missing.size:
-        position["missing"] = flat_site("missing", data.missing.shape[1:])
-        numpyro.factor("first_lags", jnp.where(data.missing[0] < data.order, norm.logpdf(position["missing"]), 0).sum())
+        first, shape = data.missing[0] < data.order, data.missing.shape[1:]
+        law = Law(
+            "missing",
+            shape,
+            density=lambda values: jnp.where(first, norm.logpdf(values), 0).sum(),
+            draw=lambda key: jnp.where(first, random.normal(key, shape), 0),  # later ones are data, with no prior
+        )
+        position["missing"] = jnp.asarray(numpyro.sample("missing", law))
     sd = jnp.sqrt(data.variances(position))
     numpyro.factor("y", norm.logpdf(data.residuals(position), common_part(position), sd).sum())
 
