@@ -16,7 +16,8 @@ from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.operands import Data, matched
 from macrosvar.estimates.pairing import paired
 from macrosvar.estimates.selection import labels_of, select
-from macrosvar.estimates.summary import DEFAULT_PROB, as_frame, summarize
+from macrosvar.estimates.summary import DEFAULT_PROB, Joint, as_frame, joint_dimensions, summarize, summarize_jointly
+from macrosvar.estimates.wording import Words, axis_units, latex_table, long_names
 from macrosvar.storage.tables import write_csv, write_excel
 from macrosvar.structure.labels import Label, Labels
 from macrosvar.structure.origin import UNKNOWN, Origin
@@ -40,7 +41,7 @@ class Estimate(ShownAsTable):
     __array_ufunc__ = None  # so that NumPy scalars leave arithmetic to this class
     __pandas_priority__ = 5000  # and so that pandas does
 
-    _observed: xr.DataArray | None = None  # the data that a forecast follows on from
+    _observed: xr.DataArray | None = None  # the data that a forecast follows on from, or a counterfactual departs from
     _origin: Origin = UNKNOWN
 
     def __init__(
@@ -91,16 +92,23 @@ class Estimate(ShownAsTable):
         across = {name: value for name, value in labels.items() if name not in ("draw", "date")}
         observed = None if self._observed is None else select(self._observed, across)
         origin, draws = self._origin, self._draws
+        if observed is not None and "date" in labels and _is_beside(observed, draws):
+            observed = select(observed, {"date": labels["date"]})
         for name in labels.keys() & {"draw", "date"} & set(draws.dims):
             places = xr.DataArray(np.arange(draws.sizes[name]), {name: draws.get_index(name)}, (name,))
             chosen = select(places, {name: labels[name]}).to_numpy()
             origin = origin.at(chosen) if name == "date" else origin.take(np.atleast_1d(chosen))
         return Estimate(select(draws, labels), _observed=observed, _origin=origin)
 
-    def summary(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        """``median``, ``lower``, ``upper``, ``mean`` and ``sd``; the interval is equal-tailed and holds ``prob``."""
-        table = as_frame(self._statistics(prob))
-        table.attrs |= {"prob": prob} | units.measured(self.unit)
+    def summary(self, prob: float = DEFAULT_PROB, *, joint: Joint = False) -> pd.DataFrame:
+        """``median``, ``lower``, ``upper``, ``mean`` and ``sd``; the interval is equal-tailed and holds ``prob``.
+
+        With ``joint=True`` each band holds ``prob`` of the whole paths over the horizons, or else over the dates, or
+        else over all elements. Or name the dimensions that it spans, as in ``joint=["horizon", "response"]``.
+        """
+        over = self._spanned(joint)
+        table = as_frame(_banded(self, prob, over))
+        table.attrs |= {"prob": prob} | units.measured(self.unit) | ({"joint": over} if over else {})
         return table
 
     def convergence(self) -> pd.DataFrame:
@@ -181,6 +189,9 @@ class Estimate(ShownAsTable):
         kind: str | None = None,
         columns: int | None = None,
         title: str | None = None,
+        joint: Joint = False,
+        names: Words | None = None,
+        units: Words | str | None = None,
     ) -> "Figure":
         """Draw a grid of panels, and return the Matplotlib figure.
 
@@ -200,6 +211,12 @@ class Estimate(ShownAsTable):
             `convergence` groups them; of more than eight elements, for those with the highest R-hat.
         columns
             Panels in a row.
+        joint
+            Bands that hold whole paths, as in `summary`.
+        names
+            Long names for variables, shocks, countries or series, as in ``{"y": "Real GDP"}``.
+        units
+            The label of each response's axis, as in ``{"y": "percent"}``, or one for all. Nothing is rescaled.
 
         Notes
         -----
@@ -207,9 +224,10 @@ class Estimate(ShownAsTable):
         stacked means leave out the outlying draws; it says so too.
         """
         from macrosvar.plots.estimates import Bands, Layer, plot
+        from macrosvar.plots.panels import Wording
 
         if kind == "trace":
-            if any(option is not None for option in (prob, compare, label, columns)):
+            if any(option is not None for option in (prob, compare, label, columns, joint or None, names, units)):
                 raise SpecificationError("A trace plot shows the chains of one result, and takes only a title.")
             return chains.plot_traces(self.draws, self._origin, title)
         others = {"comparison": compare} if isinstance(compare, Estimate) else dict(compare or {})
@@ -217,14 +235,15 @@ class Estimate(ShownAsTable):
             raise SpecificationError("compare takes an Estimate, or a dict of them by name.")
         asked = prob is not None
         if prob is None:
-            prob = DEFAULT_PROB if self._observed is None or others else _FAN
+            prob = DEFAULT_PROB if self._observed is None or others or _is_beside(self._observed, self.draws) else _FAN
         probs = sorted(prob, reverse=True) if isinstance(prob, Iterable) else [prob]
         if not probs:
             raise SpecificationError("Give at least one probability.")
+        over = self._spanned(joint)
         layers = [
             Layer(
                 name,
-                [statistics_of(one, own) for own in probs],
+                [_banded(one, own, over) for own in probs],
                 statistics_of(one, 0.5),
                 partial(getattr, one, "draws"),
                 observed_of(one),
@@ -232,7 +251,8 @@ class Estimate(ShownAsTable):
             )
             for name, one in [(label or "baseline", self), *others.items()]
         ]
-        return plot(layers, kind, columns, title, Bands(probs, asked), named=label is not None)
+        wording = Wording(long_names(layers[0].core, names), axis_units(layers[0].core, units))
+        return plot(layers, kind, columns, title, Bands(probs, asked, over), label is not None, wording)
 
     def plot_over_time(
         self,
@@ -279,6 +299,32 @@ class Estimate(ShownAsTable):
     def to_excel(self, path: str | PathLike[str], *, prob: float = DEFAULT_PROB) -> None:
         """Write the summary as a workbook."""
         write_excel(self.summary(prob), path)
+
+    def to_latex(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        prob: float = DEFAULT_PROB,
+        joint: Joint = False,
+        digits: int = 2,
+        names: Words | None = None,
+    ) -> str:
+        """The medians and intervals as a LaTeX ``tabular`` for the ``booktabs`` package, also written to ``path``.
+
+        Of several dimensions, the last with at most eight labels runs across. A note under the table states the
+        intervals and the unit. ``joint`` is as in `summary`, and ``names`` as in `plot`.
+        """
+        over = self._spanned(joint)
+        table = _banded(self, prob, over)
+        bands = f"{100 * prob:.4g}% intervals" + f" that are joint over {' and '.join(over)}" * bool(over)
+        single = bool(table.sel(statistic="sd").isnull().all())
+        return latex_table(table, None if single else bands, self.unit, digits, names, path)
+
+    def _spanned(self, joint: Joint) -> list[str]:
+        over = joint_dimensions(self.draws, joint) if joint else []
+        if "date" in over and self._origin.is_dated:
+            raise SpecificationError("These shocks rest on other draws at each date, so no band is joint over dates.")
+        return over
 
     def _statistics(self, prob: float) -> xr.DataArray:
         return summarize(self._draws, prob)
@@ -375,6 +421,17 @@ def sourced(draws: xr.DataArray, origin: Origin) -> Estimate:
 def observed_of(estimate: Estimate) -> xr.DataArray | None:
     """The data that a forecast follows on from."""
     return estimate._observed  # noqa: SLF001 - as above
+
+
+def _banded(estimate: Estimate, prob: float, over: Sequence[str]) -> xr.DataArray:
+    """The summary, with bands that are joint over these dimensions, if it has any."""
+    own = [name for name in over if name in estimate.draws.dims]
+    return summarize_jointly(estimate.draws, prob, own) if own else statistics_of(estimate, prob)
+
+
+def _is_beside(observed: xr.DataArray, draws: xr.DataArray) -> bool:
+    """Whether the data are of the draws' own dates, rather than of earlier ones."""
+    return "date" in observed.dims and "date" in draws.dims and draws.get_index("date")[0] in observed.get_index("date")
 
 
 def _taken(draws: xr.DataArray, rows: np.ndarray) -> xr.DataArray:

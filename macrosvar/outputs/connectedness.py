@@ -11,15 +11,17 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, Int
 
-from macrosvar.errors import SpecificationError, check_count
+from macrosvar.errors import SpecificationError, check_count, listing
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.estimate import Estimate, statistics_of
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.units import FRACTION, measured
 from macrosvar.kernels.system import LinearSystem, propagate
+from macrosvar.outputs.directions import Directions, Piece
 from macrosvar.outputs.requests import at_dates, memberships
-from macrosvar.storage.tables import write_csv, write_excel
-from macrosvar.structure.labels import Selection
+from macrosvar.storage.tables import latex, write_csv, write_excel
+from macrosvar.structure.labels import Labels, Selection
+from macrosvar.structure.origin import Origin
 from macrosvar.structure.systems import Systems
 
 if TYPE_CHECKING:
@@ -94,6 +96,12 @@ class Connectedness(ShownAsTable):
         """Write `table` as a workbook."""
         write_excel(self.table(), path)
 
+    def to_latex(self, path: str | PathLike[str] | None = None, *, digits: int = 1) -> str:
+        """`table` as a LaTeX ``tabular``, as in `Estimate.to_latex`."""
+        check_count("digits", digits, 0)
+        cells = self.table().map(lambda value: "" if np.isnan(value) else f"${value:z.{digits}f}$")
+        return latex(cells.rename_axis(index=None), "Posterior means, in percent.", path)
+
     def _means(self, date: Any) -> xr.DataArray:
         means = statistics_of(self.shares, 0.68).sel(statistic="mean", drop=True)
         if date is not None:
@@ -126,32 +134,83 @@ def connectedness(
     date: Any,
 ) -> Connectedness:
     """See `Fit.connectedness`."""
-    variables = posterior.structure.variables
-    (names, members), (systems, dates) = memberships(variables, by, "rest"), at_dates(posterior, date)
+    systems, dates = at_dates(posterior, date)
+    names, shared, floats = _request(posterior, horizon, by)
+    together = None
+    if len(source) == 1 and dates is not None:
+        dated = posterior.over(source[0], np.array([own.when for own in systems]))
+        together = dated.map(_generalized, None, (), shared, floats=floats)
+
+    def piece(i: int, _: slice) -> Any:
+        return systems[i].map(_generalized, source, (), shared, floats=floats) if together is None else together[[i]]
+
+    return _tabulated(names, len(source), dates, piece, posterior.origin.drawn(source))
+
+
+def identified_connectedness(
+    found: Directions, horizon: int, by: str | Mapping[str, Selection] | None
+) -> Connectedness:
+    """See `Shocks.connectedness`."""
+    variables, (names, shared, floats) = found.variables, _request(found.systems, horizon, by)
+    owners = [
+        variables.position(shock) if shock in variables else found.own_position(j, "rename({shock: variable})")
+        for j, shock in enumerate(found.own)
+    ]
+    if wrong := [name for i, name in enumerate(variables.names) if owners.count(i) != 1]:
+        raise SpecificationError(
+            f"Connectedness needs exactly one shock for each variable, which does not hold for {listing(wrong)}. "
+            "Identify a full set, as Cholesky() does, or name each shock after its variable."
+        )
+    columns = np.argsort(owners).tolist()
+
+    def piece(i: int, _: slice) -> Any:
+        return found.map(_connectedness, i, columns, shared, floats)
+
+    dates, origin = found.dates if found.by_date else None, found.origin(found.chosen_dates(None))
+    return _tabulated(names, found.source.shape[1], dates, piece, origin)
+
+
+def _request(systems: Systems, horizon: int, by: Any) -> tuple[Labels, tuple[int, np.ndarray], int]:
+    """The groups, the last arguments of `_connectedness`, and the numbers that it holds."""
+    variables = systems.structure.variables
+    names, members = memberships(variables, by, "rest")
     if len(names) < 2:
         raise SpecificationError("Connectedness needs two or more variables or groups.")
-    shared, floats = (check_count("horizon", horizon, 0), members), 4 * (horizon + 1) * len(variables) ** 2
+    return names, (check_count("horizon", horizon, 0), members), 4 * (horizon + 1) * len(variables) ** 2
+
+
+def _tabulated(names: Labels, draws: int, dates: pd.Index | None, piece: Piece, origin: Origin) -> Connectedness:
     return Connectedness(
         tabulate(
             "connectedness",
-            {"draw": len(source), "response": len(names), "shock": len(names)},
+            {"draw": draws, "response": len(names), "shock": len(names)},
             names.coords("response") | names.coords("shock"),
             dates,
-            lambda i, _: systems[i].map(_connectedness, source, (), shared, floats=floats),
+            piece,
             remedy="Group the variables with by=, or ask for fewer draws or dates.",
-            origin=posterior.origin.drawn(source),
+            origin=origin,
             attrs=measured(FRACTION),
         )
     )
 
 
-def _connectedness(
+def _generalized(
     system: LinearSystem, horizon: int, members: Float[Array, "variable group"]
 ) -> Float[Array, "group group"]:
-    """Generalised variance shares of the forecast errors, with rows rescaled to sum to one (Diebold and Yilmaz 2012).
+    """From a generalised shock to each variable's forecast error (Diebold and Yilmaz 2012)."""
+    impacts = system.solver()(system.factor)
+    return _connectedness(system, impacts.T / jnp.linalg.norm(impacts, axis=1), horizon, members)
+
+
+def _connectedness(
+    system: LinearSystem,
+    directions: Float[Array, "innovation variable"],
+    horizon: int,
+    members: Float[Array, "variable group"],
+) -> Float[Array, "group group"]:
+    """Variance shares of the forecast errors, with rows rescaled to sum to one.
 
     A group's row is the mean of its members' rows, and its column the sum of their columns.
     """
-    paths = propagate(system, system.factor, horizon)
-    shares = ((paths @ (paths[0].T / jnp.linalg.norm(paths[0], axis=1))) ** 2).sum(axis=0)
+    shares = (propagate(system, system.factor @ directions, horizon) ** 2).sum(axis=0)
     return (members / members.sum(axis=0)).T @ (shares / shares.sum(axis=1, keepdims=True)) @ members

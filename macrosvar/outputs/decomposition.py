@@ -1,14 +1,15 @@
-"""The historical decomposition: the data as a sum over shocks."""
+"""The historical decomposition: the data as a sum over shocks, and the data without some of them."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+import xarray as xr
+from jaxtyping import Array, Bool, Float, Int
 
 from macrosvar.errors import SpecificationError
-from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.estimate import Estimate, origin_of
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.selection import chosen_dates
 from macrosvar.estimates.units import OWN_UNITS, measured
@@ -27,12 +28,7 @@ def historical_decomposition(
     """See `Shocks.historical_decomposition`."""
     systems, variables, columns = found.systems.at("history"), found.variables, found.columns(shocks)
     structure, rows = systems.structure, variables.positions(responses)
-    found.require_orthogonal(columns, "A historical decomposition")
-    if not found.spans_sample:
-        raise SpecificationError(
-            "A historical decomposition needs one draw's shocks at every date, and these were identified at some dates "
-            'only, or on other draws at each. Use identify(date="average"), or a recursive scheme with date="all".'
-        )
+    _require_history(found, columns, "A historical decomposition")
     names, groups = _groups(found, columns, by)
     remainder = len(columns) < found.vectors.shape[2]
     others = [found.rest(columns)] * remainder + ["initial conditions", *structure.exogenous.columns]
@@ -55,6 +51,56 @@ def historical_decomposition(
     options: dict[str, Any] = {"remedy": remedy, "origin": found.origin(0), "attrs": measured(OWN_UNITS)}
     result = tabulate("historical decomposition", shape, coords, None, values, **options)
     return warn_if_swamped(result, found.systems, ["average" if structure.form.drifts() else -1], "date", kept.max())
+
+
+def counterfactual(found: Directions, without: Selection, during: Any, responses: Selection | None) -> Estimate:
+    """See `Shocks.counterfactual`."""
+    if without is None:
+        raise SpecificationError('Name the shocks to switch off, as in without="policy".')
+    systems, variables, columns = found.systems.at("history"), found.variables, found.columns(without)
+    structure, rows = systems.structure, variables.positions(responses)
+    _require_history(found, columns, "A counterfactual")
+    off = np.isin(np.arange(len(structure.dates)), chosen_dates(structure.dates, during))
+
+    def values(*_: Any) -> Float[np.ndarray, "draw date response"]:
+        directions = found.taken(slice(None), columns).swapaxes(0, 1)
+        floats = 3 * len(off) * len(variables) + directions[0].size
+        return np.asarray(systems.map(_without, found.source[0], (directions,), (off, np.array(rows)), floats=floats))
+
+    shape = {"draw": found.source.shape[1], "date": len(off), "response": len(rows)}
+    coords = {"date": structure.dates.rename("date"), **variables.take(rows).coords("response")}
+    name, remedy = f"data without {', '.join(found.shocks.take(columns).names)}", "Choose some responses."
+    result = tabulate(
+        name, shape, coords, None, values, remedy=remedy, origin=found.origin(0), attrs=measured(OWN_UNITS)
+    )
+    observed = xr.DataArray(structure.observations.to_numpy(float)[structure.lags :, rows], coords, list(shape)[1:])
+    result = Estimate(result.draws, _observed=observed, _origin=origin_of(result))
+    return warn_if_swamped(result, found.systems, ["average" if structure.form.drifts() else -1], "date", len(off))
+
+
+def _without(
+    history: History,
+    directions: Float[Array, "#date innovation shock"],
+    off: Bool[Array, " date"],
+    responses: Int[Array, " response"],
+) -> Float[Array, "date response"]:
+    innovations, order = history.innovations(), history.order
+
+    def added(system: LinearSystem, date: Int[Array, ""]) -> Float[Array, " variable"]:
+        own = directions[jnp.minimum(date, len(directions) - 1)]
+        return off[date] * (system.factor @ (own @ (innovations[date] @ own)))
+
+    past = jnp.zeros(order * history.observations.shape[1])
+    return (history.observations[order:] - trace(history.systems, added, past, jnp.arange(len(off))))[:, responses]
+
+
+def _require_history(found: Directions, columns: list[int], what: str) -> None:
+    found.require_orthogonal(columns, what)
+    if not found.spans_sample:
+        raise SpecificationError(
+            f"{what} needs one draw's shocks at every date, and these were identified at some dates "
+            'only, or on other draws at each. Use identify(date="average"), or a recursive scheme with date="all".'
+        )
 
 
 def _groups(found: Directions, columns: list[int], by: Any) -> tuple[Labels, Float[np.ndarray, "shock group"]]:

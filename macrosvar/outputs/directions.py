@@ -1,7 +1,7 @@
 """What identified shocks hold, and the look-ups that their outputs share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.selection import chosen_dates
 from macrosvar.identification.scheme import Own
-from macrosvar.structure.labels import Label, Labels, Selection, display
+from macrosvar.structure.labels import Label, Labels, Selection, as_label, display
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.solved import solved
 from macrosvar.structure.systems import Systems, When
@@ -39,6 +39,7 @@ class Directions:
     scheme: str
     signs: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     rivals: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    flipped: tuple[str, ...] = ()  # the shocks that point against their scheme's direction
 
     @property
     def variables(self) -> Labels:
@@ -51,6 +52,35 @@ class Directions:
     @property
     def dates(self) -> pd.Index:
         return self.systems.structure.dates[list(self.whens)]
+
+    def renamed(self, mapping: Mapping[Label, Label]) -> "Directions":
+        """See `Shocks.rename`."""
+        if not isinstance(mapping, Mapping):
+            raise SpecificationError(f'rename takes a dict, as in {{"rate": "policy"}}, not {mapping!r}.')
+        labels = list(self.own)
+        for old, new in mapping.items():
+            if not new or not (isinstance(new, str) or (isinstance(new, tuple) and len(new) == 2)):
+                raise SpecificationError(f"A shock's name is text or a (country, name) pair, not {new!r}.")
+            labels[self.shocks.position(old)] = as_label(new)
+        names = dict(zip(self.shocks.names, Labels(labels, "shock").names, strict=True))
+        return replace(
+            self,
+            own=dict(zip(labels, self.own.values(), strict=True)),
+            signs={names[name]: signs for name, signs in self.signs.items()},
+            rivals={names[name]: rivals for name, rivals in self.rivals.items()},
+            flipped=tuple(names[name] for name in self.flipped),
+        )
+
+    def reversed(self, shocks: Selection | None) -> "Directions":
+        """See `Shocks.flip`."""
+        turned, names = np.isin(np.arange(len(self.own)), self.columns(shocks)), self.shocks.names
+        factors = {name: -1 if turn else 1 for name, turn in zip(names, turned, strict=True)}
+        return replace(
+            self,
+            vectors=self.vectors * np.where(turned, -1.0, 1.0),
+            signs={name: {v: factors[name] * sign for v, sign in own.items()} for name, own in self.signs.items()},
+            flipped=tuple(name for name, turn in zip(names, turned, strict=True) if turn != (name in self.flipped)),
+        )
 
     def origin(self, dates: int | list[int]) -> Origin:
         """That of a result at one or several of the dates of identification."""

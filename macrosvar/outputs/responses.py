@@ -1,17 +1,18 @@
 """Responses to shocks and to exogenous series."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from macrosvar.errors import SpecificationError
+from macrosvar.errors import SpecificationError, quietly
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.kernels.system import LinearSystem, propagate
-from macrosvar.outputs.directions import Directions
+from macrosvar.outputs.directions import NO_IMPACT, Directions
 from macrosvar.outputs.explosions import warn_if_swamped
 from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons, names_of
 from macrosvar.outputs.scaling import Scale, Scaling, Size
@@ -70,6 +71,32 @@ def impulse_responses(
         impact = jnp.concatenate([jnp.diagonal(system.factor), jnp.ones(k - n)]) @ directions
         return chosen[horizons], impact, jnp.zeros_like(impact)
     return chosen[horizons], (anchors * paths[0].T).sum(axis=1), jnp.linalg.norm(anchors @ system.factor, axis=1)
+
+
+def median_target(
+    found: Directions,
+    kept: Int[np.ndarray, " kept"],
+    responses: Selection | None,
+    shocks: Selection | None,
+    cumulative: bool | Selection,
+) -> Directions:
+    """See `Shocks.median_target`."""
+    distances = np.zeros(found.source.shape)
+    for i in range(len(found.whens)):
+        with quietly():
+            paths = irf(found, kept, responses, shocks, found.dates[i] if found.by_date else None, None, cumulative)
+        values = paths.draws.to_numpy().reshape(*paths.draws.shape[:3], -1)
+        sds = values.std(axis=0)
+        varies = sds > NO_IMPACT * np.abs(np.median(values, axis=0)).max(axis=(0, 2), keepdims=True)
+        distances[i] = (((values - np.median(values, axis=0))[:, varies] / sds[varies]) ** 2).sum(axis=1)
+    if (found.source == found.source[0]).all():
+        distances[:] = distances.sum(axis=0)
+    chosen = np.arange(len(distances))[:, None], distances.argmin(axis=1)[:, None]
+    reports = tuple(
+        {**report, "effective_sample_size": 1, "distinct_draws": 1, "median_target": int(draw)}
+        for report, draw in zip(found.reports, chosen[1][:, 0], strict=True)
+    )
+    return replace(found, source=found.source[chosen], vectors=found.vectors[chosen], reports=reports)
 
 
 def exogenous_responses(

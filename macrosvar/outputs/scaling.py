@@ -88,12 +88,15 @@ class Scaling:
         return self._found.signs.get(self._found.shocks.names[self._columns[j]])
 
     def _signed_amount(self, j: int) -> float:
-        """A bare number is the size of an impact that the restrictions make negative."""
+        """A bare number is the size of an impact that the restrictions, or a flip, make negative."""
         assert self._amount is not None
-        if self._named or self.anchors is None:
+        usual = -1 if self._found.shocks.names[self._columns[j]] in self._found.flipped else 1
+        if self._named:
             return self._amount
+        if self.anchors is None:
+            return usual * self._amount
         anchor = self._found.variables.names[int(self.anchors[j].argmax())]
-        return -abs(self._amount) if (self._signs(j) or {}).get(anchor, 0) < 0 else self._amount
+        return -abs(self._amount) if (self._signs(j) or {}).get(anchor, usual) < 0 else self._amount
 
     def _check(self, j: int, impacts: Float[np.ndarray, " draw"], error_sds: Float[np.ndarray, " draw"]) -> None:
         shock, anchor, signs = self._found.shocks.names[self._columns[j]], self._anchor(j), self._signs(j)

@@ -15,7 +15,9 @@ from matplotlib.patches import Patch
 from macrosvar.errors import SpecificationError, TooLargeError, check_choice, check_count, warn
 from macrosvar.plots.outliers import central_mean, is_swamped, view
 from macrosvar.plots.panels import (
+    PLAIN,
     Panel,
+    Wording,
     fixed_labels,
     holds,
     overlaid,
@@ -56,34 +58,48 @@ class Layer(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """The bands' probabilities, and whether the user gave them."""
+    """The bands' probabilities, whether the user gave them, and the dimensions over which they are joint."""
 
     probs: Sequence[float]
     asked: bool
+    joint: Sequence[str] = ()
+
+    def described(self, what: str) -> str:
+        return (
+            f"Medians and {percents(self.probs)} {what}{', joint over ' * bool(self.joint)}{' and '.join(self.joint)}."
+        )
 
 
 def plot(
-    layers: Sequence[Layer], kind: str | None, columns: int | None, title: str | None, bands: Bands, named: bool
+    layers: Sequence[Layer],
+    kind: str | None,
+    columns: int | None,
+    title: str | None,
+    bands: Bands,
+    named: bool,
+    wording: Wording = PLAIN,
 ) -> Figure:
     """The first layer sets the panels. Each other is drawn in the panels whose labels it has."""
     if columns is not None:
         check_count("columns", columns)
     element = layers[0].core.isel(statistic=0, drop=True)
     kind, along = _kind(element, layers, kind), time_dimension(element)
-    if bands.asked and kind in ("stacked", "histogram"):
-        warn(f'A {kind} plot has no bands, so prob= is not used. Ask for kind="{"bands" if along else "intervals"}".')
+    if (bands.asked or bands.joint) and kind in ("stacked", "histogram"):
+        unused, other = "prob" if bands.asked else "joint", "bands" if along else "intervals"
+        warn(f'A {kind} plot has no bands, so {unused}= is not used. Ask for kind="{other}".')
     layers, notes = _overlays(element, layers, along if kind == "bands" else None)
     names = [layer.name for layer in layers] if named or len(layers) > 1 else []
+    title = title or fixed_labels(element, wording)
     if kind == "intervals":
         if columns is not None:
             warn('A plot of intervals has one panel, so columns= is not used. Ask for kind="histogram".')
-        return _intervals(element, layers, names, title, [f"Medians and {percents(bands.probs)} intervals.", *notes])
+        return _intervals(element, layers, names, title, [bands.described("intervals"), *notes], wording)
 
     inside = {"bands": (along,), "stacked": (along, "shock"), "histogram": ()}[kind]
     (panels, natural), shares, cut = panels_of(element, inside), [], False
-    with grid(len(panels), columns or natural, title=title or fixed_labels(element)) as (figure, all_axes):
+    with grid(len(panels), columns or natural, title=title) as (figure, all_axes):
         for panel, axes in zip(panels, all_axes, strict=True):
-            axes.set_title(panel_title(element, panel))
+            axes.set_title(panel_title(element, panel, wording=wording))
             if kind == "stacked":
                 centres, share = _centres(layers[0], panel, str(along))
                 _stack(axes, centres)
@@ -102,12 +118,17 @@ def plot(
         _label_bottom_row(
             all_axes, str(element.name or "") if kind == "histogram" else "" if along == "date" else along
         )
+        for panel, axes in zip(panels, all_axes, strict=True):
+            if unit := wording.unit(element, panel):
+                (axes.set_xlabel if kind == "histogram" else axes.set_ylabel)(unit)
         if kind == "stacked":
-            names = [str(shock) for shock in element.get_index("shock")]
+            names = [wording.names.get(shock, str(shock)) for shock in element.get_index("shock")]
             legend(figure, [Patch(**_fill(i)) for i in range(len(names))], names, " ".join([_stacked(shares), *notes]))
         else:
-            what = f"Medians and {percents(bands.probs)} bands." if kind == "bands" else "Posterior distributions."
+            what = bands.described("bands") if kind == "bands" else "Posterior distributions."
             keys = [Line2D([], [], **_line(i)) for i in range(len(names))]
+            if kind == "bands" and layers[0].observed is not None and _overlaps(layers[0].observed, element):
+                what += " The black line is the data."
             legend(figure, keys, names, " ".join([what, *notes, *[_CUT] * cut]))
     return figure
 
@@ -234,7 +255,7 @@ def _band(axes: Axes, bands: list[xr.DataArray], layer: int, observed: xr.DataAr
         past = observed.sel(panel)
         before = time_axis(axes, past.get_index("date"))
         axes.plot(before, past, color="0.15", linewidth=1.2)
-        if past.get_index("date")[-1] + 1 == bands[0].get_index("date")[0]:
+        if not _overlaps(past, bands[0]) and past.get_index("date")[-1] + 1 == bands[0].get_index("date")[0]:
             x = np.concatenate([before[-1:], x])
             bands = [band.drop_vars("date").pad(date=(1, 0), constant_values=float(past[-1])) for band in bands]
     for band in bands:
@@ -244,6 +265,10 @@ def _band(axes: Axes, bands: list[xr.DataArray], layer: int, observed: xr.DataAr
     lowest, highest = axes.get_ylim()
     if layer == 0 and (bands[0].dims[1] == "horizon" or lowest <= 0 <= highest):
         axes.axhline(0, color="0.3", linewidth=0.6)
+
+
+def _overlaps(observed: xr.DataArray, result: xr.DataArray) -> bool:
+    return result.get_index("date")[0] in observed.get_index("date")
 
 
 def _stack(axes: Axes, means: xr.DataArray) -> None:
@@ -275,7 +300,7 @@ def _histogram(axes: Axes, values: np.ndarray, core: xr.DataArray, layer: int) -
 
 
 def _intervals(
-    element: xr.DataArray, layers: list[Layer], names: list[str], title: str | None, notes: list[str]
+    element: xr.DataArray, layers: list[Layer], names: list[str], title: str, notes: list[str], wording: Wording
 ) -> Figure:
     if element.size > _MOST_ROWS:
         raise SpecificationError(
@@ -284,7 +309,7 @@ def _intervals(
     labels = itertools.product(*(element.get_index(dimension) for dimension in element.dims))
     rows = [dict(zip(map(str, element.dims), row, strict=True)) for row in labels]
     size = (6.0, (0.14 + 0.1 * len(layers)) * len(rows) + 0.8)
-    with grid(1, size=size, title=title or fixed_labels(element)) as (figure, (axes,)):
+    with grid(1, size=size, title=title) as (figure, (axes,)):
         for layer, own in enumerate(one.bands for one in layers):
             aligned = [band.reindex_like(element).transpose("statistic", *element.dims) for band in own]
             y = np.arange(len(rows)) + 0.6 * ((layer + 0.5) / len(layers) - 0.5)
@@ -292,7 +317,14 @@ def _intervals(
                 median, lower, upper = band.to_numpy().reshape(len(band), -1)[:3]
                 axes.hlines(y, lower, upper, color=_line(layer)["color"], linewidth=1.4 * width)
             axes.plot(median, y, "o", color=_line(layer)["color"], markersize=4.5)
-        ticks = [panel_title(element, row, ", ") for row in rows]
+        ticks, units = (
+            [panel_title(element, row, ", ", wording) for row in rows],
+            [wording.unit(element, row) for row in rows],
+        )
+        if len(set(units)) == 1:
+            axes.set_xlabel(units[0])
+        else:
+            ticks = [f"{tick} ({unit})" if unit else tick for tick, unit in zip(ticks, units, strict=True)]
         axes.set_yticks(range(len(rows)), ticks, parse_math=False)
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.axvline(0, color="0.3", linewidth=0.6)

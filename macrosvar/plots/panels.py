@@ -3,7 +3,7 @@
 import itertools
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,21 @@ from macrosvar.errors import SpecificationError, listing, warn
 Panel = dict[str, Any]
 
 _MOST_PANELS = 100
+
+
+class Wording(NamedTuple):
+    """Long names by label, and the axes' units by response, or under None for all."""
+
+    names: Mapping[str, str]
+    units: Mapping[str | None, str]
+
+    def unit(self, element: xr.DataArray, panel: Panel) -> str:
+        fixed = element.coords.get("response")
+        response = panel.get("response", fixed.to_numpy().item() if fixed is not None and fixed.size == 1 else None)
+        return self.units.get(response, self.units.get(None, ""))
+
+
+PLAIN = Wording({}, {})
 
 
 def time_dimension(element: xr.DataArray) -> str | None:
@@ -72,22 +87,25 @@ def holds(array: xr.DataArray, panel: Mapping[str, Any]) -> bool:
     return all(label in array.get_index(dimension) for dimension, label in panel.items())
 
 
-def phrase(dimension: str, label: Any) -> str:
+def phrase(dimension: str, label: Any, wording: Wording = PLAIN) -> str:
+    if label in wording.names:
+        name = wording.names[label]
+        return name if "shock" in name.lower() or phrase(dimension, label) == label else phrase(dimension, name)
     if dimension == "shock" and label in ("initial conditions", "constant", "trend", "other shocks"):
         return str(label)
     return {"shock": f"{label} shock", "horizon": f"horizon {label}", "lag": f"lag {label}"}.get(dimension, str(label))
 
 
-def panel_title(element: xr.DataArray, panel: Panel, separator: str = "\n") -> str:
-    phrases = [phrase(dimension, label) for dimension, label in panel.items() if element.sizes[dimension] > 1]
+def panel_title(element: xr.DataArray, panel: Panel, separator: str = "\n", wording: Wording = PLAIN) -> str:
+    phrases = [phrase(dimension, label, wording) for dimension, label in panel.items() if element.sizes[dimension] > 1]
     return separator.join(textwrap.fill(one, 32) if separator == "\n" else one for one in phrases)
 
 
-def fixed_labels(element: xr.DataArray) -> str:
+def fixed_labels(element: xr.DataArray, wording: Wording = PLAIN) -> str:
     """The quantity's name, with the labels that are the same in every panel."""
     parts = ("country", "series")
     fixed = [
-        phrase(str(name), coordinate.to_numpy().item())
+        phrase(str(name), coordinate.to_numpy().item(), wording)
         for name, coordinate in element.coords.items()
         if coordinate.size == 1 and (str(name).split("_")[-1] not in parts or name in element.dims)
     ]

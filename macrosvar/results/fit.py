@@ -27,7 +27,7 @@ from macrosvar.results.shocks import Shocks
 from macrosvar.results.var_outputs import SystemOutputs
 from macrosvar.structure.form import Structure
 from macrosvar.structure.origin import Origin
-from macrosvar.structure.stored import StoredForm, evaluated
+from macrosvar.structure.stored import StoredForm, evaluated, form_of, mean_system
 from macrosvar.structure.systems import Systems
 
 SAMPLED_CHAIN = "sampled_chain"  # the statistic by which a trimmed fit remembers its draws' chains
@@ -174,6 +174,32 @@ class Fit(SystemOutputs, ShownAsText):
             _stored_systems=None if self._stored_systems is None else _only(self._stored_systems, kept),
         )
 
+    def at_mean(self, *, draws: int | None = None) -> "Fit":
+        """A fit of one draw, at the posterior mean of the coefficients and of the errors' covariance.
+
+        Its outputs are point estimates, to set beside published ones. They are not the posterior means of those
+        outputs, which are not linear in the parameters. In a model that drifts the means are taken at each date, and
+        its forecasts keep those of the last. A model that is structural as sampled takes the means of its structural
+        coefficients and variances, and so keeps its shocks.
+
+        Parameters
+        ----------
+        draws
+            Average only this many evenly spaced draws, which saves time in a large model that drifts.
+        """
+        structure, source = self._systems.structure, self._spread(draws)
+        attrs = {"model": f"the posterior mean of {title(self.attrs)}"}
+        attrs |= {name: self.attrs[name] for name in ("monitored", "roots_drift") if name in self.attrs}
+        posterior = _averaged(self.posterior, source)
+        if structure.shocks is not None or "covariance" in structure.form.reads().fixed:
+            stored = None if self._stored_systems is None else _averaged(self._stored_systems, source)
+            return type(self)(posterior, xr.Dataset(), self.constant_data, attrs, structure, _stored_systems=stored)
+        # Loadings, log-variances and triangular coefficients do not average to the mean covariance.
+        stored = mean_system(self._systems, source)
+        constants = {name: value for name, value in structure.constants.items() if name == "date_weights"}
+        structure = replace(structure, form=form_of(stored), constants=constants)
+        return Fit(posterior, xr.Dataset(), self.constant_data, attrs, structure, _stored_systems=stored)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a NetCDF file that `load` opens. An earlier file is replaced only once the new one is whole."""
         write(self._record(), None, path)
@@ -257,6 +283,17 @@ def _only(group: xr.Dataset, kept: Int[np.ndarray, " draw"]) -> xr.Dataset:
     arrays = {name: (array.dims, array.to_numpy()[chain, draw]) for name, array in group.items()}
     labels = group.drop_dims(["chain", "draw"]).coords
     return xr.Dataset(arrays, labels, group.attrs).assign_coords(chain=[0], draw=np.arange(len(kept)))
+
+
+def _averaged(group: xr.Dataset, source: Int[np.ndarray, " draw"]) -> xr.Dataset:
+    """The mean of some of the pooled draws, as one draw."""
+    every = np.array_equal(source, np.arange(group.sizes["chain"] * group.sizes["draw"]))
+    arrays = {
+        name: (array.dims, array.to_numpy().mean(axis=(0, 1), dtype=float, keepdims=True))
+        for name, array in (group if every else _only(group, source)).items()
+    }
+    labels = group.drop_dims(["chain", "draw"]).coords
+    return xr.Dataset(arrays, labels, group.attrs).assign_coords(chain=[0], draw=[0])
 
 
 def continuation_of(fit: Fit) -> Continuation | None:

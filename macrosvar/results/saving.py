@@ -14,7 +14,7 @@ from macrosvar.outputs.directions import Directions
 from macrosvar.results.continuation import Continuation, is_shipped
 from macrosvar.storage.netcdf import Place, read_groups, reading, write_groups
 from macrosvar.structure.form import FORMS, Form, Structure
-from macrosvar.structure.stored import StoredForm
+from macrosvar.structure.stored import form_of
 from macrosvar.structure.systems import Systems
 
 _FIT_GROUPS = ("posterior", "sample_stats", "constant_data")
@@ -128,8 +128,7 @@ def _read_structure(group: xr.Dataset, systems: xr.Dataset | None, path: Place) 
     if systems is None:
         form = registered(FORMS, description["form"], path)(**description["options"])
     else:
-        flags = (bool(systems.attrs[name]) for name in ("drifts", "advances"))
-        form = StoredForm(tuple(sorted(map(str, systems.data_vars))), *flags)
+        form = form_of(systems)
     return Structure(
         form,
         pd.DataFrame(group["observations"].to_numpy(), rows, pd.Index(description["variables"], tupleize_cols=False)),
@@ -151,6 +150,7 @@ def _shocks_group(shocks: Directions) -> xr.Dataset:
         "scheme": shocks.scheme,
         "signs": shocks.signs,
         "rivals": shocks.rivals,
+        "flipped": shocks.flipped,
     }
     arrays = {
         "source": (("date", "draw"), shocks.source),
@@ -163,7 +163,8 @@ def _read_shocks(group: xr.Dataset) -> Callable[[Systems], Directions]:
     held = _tuples(json.loads(group.attrs["description"]))
     first = dict(held["shocks"]), held["dates"], held["by_date"], group["source"].to_numpy()
     rest = group["directions"].to_numpy(), held["orthogonal"], held["diagnostics"], held["scheme"]
-    return lambda systems: Directions(systems, *first, *rest, held.get("signs", {}), held.get("rivals", {}))
+    later = held.get("signs", {}), held.get("rivals", {}), held.get("flipped", ())
+    return lambda systems: Directions(systems, *first, *rest, *later)
 
 
 def _to_json(value: Any) -> str:

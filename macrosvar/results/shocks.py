@@ -2,9 +2,9 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, Generic, Literal, Protocol, TypeVar
+from typing import Any, Generic, Literal, Protocol, Self, TypeVar
 
 import pandas as pd
 
@@ -13,10 +13,11 @@ from macrosvar.estimates.display import ShownAsText
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.outputs import decomposition, exchange
 from macrosvar.outputs.conditions import Paths, Softness
+from macrosvar.outputs.connectedness import Connectedness, identified_connectedness
 from macrosvar.outputs.directions import Directions
 from macrosvar.outputs.forecasts import scenario
 from macrosvar.outputs.requests import kept_horizons
-from macrosvar.outputs.responses import irf
+from macrosvar.outputs.responses import irf, median_target
 from macrosvar.outputs.series import equation, series
 from macrosvar.outputs.variance import fevd
 from macrosvar.results.saving import Record, title, write
@@ -67,6 +68,35 @@ class Shocks(ShownAsText, Generic[F]):
         if self._found.by_date:
             return pd.DataFrame(self._found.reports, self._found.dates.rename("date"))
         return pd.Series(self._found.reports[0], dtype=object)
+
+    def rename(self, mapping: Mapping[Label, Label]) -> Self:
+        """The same shocks under other names, as in ``rename({"rate": "policy"})``. Each keeps its own variable."""
+        return replace(self, _found=self._found.renamed(mapping))
+
+    def flip(self, shocks: Selection | None = None) -> Self:
+        """The same shocks with some reversed, by default all: an easing for a tightening.
+
+        Their responses and values change sign, and decompositions do not. A bare ``size`` in `irf` keeps the flip.
+        """
+        return replace(self, _found=self._found.reversed(shocks))
+
+    def median_target(
+        self,
+        horizon: int = 20,
+        *,
+        responses: Selection | None = None,
+        shocks: Selection | None = None,
+        horizons: int | Iterable[int] | slice | None = None,
+        cumulative: bool | Selection = False,
+    ) -> Self:
+        """The one draw whose responses are closest to the pointwise medians (Fry and Pagan 2011).
+
+        The medians mix many models, whereas this is one, with all its outputs. The distance is the sum of squared gaps,
+        each over its posterior sd, of the `irf` that the arguments select. ``diagnostics["median_target"]`` is the
+        draw's position. Dates that were identified on different reduced-form draws each get their own.
+        """
+        kept = kept_horizons(horizon, horizons)
+        return replace(self, _found=median_target(self._found, kept, responses, shocks, cumulative))
 
     def irf(
         self,
@@ -147,6 +177,29 @@ class Shocks(ShownAsText, Generic[F]):
             ``{"foreign": ["US", "CN"]}``. A shock with a plain name belongs where its own variable does.
         """
         return decomposition.historical_decomposition(self._found, responses, shocks, dates, by)
+
+    def counterfactual(self, without: Selection, *, during: Any = None, responses: Selection | None = None) -> Estimate:
+        """The data as they would have been without some shocks, by ``draw, date, response``. It plots over the data.
+
+        Every other shock, the first lags and the exogenous series stay as they were, and so do the coefficients.
+
+        Parameters
+        ----------
+        without
+            The shocks that are set to zero.
+        during
+            Only at these dates, as in ``slice("2008Q3", "2009Q4")``; by default at all. The effects outlast them.
+        """
+        return decomposition.counterfactual(self._found, without, during, responses)
+
+    def connectedness(
+        self, horizon: int = 10, *, by: Literal["country", "series"] | Mapping[str, Selection] | None = None
+    ) -> Connectedness:
+        """`Fit.connectedness` from these shocks' variance shares. Each variable needs exactly one shock.
+
+        A shock belongs to the variable that it is named after, or else to its own variable: see ``size`` in `irf`.
+        """
+        return identified_connectedness(self._found, horizon, by)
 
     def forecast(
         self,

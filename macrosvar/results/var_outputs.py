@@ -10,11 +10,12 @@ from jaxtyping import Int
 
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.estimate import Estimate
-from macrosvar.identification.scheme import evenly
+from macrosvar.identification.scheme import Scheme, evenly
 from macrosvar.identification.signs import SignRestrictions
 from macrosvar.outputs import adequacy, forecasts
 from macrosvar.outputs.conditions import Paths, Softness
-from macrosvar.outputs.connectedness import Connectedness, connectedness
+from macrosvar.outputs.connectedness import Connectedness, connectedness, identified_connectedness
+from macrosvar.outputs.identifying import identify
 from macrosvar.outputs.replication import Replications, replicate
 from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons
 from macrosvar.outputs.responses import exogenous_responses
@@ -77,18 +78,26 @@ class SystemOutputs:
         by: Literal["country", "series"] | Mapping[str, Selection] | None = None,
         date: Any = None,
         draws: int | None = None,
+        scheme: Scheme | None = None,
+        seed: int = 0,
     ) -> Connectedness:
         """Diebold and Yilmaz's (2012) spillovers, from the generalised variance shares through ``horizon``.
 
         The posterior mean of the total lies above the usual point estimate, which takes the shares at the estimated
-        parameters. Shares are sums of squares, so doubt about a link adds to them, most where it is weak.
+        parameters, as ``at_mean().connectedness()`` does. Shares are sums of squares, so doubt about a link adds to
+        them, most where it is weak.
 
         Parameters
         ----------
         by
             By default each variable stands alone. ``"country"`` and ``"series"`` group them, and so does a dict of
             regions, as in ``{"euro": ["DE", "FR"]}``; what that leaves out is the group ``"rest"``.
+        scheme
+            Take the shares of this scheme's shocks instead, one for each variable: `Cholesky` gives those of their
+            2009 paper. See `Shocks.connectedness`.
         """
+        if scheme is not None:
+            return identified_connectedness(identify(self._systems, scheme, draws, seed, date, False), horizon, by)
         return connectedness(self._systems, self._spread(draws), horizon, by, date)
 
     def exogenous_responses(

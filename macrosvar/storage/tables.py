@@ -1,4 +1,4 @@
-"""Writing tables to CSV and Excel files, at full precision and with labels that stay text."""
+"""Writing tables to CSV and Excel files, at full precision and with labels that stay text, and to LaTeX."""
 
 import csv
 import datetime
@@ -18,6 +18,12 @@ from macrosvar.runtime.atomic import atomic_path
 FORMULA_STARTS = ("=", "+", "-", "@")
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {character: f"{{{character}}}" for character in "[]*"}  # which would be options of the line break before them
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "±": r"$\pm$", "\n": " "}
+)
 
 Value = str | int | float | bool | None
 
@@ -62,6 +68,29 @@ def write_excel(sheets: pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame], p
             for row in _rows(table):
                 sheet.append([_excel_cell(sheet, value) for value in row])
         book.save(temporary)
+
+
+def latex(cells: pd.DataFrame, note: str, path: str | os.PathLike[str] | None = None) -> str:
+    """A ``tabular`` with booktabs' rules, and a note under it. Labels are escaped; the cells are LaTeX already."""
+
+    def text(label: object) -> str:
+        return ("" if (value := _value(label)) is None else str(value)).translate(_LATEX)
+
+    depth = cells.index.nlevels
+    rows = [[*map(text, cells.index.names), *map(text, cells.columns)]]
+    before: tuple[object, ...] = ()
+    for label, values in zip(cells.index, cells.to_numpy(), strict=True):
+        labels = label if isinstance(cells.index, pd.MultiIndex) else (label,)
+        rows.append([*("" if labels[: i + 1] == before[: i + 1] else text(labels[i]) for i in range(depth)), *values])
+        before = labels
+    head, *body = (" & ".join(row) + r" \\" for row in rows)
+    opening = rf"\begin{{tabular}}{{{'l' * depth}{'c' * cells.shape[1]}}}"
+    closing = [r"\bottomrule", r"\end{tabular}", rf"\par\smallskip{{\footnotesize {text(note)}\par}}", ""]
+    source = "\n".join([opening, r"\toprule", head, r"\midrule", *body, *closing])
+    if path is not None:
+        with atomic_path(path) as temporary:
+            temporary.write_text(source, encoding="utf-8")
+    return source
 
 
 def _is_ascii(frame: pd.DataFrame) -> bool:

@@ -1,5 +1,6 @@
 """The systems of a user's own form as arrays, so that a file can be analysed without the user's code."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,24 +66,73 @@ class StoredForm(Form):
 
 def evaluated(systems: Systems, chains: int) -> xr.Dataset:
     """Every draw's system, at every date for the parts that change."""
+    form = systems.structure.form
+    advances = form.drifts() and type(form).advance is not Form.advance
+    return _tabled(systems, chains, parts_of, _paths(systems), advances)
+
+
+def mean_system(systems: Systems, source: Int[np.ndarray, " draw"]) -> xr.Dataset:
+    """One system: at each date the mean, over these draws, of the coefficients and of the errors' covariance."""
+
+    def parts(dated: Systems) -> dict[str, np.ndarray]:
+        means = _mean(dated, _moments, source)
+        return means | {"factor": np.linalg.cholesky(means["factor"])}
+
+    completes = type(systems.structure.form).completed is not Form.completed
+    return _tabled(systems, 1, parts, _mean(systems.at("history"), _completed, source) if completes else {}, False)
+
+
+def form_of(stored: xr.Dataset) -> StoredForm:
+    """The form that reads these arrays."""
+    flags = (bool(stored.attrs[name]) for name in ("drifts", "advances"))
+    return StoredForm(tuple(sorted(map(str, stored.data_vars))), *flags)
+
+
+def parts_of(systems: Systems) -> dict[str, np.ndarray]:
+    """The parts of every draw's `LinearSystem`, by name."""
+    return dict(systems.map(_parts))
+
+
+def _mean(systems: Systems, function: Callable[..., Any], source: Int[np.ndarray, " draw"]) -> dict[str, np.ndarray]:
+    totals: dict[str, np.ndarray] = {}
+    for _, batch in systems.batches(function, source):
+        totals = {name: totals.get(name, 0) + values.sum(axis=0, keepdims=True) for name, values in batch.items()}
+    return {name: total / len(source) for name, total in totals.items()}
+
+
+def _moments(system: LinearSystem) -> dict[str, Array]:
+    return _parts(system) | {"factor": system.factor @ system.factor.T}
+
+
+def _completed(history: History) -> dict[str, Array]:
+    return {"observations": history.observations}
+
+
+def _tabled(
+    systems: Systems,
+    chains: int,
+    evaluate: Callable[[Systems], dict[str, np.ndarray]],
+    paths: dict[str, np.ndarray],
+    advances: bool,
+) -> xr.Dataset:
     structure = systems.structure
-    last = systems.at(-1).map(_parts)
+    last = evaluate(systems.at(-1))
     dated: dict[str, np.ndarray] = {}
     dates = len(structure.dates)
     for date in range(dates - 1) if structure.form.drifts() else ():
-        for part, values in systems.at(date).map(_parts).items():
+        for part, values in evaluate(systems.at(date)).items():
             if part not in dated and not np.array_equal(values, last[part]):
                 what = f"The file holds no code, so it holds the systems at each date, and their {part}"
                 require_room(dates * values.nbytes, what, "Keep fewer draws, or keep the run in a checkpoint.")
                 dated[part] = np.repeat(last[part][:, None], dates, axis=1)
             if part in dated:
                 dated[part][:, date] = values
-    average = systems.at("average").map(_parts) if dated else {}
+    average = evaluate(systems.at("average")) if dated else {}
     kinds = {
         "system": {part: values for part, values in last.items() if part not in dated},
         "dated": dated,
         "average": {part: average[part] for part in dated},
-        "path": _paths(systems),
+        "path": paths,
     }
     variables = {
         f"{kind}_{part}": (
@@ -92,9 +142,7 @@ def evaluated(systems: Systems, chains: int) -> xr.Dataset:
         for kind, parts in kinds.items()
         for part, values in parts.items()
     }
-    drifts = structure.form.drifts()
-    advances = drifts and type(structure.form).advance is not Form.advance
-    return xr.Dataset(variables, attrs={"drifts": int(drifts), "advances": int(advances)})
+    return xr.Dataset(variables, attrs={"drifts": int(structure.form.drifts()), "advances": int(advances)})
 
 
 def _assembled(draw: Values, kind: str) -> LinearSystem:

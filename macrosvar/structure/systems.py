@@ -16,7 +16,7 @@ from macrosvar.runtime.compiling import CompiledFunction, on_device
 from macrosvar.runtime.cores import core_count, local_devices, over_cores
 from macrosvar.runtime.memory import let_go, require_room, require_working_room
 from macrosvar.runtime.precision import float64
-from macrosvar.structure.form import Form, Structure, Values
+from macrosvar.structure.form import Form, Reads, Structure, Values
 from macrosvar.structure.origin import UNKNOWN, Origin
 
 # A position among the dates; "average"; or "history", which gives a function a `History` for a system.
@@ -24,6 +24,7 @@ When = int | Literal["average", "history"]
 
 _BATCH_BYTES = 2**24
 _BATCH_DRAWS = 256
+_OWN_DATE = "own date"
 LARGE = 64  # variables from which a CPU is quicker one draw at a time, since its matrices then stay in the cache
 
 
@@ -88,6 +89,20 @@ def _innovations(
     return jnp.concatenate([jnp.linalg.solve(system.factor[:, :n], own.T).T, latent], axis=1)
 
 
+@dataclass(frozen=True)
+class _AtOwnDate(Form):
+    """A form whose draws each say at which date they are taken."""
+
+    form: Form
+    names: tuple[str, ...]
+
+    def reads(self) -> Reads:
+        return Reads((*self.names, _OWN_DATE))
+
+    def system(self, draw: Values, constants: Values, date: Int[Array, ""]) -> LinearSystem:
+        return self.form.system(draw, constants, draw[_OWN_DATE])
+
+
 @dataclass(frozen=True, eq=False)
 class Systems:
     """The draws of a structure, at one date. ``draws`` have the chains one after another on one axis."""
@@ -110,6 +125,15 @@ class Systems:
 
     def at(self, when: When) -> "Systems":
         return replace(self, when=when)
+
+    def over(self, draw: int, dates: Int[np.ndarray, " date"]) -> "Systems":
+        """One draw at many dates, as a draw for each date, so that the dates are batched."""
+        form = self.structure.form
+        fixed, dated, *_ = form.reads()
+        draws = {name: self.draws[name][draw][dates] for name in dated} | {_OWN_DATE: dates}
+        for name in fixed:
+            draws[name] = np.broadcast_to(self.draws[name][draw], (len(dates), *self.draws[name].shape[1:]))
+        return Systems(replace(self.structure, form=_AtOwnDate(form, fixed + dated)), draws)
 
     def map(
         self,
