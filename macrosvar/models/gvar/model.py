@@ -21,7 +21,7 @@ from macrosvar.models.parts.coefficients import CoefficientPrior, is_own, prior_
 from macrosvar.models.parts.design import date_weights
 from macrosvar.results.fit import Fit
 
-_SWEEPS = {False: 4000, True: 6000}  # of a default chain, by whether the volatility is stochastic
+_SWEEPS = 4000  # of a default chain
 
 
 class GVAR(GlobalModel):
@@ -75,7 +75,7 @@ class GVAR(GlobalModel):
         "tightness": ("kind",),
         **dict.fromkeys(("shrinkage", "shape", "global_variance"), ("unit", "group")),
     }
-    default_warmup: ClassVar[int] = 1000
+    default_warmup: ClassVar[int] = 500
     _revision = 2
 
     density = staticmethod(sampler.density)
@@ -146,7 +146,7 @@ class GVAR(GlobalModel):
         }
         self._countries, self._form = len(panel.countries), form
         self._set_up(layout, form, constants, panel.simulated, coords=coords)
-        self._plan_run(_SWEEPS[form.stochastic_volatility], 4 * layout.y.size + 8 * layout.mask.size)
+        self._plan_run(_SWEEPS, 4 * layout.y.size + 8 * layout.mask.size)
 
     def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
         return watched(fit, self._layout, drifting=False)

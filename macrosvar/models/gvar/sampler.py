@@ -1,7 +1,7 @@
 """The density of a `GVAR`, and its Gibbs sampler, which updates all units at once."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpyro
@@ -15,10 +15,14 @@ from macrosvar.inference.sites import Law
 from macrosvar.kernels import random
 from macrosvar.kernels.floored import draw_floored_volatility
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
+from macrosvar.kernels.shrinkage import MinnesotaShrinkage
 from macrosvar.kernels.statespace import inner
 from macrosvar.kernels.volatility import Volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
 from macrosvar.models.parts.sites import normal_site, refuse_recorded_draws, shrinkage_sites, volatility_sites
+
+_KINDS = 4  # of the Minnesota prior's that belong to B
+_VOLATILITY_PASSES = 2  # a pass costs a fraction of a draw of B, and mixes more slowly
 
 
 def density(data: CountryData) -> None:
@@ -48,11 +52,13 @@ def density(data: CountryData) -> None:
 
 
 def sweep(data: CountryData) -> SamplingAlgorithm:
+    learns_tightness = isinstance(data.shrinkage, MinnesotaShrinkage)
     return gibbs(
         coefficients=partial(draw_coefficients, data),
         error_links=partial(draw_error_links, data),
         variances=partial(draw_variances, data),
         shrinkage=lambda key, position: data.shrinkage.draw(key, position, position["slopes"]),
+        **({"tightness": partial(draw_tightness, data)} if learns_tightness else {}),
     )
 
 
@@ -150,6 +156,50 @@ def draw_error_links(data: CountryData, key: PRNGKeyArray, position: Position) -
     return {"slopes": data.pack(coefficients, error_links_given_rest(data, position).sample(key))["slopes"]}
 
 
+def tightness_given_rest(
+    data: CountryData, position: Position
+) -> tuple[Float[Array, "kind kind"], Float[Array, " kind"], float]:
+    """P, b and the power in the density ``Π|a_k|^power exp(b'a - a'P a/2)`` of the factors of `rescaled`.
+
+    The factor a_k multiplies ``z_k = (I - L)(B_k - mean) x``, the part of the fit that is due to the kind's distances
+    from their means. So the likelihood is that of a regression of ``e + Σ z_k`` on the z. The coefficients' prior
+    times their Jacobian does not change. A tightness τ is Gamma(s, s/expected), which with its Jacobian a² and the
+    group's invariant measure ``da/|a|`` gives ``|a|^(2s - 1) exp(-s τ a²/expected)`` (Liu and Sabatti 2000).
+    """
+    prior = cast(MinnesotaShrinkage, data.shrinkage)
+    coefficients, lower = data.unpack(position["slopes"], position["terms"])
+    distances = jnp.where(prior.free, position["slopes"] - prior.mean, 0)
+    fits = [data.unpack(distances * (prior.kinds == kind), 0.0)[0] @ data.x_rows for kind in range(_KINDS)]
+    *parts, errors = (paths - _mix(lower, paths) for paths in (*fits, _residuals(data, coefficients)))
+    rows = (jnp.stack([*parts, errors + sum(parts)]) * jnp.sqrt(_precisions(data, position))).reshape(_KINDS + 1, -1)
+    products = rows[:_KINDS] @ rows.T
+    own = 2 * prior.shape * (position["tightness"].ravel() / prior.expected)[:_KINDS]
+    return products[:, :_KINDS] + jnp.diag(own), products[:, _KINDS], 2 * prior.shape - 1
+
+
+def rescaled(data: CountryData, position: Position, factors: Float[Array, " kind"]) -> Position:
+    """Each kind's distances from their prior means times its factor, and its tightness times the factor's square."""
+    prior, tightness = cast(MinnesotaShrinkage, data.shrinkage), position["tightness"]
+    extra = sum((factors[kind] - 1) * (prior.free & (prior.kinds == kind)) for kind in range(_KINDS))
+    squares = jnp.ones(len(tightness)).at[:_KINDS].set(factors**2).reshape(tightness.shape)
+    return {"slopes": position["slopes"] + extra * (position["slopes"] - prior.mean), "tightness": tightness * squares}
+
+
+def draw_tightness(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
+    """The Minnesota variances again, given the coefficients in prior sds (Yu and Meng 2011).
+
+    Given thousands of coefficients that mostly follow their prior, a variance can hardly move. Here each factor in turn
+    is proposed from the normal part of its density, so the acceptance ratio is the power alone.
+    """
+    precision, shift, power = tightness_given_rest(data, position)
+    keys, factors = random.split(key), jnp.ones(_KINDS)
+    noise, chance = random.normal(keys[0], (_KINDS,)), random.uniform(keys[1], (_KINDS,))
+    for kind, row in enumerate(precision):
+        proposal = 1 + (shift[kind] - row @ factors) / row[kind] + noise[kind] * lax.rsqrt(row[kind])
+        factors = factors.at[kind].set(jnp.where(chance[kind] < jnp.abs(proposal) ** power, proposal, 1))
+    return rescaled(data, position, factors)
+
+
 def variances_given_rest(data: CountryData, position: Position) -> VariancePrior:
     errors = independent_errors(data, position)
     shape, scale = data.errors[:2]
@@ -163,7 +213,12 @@ def draw_variances(data: CountryData, key: PRNGKeyArray, position: Position) -> 
         shape, scale = variances_given_rest(data, position)
         return {"variance": jnp.divide(scale, random.gamma(key, shape))}
     state = Volatility(*(position[name] for name in Volatility._fields))
-    return draw_floored_volatility(key, state, independent_errors(data, position), data.floor, data.errors)._asdict()
+    errors, prior = independent_errors(data, position), data.errors
+
+    def one_pass(index: Array, state: Volatility) -> Volatility:
+        return draw_floored_volatility(random.fold_in(key, index), state, errors, data.floor, prior)
+
+    return cast(Position, lax.fori_loop(0, _VOLATILITY_PASSES, one_pass, state)._asdict())
 
 
 def independent_errors(data: CountryData, position: Position) -> Float[Array, "date equation"]:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpyro import handlers
 from numpyro.distributions import InverseGamma
+from numpyro.infer.util import log_density
 
 import macrosvar as ms
 from macrosvar.inference import check_block, check_joint
@@ -25,7 +26,7 @@ def small(ragged, yearly, shrinkage, stochastic):
     panel = ragged.select(["US", "DE"], ["y", "p", "r"], end="2002Q3")
     prior = GVARPrior(shrinkage, persistence=0.3, constant_variance=1.0)
     options = {"foreign": ["y"], "foreign_lags": 0, "prior": prior, "stochastic_volatility": stochastic}
-    data = ms.GVAR(panel, yearly.average(), 1, **options).data
+    data = ms.GVAR(panel, yearly.average().select(panel.countries), 1, **options).data
     if shrinkage == "normal-gamma":
         data = data._replace(shrinkage=data.shrinkage._replace(global_shape=4.0, global_rate=2.0, shape_rate=0.5))
     if shrinkage == "minnesota":
@@ -96,6 +97,29 @@ def test_coefficient_blocks_match_the_density(x64, ragged, yearly, block, stocha
         return moves.given(block, moves.start)
 
     assert check_block(density, data, rest, "block", distribution)
+
+
+def test_the_factors_of_the_tightness_follow_the_density(x64, ragged, yearly):
+    data = small(ragged, yearly, "minnesota", False)
+    position = compiled(from_prior)(data, jax.random.key(0))
+    precision, shift, power = compiled(sampler.tightness_given_rest)(data, position)
+    counts = np.array([(data.shrinkage.free & (data.shrinkage.kinds == kind)).sum() for kind in range(4)])
+    density = compiled(
+        lambda a: log_density(sampler.density, (data,), {}, position | sampler.rescaled(data, position, a))[0]
+    )
+    gaps = [
+        # The Jacobian is |a|^(count + 2), and the invariant measure takes one power away.
+        density(a) + (counts + 1 - power) @ np.log(np.abs(a)) - shift @ a + a @ precision @ a / 2
+        for a in np.random.default_rng(0).normal(1, 1, (6, 4))
+    ]
+    assert np.ptp(gaps) < 1e-7
+
+
+@pytest.mark.slow
+def test_joint_test_catches_a_tightness_without_its_jacobian(ragged, yearly, monkeypatch):
+    right = sampler.tightness_given_rest
+    monkeypatch.setattr(sampler, "tightness_given_rest", lambda *given: (*right(*given)[:2], 0.0))
+    assert not joint(small(ragged, yearly, "minnesota", False))
 
 
 def test_variance_block_matches_the_density(x64, ragged, yearly):
