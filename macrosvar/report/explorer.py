@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from importlib import resources
 from os import PathLike
@@ -18,7 +18,7 @@ from macrosvar.errors import SpecificationError, check_count, check_number, list
 from macrosvar.estimates.summary import DEFAULT_PROB
 from macrosvar.outputs.scaling import Size
 from macrosvar.plots.style import COLORS
-from macrosvar.report.gathering import Explorable, Request, fewer_dates, gather
+from macrosvar.report.gathering import Explorable, Request, gather
 from macrosvar.report.views import EXACT, ROUNDED, Regions, View, as_record, deflated
 from macrosvar.results.fit import Fit
 from macrosvar.results.saving import title as described
@@ -168,10 +168,8 @@ def _fitted(views: Sequence[View], room: float) -> list[dict[str, Any]]:
     while (excess := sum(len(record["data"]) for record in records) - room) > 0 and thinnable:
         share *= 0.98 * max(1 - excess / sum(len(records[i]["data"]) for i in thinnable), 0)
         for i in list(thinnable):
-            available = views[i].table.sizes["date"]
-            count = max(int(share * available), 2)
-            notes = [*views[i].notes, fewer_dates(count, available)]
-            records[i] = as_record(replace(views[i].at_dates(count), notes=notes), ROUNDED)
+            count = max(int(share * views[i].table.sizes["date"]), 2)
+            records[i] = as_record(views[i].at_dates(count), ROUNDED)
             if count == 2:
                 thinnable.remove(i)
     return records

@@ -152,16 +152,8 @@ def _responses(shocks: Shocks, request: Request) -> list[View]:
                 parts.append(table.drop_vars(["shock_country", "shock_series"], errors="ignore"))
                 bar.update()
             tables.append(joined(parts, "shock"))
-    notes = [*_undated(shocks), *[fewer_dates(len(kept), len(dates))] * (len(kept) < len(dates))]
-    return [View("Responses", joined(tables, "date"), "paths", notes, _names(request.regions))]
-
-
-def fewer_dates(kept: int, available: int) -> str:
-    """What a view says when it was thinned to fit."""
-    return (
-        f"To keep the file small, it holds {kept} of {available} dates. For more, choose fewer shocks or responses, or "
-        "raise max_megabytes."
-    )
+    table, all_dates = joined(tables, "date"), len(dates) * found.by_date
+    return [View("Responses", table, "paths", _undated(shocks), _names(request.regions), all_dates)]
 
 
 def _variance_shares(shocks: Shocks, request: Request) -> list[View]:
@@ -271,7 +263,7 @@ def _network_fit(fit: NetworkFit, request: Request) -> Iterator[View]:
 
 
 def _weights(weights: Weights) -> View:
-    years = list(weights.years) or [None]
+    years: list[Any] = [*weights.years] or [None]
     matrices = [xr.DataArray(weights.matrix(year=year)) for year in years]
     return _links("Network", xr.concat(matrices, pd.Index(years, name="year")) if weights.years else matrices[0])
 

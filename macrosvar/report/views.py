@@ -45,6 +45,7 @@ class View:
     kind: Kind = "paths"
     notes: Sequence[str] = ()
     regions: Sequence[str] = ()
+    all_dates: int = 0  # how many there were, if some were left out to save room
 
     @property
     def thinnable(self) -> bool:
@@ -52,7 +53,8 @@ class View:
         return self.table.sizes.get("date", 0) > 2 and ("horizon" in self.table.dims or self.kind == "matrix")
 
     def at_dates(self, count: int) -> "View":
-        return replace(self, table=self.table.isel(date=spaced(self.table.sizes["date"], count)))
+        held = self.table.sizes["date"]
+        return replace(self, table=self.table.isel(date=spaced(held, count)), all_dates=max(self.all_dates, held))
 
 
 def spaced(available: int, count: int) -> list[int]:
@@ -72,9 +74,10 @@ def summarized(
             _steady_means(table, own)
         attrs = (table if isinstance(own, SummaryOnly) else own.draws).attrs
         if (summed := attrs.get("cumulated")) and "response" in table.coords:
-            name, marked = "series" if "series" in table.coords else "response", np.isin(table["response"], summed)
-            names = np.strings.add(table[name].to_numpy().astype(str), np.where(marked, " (cumulated)", ""))
-            table = table.assign_coords({name: (table[name].dims, names)})
+            marks = np.where(np.isin(table["response"], summed), " (cumulated)", "")
+            for name in {"response", "series"} & set(table.coords):
+                names = np.strings.add(table[name].to_numpy().astype(str), marks)
+                table = table.assign_coords({name: (table[name].dims, names)})
         tables.append(table.assign_attrs(unit=attrs.get("unit") or ""))
     if regions and (both := [name for name in regions.members if name in tables[0]["country"]]):
         raise SpecificationError(f"The region {listing(both)} has the name of a country. Give it another.")
@@ -98,7 +101,12 @@ def joined(tables: Sequence[xr.DataArray], dimension: str) -> xr.DataArray:
 
 def as_record(view: View, dropped: int) -> dict[str, Any]:
     """What the page's script reads. Paths are the last dimensions, since neighbours along them pack best."""
-    table = view.table if view.table.ndim > 1 else view.table.expand_dims(quantity=[view.title], axis=1)
+    table, notes = view.table, list(view.notes)
+    if view.all_dates > table.sizes.get("date", 0):
+        notes.append(
+            f"To keep the file small, it holds {table.sizes['date']} of {view.all_dates} dates. For more, choose fewer "
+            "shocks or responses, or raise max_megabytes."
+        )
     names = [str(name) for name in table.dims[1:]]
     paths = [name for name in _PATHS if name in names and _places(table.get_index(name)) is not None]
     others = [name for name in names if name not in paths]
@@ -112,7 +120,7 @@ def as_record(view: View, dropped: int) -> dict[str, Any]:
         "kind": view.kind,
         "unit": view.table.attrs.get("unit", ""),
         "fixed": _fixed(table) if others != ["quantity"] else "",
-        "notes": list(view.notes),
+        "notes": notes,
         "regions": list(view.regions),
         "statistics": table["statistic"].values.tolist(),
         "axes": [

@@ -202,12 +202,19 @@ def test_a_small_limit_thins_the_dates_and_says_so():
     assert f"{len(dates)} of 80 dates" in view["notes"][0]
 
 
+@pytest.mark.slow
 def test_responses_in_pieces_are_the_same_and_cumulated_series_say_so(shocks, monkeypatch):
     asked = {"horizon": 8, "cumulative": {"series": "y"}, "progress": False}
     whole = content(ms.explore(shocks, **asked))["views"][0]
     assert whole["axes"][0]["series"][-2:] == ["y (cumulated)", "r"]
     monkeypatch.setattr(gathering, "_AT_ONCE", 3 * 200 * 9 * 6)
-    assert content(ms.explore(shocks, **asked))["views"][0] == whole
+    monkeypatch.setattr(gathering, "_FEWEST_DRAWS", 50)
+    responses, shares, decomposition, *_ = content(ms.explore(shocks, **asked))["views"]
+    assert responses == whole
+    assert shares["axes"][-1]["labels"] == ["0", "1", "4", "8"]
+    assert "From 50 of 200 draws." in decomposition["notes"]
+    (one,) = content(ms.explore(shocks.irf(8, cumulative=True).sel(response="DE.y", shock="US.r", horizon=3)))["views"]
+    assert set(one["axes"][0]["labels"][0].split(", ")) == {"horizon 3", "response DE.y (cumulated)", "shock US.r"}
 
 
 def test_the_command_explores_a_fit_and_the_plain_report_has_no_script(shocks, tmp_path, capsys):
