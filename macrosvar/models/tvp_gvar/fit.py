@@ -1,6 +1,7 @@
 """The outputs of a `TVPGVAR` beyond those of every VAR."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
-from macrosvar.errors import SpecificationError, check_choice, check_number, unknown, warn
+from macrosvar.errors import SpecificationError, check_choice, check_number, quietly, unknown, warn
 from macrosvar.estimates import averages
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.recursive import Cholesky, Generalized
@@ -115,8 +116,10 @@ class TVPFit(GVARFit, name="tvp_gvar"):
             return shocks.irf(horizons=horizons, responses=responses, size=amount, cumulative=cumulative)
 
         total: Any = 0.0
+        ends = {np.flatnonzero(span)[-1] for span in spans.T}  # one date of each period speaks for it in warnings
         for date in np.flatnonzero(spans.any(axis=1)):
-            paths = (dated := at(date)).draws
+            with nullcontext() if date in ends else quietly():
+                paths = (dated := at(date)).draws
             total += (paths.to_numpy() * sizes)[..., None] * spans[date]
         return dated.with_draws(
             xr.DataArray(total, {**paths.coords, **names.coords("date")}, (*paths.dims, "date"), paths.name),
