@@ -14,6 +14,7 @@ from scipy.linalg import solve_triangular
 from macrosvar.errors import SpecificationError
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.selection import date_positions
+from macrosvar.estimates.units import FRACTION
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.system import LinearSystem, propagate, residuals
 from macrosvar.models.factor_gvar.surprises import membership, surprise_effects, tail_log_ratio
@@ -38,7 +39,8 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         rows = labels.positions(variables)
         values = self._at(date).map(_covariance, shared=(np.array(rows),))
         coords = labels.take(rows).coords("equation") | labels.take(rows).coords("other_equation")
-        return self.estimate(xr.DataArray(values, coords, ("draw", "equation", "other_equation"), "covariance"))
+        draws = xr.DataArray(values, coords, ("draw", "equation", "other_equation"), "covariance")
+        return self.estimate(draws, unit="the product of the two series' own units")
 
     def volatility(self, variables: Selection | None = None, *, relative: bool = False) -> Estimate:
         """The sd of each error, common part included, by ``date`` and ``response``; if ``relative``, over its mean."""
@@ -67,7 +69,8 @@ class FactorFit(GlobalFit, name="factor_gvar"):
         root = np.linalg.cholesky(self.covariance(date, names).draws.to_numpy()) ** 2
         bank = np.repeat(np.arange(len(sizes)), sizes)
         shares = ((root * (bank[:, None] > bank)).sum(-1) / root.sum(-1))[:, sizes[0] :]
-        return self.estimate(xr.DataArray(shares, {"response": names[sizes[0] :]}, ("draw", "response"), "leakage"))
+        draws = xr.DataArray(shares, {"response": names[sizes[0] :]}, ("draw", "response"), "leakage")
+        return self.estimate(draws, unit=FRACTION)
 
     def log_likelihood(self) -> xr.DataArray:
         """`Fit.log_likelihood`, with the Student t density for surprises that enter directly.

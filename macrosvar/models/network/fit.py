@@ -81,7 +81,7 @@ class NetworkFit(Fit, name="network_sar"):
             bool(long_run),
             direction == "emitted",
         )
-        return self.estimate(array.assign_coords(draw=used), used)
+        return self.estimate(array.assign_coords(draw=used), used, "units of y, for a rise of one in the regressor")
 
     @cached_property
     def unstable_share(self) -> float:

@@ -13,6 +13,7 @@ from macrosvar.data.panel import Panel, choose
 from macrosvar.data.transform import to_frequency
 from macrosvar.errors import ConvergenceWarning, DataError, SpecificationError, check_choice, listing, warn
 from macrosvar.estimates.estimate import Estimate
+from macrosvar.estimates.units import FRACTION
 from macrosvar.results.fit import Fit
 from macrosvar.results.saving import title
 from macrosvar.structure.labels import Labels, Selection
@@ -65,7 +66,7 @@ class StructuralFit(Fit, name="panel_svar"):
                             key = (origin, equation) if by == "type" else origin
                             groups.setdefault(key, []).append((country, equation))
                 parts.append(shares.sel(response=[variable]).group(groups).draws)
-        return shares.with_draws(xr.concat(parts, "response", coords="minimal", compat="override"))
+        return shares.with_draws(xr.concat(parts, "response", coords="minimal", compat="override"), FRACTION)
 
     def correlation(self, series: pd.DataFrame | pd.Series) -> Estimate:
         """Each draw's correlation of the global shocks with outside series, by ``shock`` and ``series``.
@@ -91,7 +92,8 @@ class StructuralFit(Fit, name="panel_svar"):
             ours, theirs = shocks.to_numpy()[:, seen], column.to_numpy()[seen]
             found.append((theirs - theirs.mean()) @ ours / (seen.sum() * theirs.std() * ours.std(axis=1)))
         coords = {"shock": shocks["shock"].to_numpy(), "series": list(map(str, table.columns))}
-        return self.estimate(xr.DataArray(np.stack(found, axis=2), coords, ("draw", "shock", "series"), "correlation"))
+        draws = xr.DataArray(np.stack(found, axis=2), coords, ("draw", "shock", "series"), "correlation")
+        return self.estimate(draws, unit="correlation, from -1 to 1")
 
     def savage_dickey(self) -> pd.DataFrame:
         """The Bayes factor for each global shock, and for ``"all"``, against zero loadings in every country.

@@ -74,6 +74,8 @@ def test_the_covariance_averages_the_dates_and_agrees_with_the_other_outputs(fit
     solved = scales[:, None] * np.linalg.inv(np.eye(10) - np.pad(draw["impacts"], ((0, 0), (0, 6))))
     dated = solved @ dated @ solved.T
     np.testing.assert_allclose(fit.covariance().draws[7], dated.mean(0))
+    assert "product" in fit.covariance().unit
+    assert "fraction" in fit.leakage().unit
     np.testing.assert_allclose(fit.covariance("2000-06").draws[7], dated[3])
     np.testing.assert_allclose(fit.volatility().draws[7] ** 2, np.diagonal(dated, axis1=1, axis2=2))
     np.testing.assert_allclose(draw["error_sd"] ** 2, np.diagonal(dated.mean(0)), rtol=1e-6)

@@ -26,6 +26,7 @@ def test_effects_match_the_stacked_matrix(case, fit):
             ours = fit.effects(by, direction=direction, draws=2).sel(regressor="shock").draws[0]
             np.testing.assert_allclose(ours, expected.mean(axis=over))
     assert fit.effects(["year", "unit"], draws=2).sel(year=2002, unit="U03").draws.shape == (2, 3, 2)
+    assert fit.effects(draws=2).unit == "units of y, for a rise of one in the regressor"
 
 
 def test_the_total_effect_is_beta_over_one_less_rho(average):

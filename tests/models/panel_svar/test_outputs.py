@@ -59,6 +59,7 @@ def test_grouped_shares_sum_to_one_and_follow_the_responding_country(few):
         )
     origins = few.fevd_by_origin(4, by="origin")
     assert list(origins.draws["shock"]) == ["domestic", "foreign", "global"]
+    assert origins.unit == shares.unit == "fraction of the variance, from 0 to 1"
     np.testing.assert_allclose(origins.sel(shock="global").draws, shares.sel(shock=("global", "supply")).draws)
     assert len(grouped.sel(series="q").plot(kind="stacked").axes) == 4
 
@@ -70,6 +71,7 @@ def test_correlation_matches_dates_and_frequencies(simulated, few):
     monthly = pd.Series(np.repeat(truth.to_numpy(), 3) + np.outer(truth.to_numpy() ** 2, [1, 0, -1]).ravel(), months)
     for series in (truth, monthly.rename("truth")):
         assert few.correlation(series).sel(shock="supply", series="truth").draws[3] == pytest.approx(expected)
+        assert few.correlation(series).unit == "correlation, from -1 to 1"
     with pytest.raises(ms.DataError, match="at least 8 of the model's dates"):
         few.correlation(monthly.set_axis(months + 600))
 
