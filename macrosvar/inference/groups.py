@@ -1,7 +1,6 @@
 """Dividing chains among devices, and calling the compiled programs on each share."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from jaxtyping import Int, UInt8
 from macrosvar.errors import FileFormatError
 from macrosvar.inference.chunks import Sampler, start
 from macrosvar.inference.keys import Keys, chain_keys
-from macrosvar.runtime.compiling import CompiledFunction, freeze, thaw
+from macrosvar.runtime.compiling import CompiledFunction, freeze, thaw, tracing_as
 
 
 class ChangedSamplerError(FileFormatError):
@@ -20,13 +19,6 @@ class ChangedSamplerError(FileFormatError):
 
 
 Packed = UInt8[np.ndarray, "chain byte"]
-
-_PROGRAM = jax.make_user_context(None)
-
-
-def tracing_as(program: str | None) -> AbstractContextManager[Any]:
-    """A scope in which JAX reuses no trace from another ``program``, not even of a loop's body or a jitted helper."""
-    return nullcontext() if program is None else _PROGRAM(program)
 
 
 def _is_brief(program: Callable[..., Any], shared: tuple[Any, ...], *_: object) -> bool:

@@ -15,9 +15,8 @@ import pandas as pd
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from macrosvar.inference.chunks import Sampler, one_sweep
-from macrosvar.inference.groups import tracing_as
 from macrosvar.results.continuation import is_shipped
-from macrosvar.runtime.compiling import freeze, thaw
+from macrosvar.runtime.compiling import freeze, thaw, tracing_as
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.programs import TRACING
 

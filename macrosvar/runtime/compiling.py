@@ -1,7 +1,9 @@
 """Compilation in which the arrays of any argument are inputs, and everything else is part of the program."""
 
 import functools
+import secrets
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -11,9 +13,16 @@ import numpy as np
 from macrosvar.runtime import signatures
 from macrosvar.runtime.cores import local_devices
 from macrosvar.runtime.factorizations import in_small_pieces
-from macrosvar.runtime.programs import Program, held
+from macrosvar.runtime.programs import TRACING, Program, held
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_PROGRAM = jax.make_user_context(None)
+
+
+def tracing_as(program: str | None) -> AbstractContextManager[Any]:
+    """A scope in which JAX reuses no trace from another ``program``, not even of a loop's body or a jitted helper."""
+    return nullcontext() if program is None else _PROGRAM(program)
 
 
 @jax.tree_util.register_static
@@ -73,6 +82,12 @@ class CompiledFunction(signatures.Compiled):
     def program(self, *arguments: Any) -> Program:
         """What a call runs. An array may be given as its ``jax.ShapeDtypeStruct``."""
         return self._program(freeze(arguments))
+
+    def as_it_is_now(self, *arguments: Any) -> str:
+        """A digest of what a call does, whatever has been edited since the last one. Make the call `tracing_as` it."""
+        with TRACING, tracing_as(secrets.token_hex()):
+            lowered = jax.jit(self._rewritten(), keep_unused=True).trace(freeze(arguments)).lower()
+        return signatures.digest(lowered.as_text())
 
     def _program(self, frozen: Any) -> Program:
         leaves, tree = jax.tree.flatten(frozen)

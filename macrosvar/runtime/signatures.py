@@ -62,6 +62,15 @@ def call_name(function: object, tree: jax.tree_util.PyTreeDef, types: object) ->
         return None
 
 
+def is_all_ours(*values: object) -> bool:
+    """Whether these functions and settings hold none of a user's code, which may be edited between two calls."""
+    try:
+        _described(values)
+    except _NotOursError:
+        return False
+    return True
+
+
 def loaded_code() -> dict[str, str]:
     """A digest of each loaded module that a program could come from, as it is in memory."""
     return {name: _module_digest(module) for name, module in list(sys.modules.items()) if name.startswith(_TRACED)}

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.runtime.memory import held_bytes
+from macrosvar.runtime.signatures import is_all_ours
 from macrosvar.structure.form import Form, Reads, Values
 from macrosvar.structure.systems import LARGE, Systems, When
 
@@ -39,13 +40,15 @@ _KEPT: weakref.WeakKeyDictionary[Systems, _Kept] = weakref.WeakKeyDictionary()
 def solved(systems: Systems, when: When, source: Int[np.ndarray, " draw"]) -> tuple[Systems, Int[np.ndarray, " draw"]]:
     """Systems with the same responses to their innovations as these draws, and where each draw is among them.
 
-    They are the draws themselves if the model is small or has nothing to solve, or if keeping them takes too much room.
+    They are the draws themselves if the model is small or has nothing to solve, if keeping them takes too much room,
+    or if the form is a user's, which may be edited.
     """
     structure, kept = systems.structure, _KEPT.get(systems)
     if kept is None or kept.when != when or not np.isin(source, kept.source).all():
         n, distinct = len(structure.variables), np.unique(source)
         floats = (structure.lags + 1) * n * n
-        if n < LARGE or structure.shocks or 16 * floats * len(distinct) > held_bytes() or systems.has_plain_errors:
+        worth_it = n >= LARGE and not structure.shocks and 16 * floats * len(distinct) <= held_bytes()
+        if not worth_it or not is_all_ours(structure.form) or systems.has_plain_errors:
             return systems.at(when), source
         _KEPT.clear()
         draws = systems.at(when).map(_solve, distinct, floats=floats)

@@ -12,10 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from macrosvar.kernels.system import LinearSystem, residuals
-from macrosvar.runtime.compiling import CompiledFunction, on_device
+from macrosvar.runtime.compiling import CompiledFunction, on_device, tracing_as
 from macrosvar.runtime.cores import core_count, local_devices, over_cores
 from macrosvar.runtime.memory import let_go, require_room, require_working_room
 from macrosvar.runtime.precision import float64
+from macrosvar.runtime.signatures import is_all_ours
 from macrosvar.structure.form import Form, Reads, Structure, Values
 from macrosvar.structure.origin import UNKNOWN, Origin
 
@@ -181,17 +182,21 @@ class Systems:
 
         one_by_one = history[0].shape[1] >= LARGE and local_devices()[0].platform == "cpu"
 
-        def evaluate(first: int) -> tuple[slice, Any]:
-            rows = slice(first, min(first + size, len(chosen)))
+        def arguments(first: int) -> tuple[Any, ...]:
             padded = np.minimum(np.arange(first, first + size), len(chosen) - 1)  # one shape, so one program
             own = jax.tree.map(lambda array: array[padded], tuple(each))
-            draws = self.gather(chosen[padded])
-            values = _evaluate(function, structure.form, when, draws, own, *fixed, one_by_one)  # type: ignore[call-arg]
+            return function, structure.form, when, self.gather(chosen[padded]), own, *fixed, one_by_one
+
+        def evaluate(first: int) -> tuple[slice, Any]:
+            rows = slice(first, min(first + size, len(chosen)))
+            with tracing_as(program):
+                values = _evaluate(*arguments(first))
             return rows, jax.tree.map(lambda leaf: np.asarray(leaf)[: rows.stop - first], values)
 
         starts, wave = range(0, len(chosen), size), 4 * core_count()
         with over_cores(1):
             fixed = on_device((dict(structure.constants), history if self.when == "history" else (), tuple(shared)))
+            program = None if is_all_ours(function, structure.form) else _evaluate.as_it_is_now(*arguments(0))
             opening = evaluate(0)  # compiles once, before the threads need it
         yield opening
         for first in range(1, len(starts), wave):

@@ -1,5 +1,7 @@
 """A model that has been edited is never taken for the one it was."""
 
+from dataclasses import dataclass, fields, replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,13 @@ import pytest
 
 import macrosvar as ms
 from macrosvar.inference import gibbs
+from macrosvar.kernels.stability import companion
+from macrosvar.kernels.system import LinearSystem
 from macrosvar.runs import identity
+from macrosvar.runtime.programs import Program
+from macrosvar.runtime.signatures import is_all_ours
+from macrosvar.structure.form import FORMS, Form, Reads
+from macrosvar.structure.systems import Systems
 from tests.helpers import simulated_var
 from tests.runs.toys import SETTINGS, Drifting, Means, assert_same_draws
 
@@ -35,6 +43,33 @@ def test_an_edit_to_what_the_sweep_calls_is_compiled_and_refused_by_a_checkpoint
             again()
     monkeypatch.setitem(globals(), "LEVEL", float(np.nextafter(1, 2)))
     assert_same_draws(Edited().sample(**FEW, checkpoint=tmp_path / "run"), fit)
+
+
+@dataclass(frozen=True)
+class EditedForm(Form):
+    def reads(self):
+        return Reads(("root",))
+
+    def system(self, draw, constants, date):
+        persistence = jax.lax.scan(level, jnp.zeros(()), length=1)[0]
+        return LinearSystem(persistence * jnp.eye(3)[None], jnp.zeros((3, 1)), draw["root"])
+
+
+def test_an_edit_to_what_a_form_calls_reaches_the_outputs_and_nothing_else_is_compiled_again(monkeypatch):
+    systems = Systems(replace(Drifting().structure, form=EditedForm()), {"root": np.tile(np.eye(3), (600, 1, 1))})
+    made, real = [], Program.__init__
+    monkeypatch.setattr(Program, "__init__", lambda *arguments: made.append(1) or real(*arguments))
+    for persistence in (0.5, 0.25, 0.25):
+        monkeypatch.setitem(globals(), "LEVEL", persistence)
+        np.testing.assert_allclose(systems.map(companion)[:, 0, 0], persistence)
+    assert len(made) == 2
+
+
+def test_the_shipped_forms_are_not_traced_again_for_each_output():
+    shipped = [kind for kind in FORMS.values() if kind.__module__.startswith("macrosvar.")]
+    assert shipped
+    assert all(is_all_ours(companion, kind(*[1] * len(fields(kind)))) for kind in shipped)
+    assert not is_all_ours(companion, EditedForm())
 
 
 def test_other_bytecode_for_the_same_program_and_a_last_bit_of_data_are_the_same_model(tmp_path, unbroken):
