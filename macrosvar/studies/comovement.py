@@ -181,9 +181,11 @@ def analyse(options: Options) -> Analysis:
     inputs = load(options)
     panel = inputs.panel.select(inputs.panel.countries[-3:] if options.quick else None, SERIES)
     quick: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2} if options.quick else {}
-    run = {"progress": options.progress} | (quick or {"draws": 1000, "until": "converged", "max_minutes": 10})
+    whole: dict[str, Any] = {"draws": 1000, "until": "converged", "max_minutes": 10}
+    run = (quick or whole) | {"progress": options.progress}
     walk: dict[str, Any] = {"steps": 100, "warmup": 100, "chains": 2} if options.quick else {}
-    changes = {"baseline": {}} | dict(list(variations(inputs))[: 1 if options.quick else None])
+    changes: dict[str, dict[str, Any]] = {"baseline": {}}
+    changes |= dict(list(variations(inputs))[: 1 if options.quick else None])
     models = {name: ms.PanelSVAR(**{"panel": panel, "weights": inputs.weights} | own) for name, own in changes.items()}
     fit, prior = models["baseline"].sample(**run), models["baseline"].sample_prior(progress=options.progress, **quick)
     foreign = {name: foreign_shares(model.sample(**run) if changes[name] else fit) for name, model in models.items()}

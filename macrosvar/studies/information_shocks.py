@@ -108,7 +108,7 @@ def analyse(options: Options) -> Analysis:
     lags, factors = (2, 3) if options.quick or options.simulated else (4, min(10, len(panel.variables) // 2))
     run: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2, "thin": 1} if options.quick else {}
     sections: dict[str, list[Any]] = {}
-    impacts = {}
+    impacts: dict[tuple[str, str], ms.Estimate] = {}
     for name, prior in list(PRIORS.items())[: 2 if options.quick else None]:
         model = ms.FactorGVAR(
             panel, weights, aggregates, lags, factors=factors, surprises=SURPRISES, aggregate_weights=sizes, prior=prior
@@ -138,7 +138,7 @@ def describe(fit: Any, shocks: dict[str, ms.Shocks], others: list[str]) -> dict[
     """The figures and tables of one fit."""
     whole, alone = (shocks[signs] for signs in SCHEMES)
     signed = [name for names in BANKS.values() for name in names[2:]]
-    parts = {"Aggregates": signed + others, "Share prices": {"series": "eq"}}
+    parts: dict[str, Any] = {"Aggregates": signed + others, "Share prices": {"series": "eq"}}
     responses = {title: whole.irf(24, responses=chosen) for title, chosen in parts.items()}
     sections: dict[str, list[Any]] = {}
     for kind in SIGNS:

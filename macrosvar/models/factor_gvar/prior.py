@@ -93,7 +93,7 @@ class FactorPrior:
     @classmethod
     def paper(cls, **changes: Any) -> Self:
         """The paper's model and prior, with any ``changes``. ``loading_scale="residuals"`` gives version 0.1.0's."""
-        settings = {"surprises": "factors", "coefficients": "paper", "loading_scale": "identity"}
+        settings: dict[str, Any] = {"surprises": "factors", "coefficients": "paper", "loading_scale": "identity"}
         return cls(**settings | {"mu_sd": 10.0, "volatility_floor": 0.0} | changes)
 
     @property

@@ -4,6 +4,8 @@ Together with the coefficients of each surprise on those before it, that makes a
 whatever their order. ν - 2 is exponential.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,13 +25,13 @@ def membership(sizes: tuple[int, ...]) -> Float[np.ndarray, "surprise bank"]:
     return np.repeat(np.eye(len(sizes)), sizes, axis=0)
 
 
-def surprise_effects(impacts: Float[Array, "*draw variable surprise"]) -> Float[Array, "*draw variable surprise"]:
+def surprise_effects(impacts: Float[Any, "*draw variable surprise"]) -> Float[Any, "*draw variable surprise"]:
     """What a unit of each surprise's own error adds to every error, through the surprises after it too.
 
     ``impacts`` are the coefficients on current surprises, which are strictly lower triangular among themselves.
     NumPy arrays give a NumPy array.
     """
-    own = np.eye(*impacts.shape[-2:])
+    own = np.eye(impacts.shape[-2], impacts.shape[-1])
     effects = own + impacts
     for _ in range(own.shape[1] - 1):
         effects = own + impacts @ effects[..., : own.shape[1], :]
@@ -45,7 +47,7 @@ def log_student(squares: ByBank, sizes: Float[ArrayLike, " bank"], dof: Float[Ar
 def tail_log_ratio(
     errors: Float[Array, "date surprise"],
     squared_scales: Float[Array, " surprise"],
-    variances: Float[Array, "date surprise"],
+    variances: Float[Array | np.ndarray, "date surprise"],
     dof: Float[Array, " bank"],
     banks: Float[ArrayLike, "surprise bank"],
 ) -> Float[Array, " date"]:

@@ -23,7 +23,7 @@ class ConditionalPrior(NamedTuple):
     sd: Float[Any, "country regressor"]
     statements: Statements
     shape: float
-    loading_variance: float
+    loading_variance: Float[Any, "*#shock"]
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
 
 def _climb(data: StructuralData, start: Position, moving: Bool[Array, " country"]) -> Climbed:
     """The highest point that Adam meets on the prior mode's side of det A = 0, with its log density."""
-    rates = {"free": jnp.where(moving, _RATE, _RATE_ELSEWHERE), "global_shocks": _RATE}
+    rates: Position = {"free": jnp.where(moving, _RATE, _RATE_ELSEWHERE), "global_shocks": jnp.array(_RATE)}
 
     def height(position: Position) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         return posterior.log_collapsed(data, position), posterior.allowed(data, position["free"])

@@ -51,7 +51,7 @@ def quadrature(errors):
 @pytest.mark.parametrize(("loading", "bounds"), [(1.5, (25, 60)), (0.0, (-3, 0))], ids=["strong", "against"])
 def test_path_sampling_matches_quadrature(loading, bounds):
     model, errors = two_countries(loading)
-    exact, table = quadrature(errors), model.bayes_factors(chains=8, progress=False)
+    exact, table = quadrature(errors), model.bayes_factors(3000, chains=8, progress=False)
     assert bounds[0] < exact < bounds[1]
     assert list(table.index) == ["supply", "all"]
     found, error = table.loc["supply", ["log_bayes_factor", "error"]]
