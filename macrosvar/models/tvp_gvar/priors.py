@@ -126,7 +126,7 @@ class LearnedDrift(DriftPrior):
         return scaled_design(layout, self.standardize, error_sd, level_changes(layout))
 
     def coefficients_priors(self, design: Design) -> tuple[NormalGamma, NormalGamma | PartlyKnown]:
-        layout, free = design.layout, design.free
+        layout, free = design.layout, design.slots(design.layout.mask)
         shape, rate = float(self.shrinkage_shape), float(self.shrinkage_rate)
         common: dict[str, Any] = {"shared": (0,), "global_shape": shape, "global_rate": rate}
         common["fixed_shape"] = None if self.shape is None else float(self.shape)

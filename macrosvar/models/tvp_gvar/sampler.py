@@ -96,7 +96,7 @@ class Equations(NamedTuple):
     ``x`` is zero in unused slots, and ``by_equation`` holds the same numbers in the order that `regression` reads.
     """
 
-    y: Float[Array, "date equation"]
+    y: Float[Any, "date equation"]
     x: Float[Any, "date slot equation"]
     by_equation: Float[Any, "equation date slot"]
     floor: Float[Any, " equation"]
