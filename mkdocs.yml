@@ -51,6 +51,7 @@ nav:
       - files.md
       - command.md
       - studies.md
+      - classics.md
   - Going further:
       - own-model.md
       - performance.md

@@ -22,7 +22,9 @@ from .estimates.estimate import Estimate as Estimate
 from .identification.bounds import Elasticity as Elasticity
 from .identification.bounds import Larger as Larger
 from .identification.bounds import VarianceShare as VarianceShare
+from .identification.instruments import Instrument as Instrument
 from .identification.longrun import LongRun as LongRun
+from .identification.maxshare import MaxShare as MaxShare
 from .identification.narrative import Narrative as Narrative
 from .identification.proxy import Proxy as Proxy
 from .identification.recursive import Cholesky as Cholesky
@@ -34,6 +36,9 @@ from .identification.signs import SignRestrictions as SignRestrictions
 from .models import parts as parts
 from .models.base import Model as Model
 from .models.bma import BMA as BMA
+from .models.classical.lags import granger_tests as granger_tests
+from .models.classical.lags import lag_orders as lag_orders
+from .models.classical.projections import local_projections as local_projections
 from .models.factor_gvar import FactorGVAR as FactorGVAR
 from .models.factor_gvar import FactorPrior as FactorPrior
 from .models.gvar import GVAR as GVAR
@@ -57,6 +62,7 @@ from .models.tvp_gvar import LearnedDrift as LearnedDrift
 from .models.tvp_gvar import TrainingSample as TrainingSample
 from .models.var import VARModel as VARModel
 from .models.volatility import StochasticVolatility as StochasticVolatility
+from .models.windows.rolling import rolling as rolling
 from .outputs.stability import StabilityError as StabilityError
 from .report.explorer import explore as explore
 from .report.page import write_report as write_report

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 import macrosvar as ms
 from benchmarks.harness import Row, timed
-from macrosvar.identification.candidates import Accepted, Search, joined
-from macrosvar.identification.plan import prepare
+from macrosvar.identification.search.candidates import Accepted, Search, joined
+from macrosvar.identification.search.plan import prepare
 
 VARIABLES, SHOCKS, SIGNED = 10, 5, 5
 DRAWS, SEEDS = 1000, 12

@@ -19,8 +19,24 @@ Table = Float[Array, "row shock+1"]
 Values = Float[Array, "row *batch"]
 
 
+class Observed(NamedTuple):
+    """An instrument's values at some of the model's dates, which have these weights."""
+
+    dates: tuple[int, ...]
+    values: tuple[float, ...]
+    weights: tuple[float, ...]
+
+
+class Covariances(NamedTuple):
+    """Of the innovations: with a standardised instrument, with it in a bootstrap, and with each other at its dates."""
+
+    sample: Float[Array, " innovation"]
+    bootstrapped: Float[Array, " innovation"]
+    innovations: Float[Array, "innovation innovation"] | None
+
+
 class Story(NamedTuple):
-    """What narrative conditions need of one draw, in the system's own innovations.
+    """What narrative conditions and instruments need of one draw, in the system's own innovations.
 
     ``innovations`` are by date. ``effects[variable, first, last]`` is what each innovation at each date from
     first to last adds to the variable at the last.
@@ -28,6 +44,7 @@ class Story(NamedTuple):
 
     innovations: Mapping[int, Float[Array, " innovation"]]
     effects: Mapping[tuple[int, int, int], Float[Array, "date innovation"]]
+    instruments: Mapping[Observed, Covariances]
 
 
 def long_run(system: LinearSystem, impulses: Float[Array, "variable shock"]) -> Float[Array, "variable shock"]:
@@ -44,7 +61,7 @@ class View:
     basis: Float[Array, "innovation shock"]
     loadings: Float[Array, "variable shock"]
     horizon: int
-    story: Story = field(default_factory=lambda: Story({}, {}))
+    story: Story = field(default_factory=lambda: Story({}, {}, {}))
 
     @cached_property
     def coefficients(self) -> Float[Array, "variable shock"]:
@@ -230,6 +247,45 @@ class OnVariance(OnPaths):
 
     def margins(self, values: Values) -> Float[Array, "inequality *batch"]:
         return self.sign * ((values**2).sum(axis=0, keepdims=True) - self.bound)
+
+
+@dataclass(frozen=True)
+class OnInstrument(Condition):
+    """The shock's covariance with an instrument has this sign. A `Plan` sees to it that it is ``exclusive``."""
+
+    series: Observed
+    exclusive: bool
+
+    def rows(self, view: View) -> Float[Array, "row shock"]:
+        return (view.story.instruments[self.series].sample @ view.basis)[None]
+
+
+@dataclass(frozen=True)
+class OnCorrelation(Condition):
+    """``sign * correlation > bound``. The rows give the covariance, and then a vector as long as the shock's sd."""
+
+    series: Observed
+    bound: float
+    variables: int
+
+    one_sided: ClassVar[bool] = False  # type: ignore[misc]
+
+    @property
+    def size(self) -> int:
+        return 1 + self.variables
+
+    def rows(self, view: View) -> Float[Array, "row shock"]:
+        moments = view.story.instruments[self.series]
+        assert moments.innovations is not None
+        variances, axes = jnp.linalg.eigh(view.basis.T @ moments.innovations @ view.basis)
+        return jnp.vstack([moments.sample @ view.basis, (axes * jnp.sqrt(jnp.maximum(variances, 0))).T])
+
+    def table(self, view: View) -> Table:
+        rows = self.rows(view)
+        return jnp.pad(rows, ((0, self.size - len(rows)), (0, 1)))
+
+    def margins(self, values: Values) -> Float[Array, "inequality *batch"]:
+        return self.sign * values[:1] - self.bound * jnp.sqrt((values[1:] ** 2).sum(axis=0, keepdims=True))
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from macrosvar.data.dates import locate
 from macrosvar.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from macrosvar.identification.conditions import Condition, OnContribution, OnDates, Story, holds
-from macrosvar.identification.plan import Plan
 from macrosvar.identification.restrictions import Restriction, Sign, parse_sign
+from macrosvar.identification.search.plan import Plan
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.system import LinearSystem

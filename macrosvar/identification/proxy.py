@@ -1,45 +1,50 @@
-"""Identification by an external instrument (Stock and Watson 2012; Mertens and Ravn 2013; Gertler and Karadi 2015)."""
+"""Identification by external instruments (Stock and Watson 2012; Mertens and Ravn 2013; Gertler and Karadi 2015)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
+from scipy.linalg import eigh
 
-from macrosvar.data.checks import as_table
-from macrosvar.errors import ConvergenceWarning, DataError, SpecificationError, warn
-from macrosvar.identification.blocks import block_positions, foreign_first
+from macrosvar.errors import ConvergenceWarning, DataError, SpecificationError, listing, warn
+from macrosvar.identification.blocks import block_positions, foreign_first, side_of
+from macrosvar.identification.instruments import bootstrap_seeds, covered, instrument_table, shares_of
 from macrosvar.identification.scheme import Identified, Scheme, evenly
-from macrosvar.inference.keys import typed
-from macrosvar.kernels import random
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.form import Structure
-from macrosvar.structure.labels import Label, Selection
+from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.systems import History, Systems
 
-_FEWEST_DATES = 10
 _WEAK = 10.0
 
 
 class Proxy(Scheme):
-    """One shock, from an instrument that is correlated with it and with no other shock.
+    """A shock for each instrument. The instruments are correlated with those shocks and with no other.
 
-    In each draw the shock's direction is the covariance of the innovations with the instrument, over the dates
+    In each draw a shock's direction is the covariance of the innovations with the instrument, over the dates
     that it covers. Those dates get random Dirichlet weights (Rubin's Bayesian bootstrap), so a weak instrument
-    widens the bands. The instrument does not inform the reduced form. `Shocks.diagnostics` reports its strength.
+    widens the bands; a lone draw, as from `Fit.at_mean`, weighs them equally. The instruments do not inform the
+    reduced form. `Shocks.diagnostics` reports their strength.
+
+    Each of several instruments may be correlated with all their shocks, which the order of the variables then
+    separates, as in Mertens and Ravn (2013): a shock's equation holds no current value of those listed after its own.
 
     Parameters
     ----------
     instrument
-        A series, matched by date. It may cover part of the sample and have gaps; zeros count as observations.
+        A series, or a table of several, matched by date. Each may cover part of the sample and have gaps; zeros count
+        as observations.
     variable
         The variable that the shock raises on impact, on which ``size`` and the first stage are taken. By default the
         shock rises with the instrument, and this is the variable whose forecast errors the instrument explains best.
+        Several instruments need a list, with a variable for each column in turn.
     name
-        The shock's name; by default the instrument's.
+        The shock's name, or a list of names; by default the instrument's.
     block
         The shock is made of this block's innovations alone, which a large system needs. By default of all, or in a
         model with a foreign block, of the side that ``variable`` is on.
@@ -48,121 +53,154 @@ class Proxy(Scheme):
     def __init__(
         self,
         instrument: pd.Series | pd.DataFrame,
-        variable: Label | None = None,
+        variable: Label | Sequence[Label] | None = None,
         *,
-        name: str | None = None,
+        name: str | Sequence[str] | None = None,
         block: Selection | None = None,
     ) -> None:
-        if not isinstance(instrument, pd.Series | pd.DataFrame):
-            raise SpecificationError(f"The instrument is a Series with dates, not {type(instrument).__name__}.")
-        if isinstance(instrument, pd.Series):
-            instrument = instrument.to_frame("instrument" if instrument.name is None else str(instrument.name))
-        table = as_table(instrument, what="the instrument", allow_missing=list(instrument.columns))
-        if table.shape[1] != 1:
-            raise SpecificationError(f"Proxy takes one instrument, and this table has {table.shape[1]} series.")
-        self.instrument, self.variable, self.block = table.iloc[:, 0].dropna(), variable, block
-        self.name = str(self.instrument.name if name is None else name)
+        table = instrument_table(instrument)
+        self._table, self.variable, self.block, count = table, variable, block, table.shape[1]
+        self.instrument = table if count > 1 else table.iloc[:, 0].dropna()
+        several = isinstance(variable, list | pd.Index | np.ndarray) or (count > 1 and isinstance(variable, tuple))
+        self._variables: list[Any] = list(variable) if several else [variable]  # type: ignore[arg-type]
+        if len(self._variables) != count:
+            raise SpecificationError(
+                f"Proxy takes one instrument for each variable, and has the instruments {listing(table.columns)}. "
+                f"List their variables in the same order, not {variable!r}."
+            )
+        names = table.columns if name is None else name if isinstance(name, list | tuple) else [name]
+        self._names = Labels(map(str, names), "shock").names
+        if len(self._names) != count:
+            raise SpecificationError(f"Give a name for each of the instruments {listing(table.columns)}, not {name!r}.")
+        self.name = self._names[0] if count == 1 else self._names
 
     def __repr__(self) -> str:
-        given = {"variable": self.variable, "block": self.block}
+        given, columns = {"variable": self.variable, "block": self.block}, list(map(str, self._table.columns))
         options = "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
-        return f"Proxy({str(self.instrument.name)!r}{options})"
+        return f"Proxy({columns if columns[1:] else columns[0]!r}{options})"
 
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         return self.prepared(systems, draws, seed).identify(systems, draws, seed, progress)
 
     def prepared(self, systems: Systems, draws: int, seed: np.random.SeedSequence) -> Scheme:
         structure, source = systems.structure, evenly(len(systems), draws)
-        candidates = block_positions(structure, self.block)
-        if self.variable is not None:
-            if (position := structure.variables.position(self.variable)) not in candidates:
-                raise SpecificationError(f"{self.variable!r} is not in the block {self.block!r} of its shock.")
-            candidates = (position,)
-        dates, values = self._covered(structure)
-        weights = structure.date_weights[dates]
-        seeds = np.random.default_rng(seed).integers(2**32, size=(draws, 2), dtype=np.uint32)
+        named, (dates, values) = self._positions(structure), covered(self._table, structure)
+        weights, seen = structure.date_weights[dates], np.isfinite(values)
+        centred = np.where(seen, values - weights @ np.nan_to_num(values) / (weights @ seen), 0)
+        if np.linalg.matrix_rank(centred / np.linalg.norm(centred, axis=0), tol=1e-8) < len(self._names):
+            raise DataError("The instruments are collinear over the model's sample, so they identify too few shocks.")
+        each, shared = (bootstrap_seeds(systems, draws, seed),), (dates, centred, weights, seen)
         parts, errors = [], np.zeros(())
-        for _, out in systems.at("history").batches(_moments, source, (seeds,), (dates, values, weights)):
+        for _, out in systems.at("history").batches(_moments, source, each, shared):
             parts.append(out[0])
             errors = errors + out[1].sum(axis=0) / draws
 
-        stages = {i: _first_stage(errors[:, i], values, weights) for i in candidates}
-        own = max(stages, key=lambda i: stages[i]["first_stage_f"])
-        if (weakest := min(stages[own]["first_stage_f"], stages[own]["robust_f"])) < _WEAK:
+        def stage(variable: int, column: int) -> dict[str, float]:
+            return _first_stage(*(part[seen[:, column]] for part in (errors[:, variable], values[:, column], weights)))
+
+        owns = named or [max(block_positions(structure, self.block), key=lambda i: stage(i, 0)["first_stage_f"])]
+        names = [structure.variables.names[own] for own in owns]
+        stages = [
+            {"instrument_dates": int(seen[:, j].sum()), "first_stage_variable": names[j], **stage(own, j)}
+            for j, own in enumerate(owns)
+        ]
+        report: dict[str, Any] = stages[0]
+        if len(owns) == 1:
+            weakest = min(report["first_stage_f"], report["robust_f"])
+            trouble = f"The instrument is weak: its first-stage F for {names[0]!r}"
+        else:
+            report = {f"{key}[{n}]": v for n, own in zip(self._names, stages, strict=True) for key, v in own.items()}
+            report["cragg_donald"] = weakest = _cragg_donald(errors[:, owns], centred, weights)
+            trouble = f"The instruments are weak, or too alike: their Cragg-Donald F for {listing(names)}"
+        if weakest < _WEAK:
             warn(
-                f"The instrument is weak: its first-stage F for {structure.variables.names[own]!r} is {weakest:.1f}, "
-                f"under {_WEAK:.0f}. The bands are wide and may still be too narrow.",
+                f"{trouble} is {weakest:.1f}, under {_WEAK:.0f}. The bands are wide and may still be too narrow.",
                 ConvergenceWarning,
             )
-        block = self.block
-        if block is None and structure.foreign_block:
-            block = "foreign" if own in block_positions(structure, "foreign") else "domestic"
-        report = {"instrument_dates": len(dates), "first_stage_variable": structure.variables.names[own], **stages[own]}
-        signed = self.variable is not None
-        return _Moments(self.name, own, signed, block, source, np.concatenate(parts), report)
+        block = side_of(structure, owns) if self.block is None else self.block
+        return _Moments(self._names, owns, bool(named), block, source, np.concatenate(parts), report)
 
-    def _covered(self, structure: Structure) -> tuple[Int[np.ndarray, " date"], Float[np.ndarray, " date"]]:
-        index, sample = self.instrument.index, structure.dates
-        values = (
-            self.instrument.reindex(sample).to_numpy() if index.dtype == sample.dtype else np.full(len(sample), np.nan)
-        )
-        dates = np.flatnonzero(np.isfinite(values) & (structure.date_weights > 0))
-        if len(dates) < _FEWEST_DATES:
-            raise DataError(
-                f"The instrument runs from {index[0]} to {index[-1]} and the errors from {sample[0]} to {sample[-1]}, "
-                f"so they share {len(dates)} dates. They need {_FEWEST_DATES} or more, at the same frequency."
-            )
-        if np.ptp(values[dates]) == 0:
-            raise DataError("The instrument is constant over the model's sample, so it identifies nothing.")
-        return dates, values[dates]
+    def _positions(self, structure: Structure) -> list[int]:
+        """Those of the variables, if they are given."""
+        if self.variable is None:
+            return []
+        positions = [structure.variables.position(variable) for variable in self._variables]
+        if len(set(positions)) < len(positions):
+            raise SpecificationError(f"Each instrument needs a variable of its own, not {self.variable!r}.")
+        for variable, position in zip(self._variables, positions, strict=True):
+            if position not in block_positions(structure, self.block):
+                raise SpecificationError(f"{variable!r} is not in the block {self.block!r} of its shock.")
+        return positions
 
 
 @dataclass(frozen=True, eq=False)
 class _Moments(Scheme):
-    """The instrument's covariances with the innovations, which are the same whichever date is identified."""
+    """The instruments' covariances with the innovations, which are the same whichever date is identified."""
 
-    name: str
-    own: int
+    names: list[str]
+    owns: list[int]
     signed: bool
     block: Selection | None
     source: Int[np.ndarray, " draw"]
-    moments: Float[np.ndarray, "draw innovation"]
+    moments: Float[np.ndarray, "draw innovation shock"]
     report: dict[str, Any]
 
     def identify(self, systems: Systems, draws: int, seed: np.random.SeedSequence, progress: bool) -> Identified:
         structure = systems.structure
         block = block_positions(structure, self.block)
-        shared = np.array(foreign_first(structure, block)), len(block), np.int64(self.own) if self.signed else None
-        directions = systems.map(_direction, self.source, (self.moments,), shared)
-        return Identified({self.name: structure.variables.labels[self.own]}, self.source, directions, True, self.report)
+        shared = np.array(foreign_first(structure, block)), len(block), np.array(self.owns) if self.signed else None
+        directions = systems.map(_directions, self.source, (self.moments,), shared)
+        shocks = dict(zip(Labels(self.names), structure.variables.take(self.owns), strict=True))
+        return Identified(shocks, self.source, directions, True, self.report)
 
 
 def _moments(
     history: History,
-    seed: UInt32[Array, "2"],
+    seed: UInt32[Array, "2"] | None,
     dates: Int[Array, " date"],
-    instrument: Float[Array, " date"],
+    instruments: Float[Array, "date shock"],
     weights: Float[Array, " date"],
-) -> tuple[Float[Array, " innovation"], Float[Array, "date variable"]]:
-    """The bootstrapped covariance with the instrument, and the one-step forecast errors."""
+    seen: Bool[Array, "date shock"],
+) -> tuple[Float[Array, "innovation shock"], Float[Array, "date variable"]]:
+    """The bootstrapped covariances with the instruments, and the one-step forecast errors."""
 
     def at(system: LinearSystem, innovations: Array, date: Array) -> tuple[Array, Array]:
         return innovations, system.solver()(system.factor @ innovations)
 
     innovations, errors = history.over_dates(at, dates)
-    shares = -weights * jnp.log(random.uniform(typed(seed), dates.shape))
-    return (shares * (instrument - shares @ instrument / shares.sum())) @ innovations, errors
+    shares = shares_of(weights, seed)[:, None] * seen
+    return innovations.T @ (shares * (instruments - (shares * instruments).sum(axis=0) / shares.sum(axis=0))), errors
 
 
-def _direction(
-    system: LinearSystem, moment: Float[Array, " innovation"], rows: Int[Array, " row"], width: int, own: Array | None
-) -> Float[Array, "innovation 1"]:
-    """The moment, projected on the innovations of the last ``width`` of ``rows``."""
-    basis = orthogonalize(system.factor[rows])[1][:, -width:]
-    direction = basis @ (basis.T @ moment)
-    if own is not None:
-        direction *= jnp.where(system.solver()(system.factor @ direction)[own] < 0, -1, 1)
-    return (direction / jnp.linalg.norm(direction))[:, None]
+def _directions(
+    system: LinearSystem,
+    moments: Float[Array, "innovation shock"],
+    rows: Int[Array, " row"],
+    width: int,
+    owns: Int[Array, " shock"] | None,
+) -> Float[Array, "innovation shock"]:
+    """The span of the moments in the innovations of the last ``width`` of ``rows``, with recursive equations."""
+    root, basis = orthogonalize(system.factor[rows])
+    directions = basis[:, -width:] @ orthogonalize(moments.T @ basis[:, -width:])[1]
+    if owns is None:
+        return directions
+    if len(owns) > 1:
+        current = jnp.eye(len(system.factor)) if system.contemporaneous is None else system.contemporaneous
+        coefficients = jnp.linalg.solve(root, current[rows][:, owns]).T @ basis.T @ directions
+        directions = directions @ orthogonalize(coefficients[::-1])[1][:, ::-1]
+    return directions * jnp.where(jnp.diagonal(system.solver()(system.factor @ directions)[owns]) < 0, -1, 1)
+
+
+def _cragg_donald(
+    errors: Float[np.ndarray, "date shock"],
+    centred: Float[np.ndarray, "date shock"],
+    weights: Float[np.ndarray, " date"],
+) -> float:
+    """The least first-stage F of any combination of the variables' errors, on all the instruments."""
+    y, z = (np.sqrt(weights)[:, None] * part for part in (errors - np.average(errors, 0, weights), centred))
+    fitted = z @ np.linalg.lstsq(z, y)[0]
+    most = eigh((y - fitted).T @ (y - fitted), y.T @ y, eigvals_only=True)[-1]  # the share left unexplained
+    return float((len(y) - z.shape[1] - 1) / z.shape[1] * (1 - most) / max(most, np.finfo(float).eps))
 
 
 def _first_stage(

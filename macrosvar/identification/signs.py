@@ -15,14 +15,14 @@ from macrosvar.errors import (
     check_count,
     warn,
 )
-from macrosvar.identification.candidates import TILE_TRIES, Accepted, Search, joined
 from macrosvar.identification.longrun import explosive_share
 from macrosvar.identification.narrative import Tally, narrative_log_weights
-from macrosvar.identification.plan import prepare
 from macrosvar.identification.restrictions import Shock
 from macrosvar.identification.scheme import Identified, Scheme, evenly
-from macrosvar.identification.tempering import CHAINS, Populations, worth
-from macrosvar.identification.weights import log_weights
+from macrosvar.identification.search.candidates import TILE_TRIES, Accepted, Search, joined
+from macrosvar.identification.search.plan import prepare
+from macrosvar.identification.search.tempering import CHAINS, Populations, worth
+from macrosvar.identification.search.weights import log_weights
 from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.structure.labels import Label, Labels, display
@@ -106,7 +106,7 @@ class SignRestrictions(Scheme):
         structure = systems.structure
         size = 8 * draws * len(structure.variables) * len(self.shocks)
         require_room(size, f"The shocks of {draws:,} draws", "Ask for fewer draws.")
-        plan, frames, story = prepare(self.shocks, systems)
+        plan, frames, story = prepare(self.shocks, systems, seed=int(np.ravel(seed.entropy)[0]))
         search = Search(plan, frames.rows, seed)
         scales = structure.observations.std().to_numpy() if self.standardize else np.ones(len(structure.variables))
 

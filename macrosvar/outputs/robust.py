@@ -16,9 +16,9 @@ from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.estimate import Estimate, sourced, statistics_of
 from macrosvar.estimates.summary import DEFAULT_PROB, as_frame
 from macrosvar.estimates.units import OWN_UNITS, measured
-from macrosvar.identification.plan import prepare
-from macrosvar.identification.robust import extremes
 from macrosvar.identification.scheme import evenly
+from macrosvar.identification.search.plan import prepare
+from macrosvar.identification.search.robust import extremes
 from macrosvar.identification.signs import SignRestrictions
 from macrosvar.outputs.explosions import warn_if_swamped
 from macrosvar.outputs.forecasts import draw_seeds
@@ -141,7 +141,7 @@ def robust_bounds(
             f"That is {count:,} responses to bound on every draw; the most is {_MOST_RESPONSES:,}. Choose some "
             "responses, shocks or horizons."
         )
-    plan, frames, _ = prepare(scheme.shocks, systems, source)
+    plan, frames, _ = prepare(scheme.shocks, systems, source, seed)
     columns = np.array([[column.name for column in plan.columns].index(name) for name in names.names])
     each = frames.rows, frames.basis, draw_seeds(seed, len(source))
     shared = plan, int(horizons[-1]), horizons, np.array(rows), summed, columns, np.int64(sweeps)

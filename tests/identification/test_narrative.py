@@ -6,7 +6,7 @@ import pytest
 import macrosvar as ms
 from macrosvar import Narrative, Response, Shock, SignRestrictions
 from macrosvar.identification.narrative import narrative_log_weights
-from macrosvar.identification.plan import prepare
+from macrosvar.identification.search.plan import prepare
 from macrosvar.results.shocks import directions_of
 from tests.helpers import assert_within_error, simulated_var
 

@@ -7,7 +7,7 @@ import pytest
 import macrosvar as ms
 from macrosvar import Response, Shock, SignRestrictions
 from macrosvar.identification.narrative import Tally, narrative_log_weights
-from macrosvar.identification.plan import prepare
+from macrosvar.identification.search.plan import prepare
 from macrosvar.results.fit import systems_of
 from tests.helpers import assert_within_error, simulated_var
 from tests.outputs import oracle

@@ -7,9 +7,9 @@ import pytest
 from scipy.linalg import null_space
 
 import macrosvar as ms
-from macrosvar.identification.candidates import Search
-from macrosvar.identification.plan import prepare
-from macrosvar.identification.weights import general_log_weights, log_weights
+from macrosvar.identification.search.candidates import Search
+from macrosvar.identification.search.plan import prepare
+from macrosvar.identification.search.weights import general_log_weights, log_weights
 from tests.helpers import simulated_var
 
 SCALES = np.array([0.5, 3.0, 20.0])

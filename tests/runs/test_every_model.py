@@ -10,7 +10,7 @@ import pytest
 import macrosvar as ms
 from macrosvar.cli import main
 from macrosvar.cli.batch import prepare
-from macrosvar.identification import candidates
+from macrosvar.identification.search import candidates
 from macrosvar.inference import chunks, groups
 from macrosvar.runtime.compiling import freeze
 from macrosvar.structure import systems

@@ -13,9 +13,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from macrosvar.identification.candidates import Accepted
 from macrosvar.identification.conditions import OnCoefficient, OnResponse, View
-from macrosvar.identification.plan import Frame, Plan, stacked_rows
+from macrosvar.identification.search.candidates import Accepted
+from macrosvar.identification.search.plan import Frame, Plan, stacked_rows
 from macrosvar.kernels.regression import log_det_triangular
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
@@ -36,12 +36,14 @@ def log_weights(
     if _is_one_impact_zero(plan, len(scales)) and systems.has_plain_errors:
         impact = np.einsum("cvw,cw->cv", roots[accepted.source], accepted.directions[:, :, zeros[0][0]])
         return np.log(np.linalg.norm(impact / scales[list(plan.order)], axis=1))
+    if frames.turn is not None:
+        accepted = accepted._replace(directions=np.asarray(frames.turn)[accepted.source] @ accepted.directions)
     return weights + general_log_weights(plan, systems, accepted, scales)
 
 
 def _is_one_impact_zero(plan: Plan, variables: int) -> bool:
     zeros = [zero for column in plan.columns for zero in column.zeros]
-    whole = all(column.stop - column.start == variables for column in plan.columns)
+    whole = not plan.splits and all(column.stop - column.start == variables for column in plan.columns)
     return (
         whole
         and len(zeros) == 1
@@ -92,6 +94,5 @@ def _log_area(
 
 def _free_entries(plan: Plan, order: np.ndarray) -> Float[np.ndarray, "equation variable"]:
     """The entries of A0 that the blocks leave free: an equation holds no variable of a later block."""
-    edges = sorted({plan.foreign, *(edge for column in plan.columns for edge in (column.start, column.stop))})
-    block = np.searchsorted(edges, np.arange(len(order)), side="right")
+    block = np.searchsorted(plan.edges, np.arange(len(order)), side="right")
     return (block[:, None] >= block[np.argsort(order)]).astype(float)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from macrosvar.identification.conditions import OnContribution, holds, shortfall
-from macrosvar.identification.plan import Plan, Rows
+from macrosvar.identification.search.plan import Plan, Rows
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.rotations import restricted_directions

@@ -22,9 +22,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from macrosvar.errors import IdentificationError
-from macrosvar.identification.candidates import Accepted, Assessed, assess, joined, worst
 from macrosvar.identification.conditions import LEAST_MARGIN, holds
-from macrosvar.identification.plan import Plan, Rows
+from macrosvar.identification.search.candidates import Accepted, Assessed, assess, joined, worst
+from macrosvar.identification.search.plan import Plan, Rows
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.runtime.compiling import compiled, on_device

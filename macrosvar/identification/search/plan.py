@@ -8,20 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from macrosvar.errors import IdentificationError, SpecificationError
 from macrosvar.identification.blocks import Block, block_positions
 from macrosvar.identification.conditions import (
     LONG_RUN,
     Condition,
+    Observed,
     OnContribution,
+    OnCorrelation,
     OnDates,
+    OnInstrument,
     OnPaths,
     OnVariance,
     Story,
     View,
 )
+from macrosvar.identification.instruments import bootstrap_seeds, covariances
 from macrosvar.identification.restrictions import Shock
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
@@ -59,6 +63,18 @@ class Column:
         return [row for row in range(sum(zero.size for zero in self.zeros)) if row not in self.implied]
 
 
+class Split(NamedTuple):
+    """A block whose innovations are turned so that the first ones span its instruments, and the rest miss them."""
+
+    start: int
+    stop: int
+    instruments: tuple[Observed, ...]
+
+    @property
+    def middle(self) -> int:
+        return self.start + len(self.instruments)
+
+
 @dataclass(frozen=True)
 class Plan:
     """The static part of a search.
@@ -71,6 +87,20 @@ class Plan:
     order: tuple[int, ...]
     columns: tuple[Column, ...]
     foreign: int
+    splits: tuple[Split, ...] = ()
+
+    @property
+    def edges(self) -> list[int]:
+        """Where the blocks of variables start and stop."""
+        ends = {edge for column in self.columns for edge in (column.start, column.stop)}
+        ends -= {split.middle for split in self.splits}
+        return sorted({self.foreign, *ends, *(split.stop for split in self.splits)})
+
+    @property
+    def instruments(self) -> dict[Observed, bool]:
+        """Each instrument, and whether its correlation has a bound."""
+        bounded = [c.series for c in self.conditions if isinstance(c, OnCorrelation)]
+        return {c.series: c.series in bounded for c in self.conditions if isinstance(c, OnInstrument)}
 
     @property
     def conditions(self) -> list[Condition]:
@@ -102,19 +132,26 @@ class Rows(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """What the search needs of one reduced-form draw. ``factor[order] = root @ basis.T``."""
+    """What the search needs of one reduced-form draw. ``factor[order] = root @ turn @ basis.T``.
+
+    ``turn`` is None, for the identity, unless the plan has splits.
+    """
 
     rows: tuple[Rows, ...]
     basis: Float[Array, "innovation width"]
     root: Float[Array, "width width"]
+    turn: Float[Array, "width width"] | None
 
 
 def prepare(
-    shocks: Sequence[Shock], systems: Systems, source: Int[np.ndarray, " draw"] | None = None
+    shocks: Sequence[Shock], systems: Systems, source: Int[np.ndarray, " draw"] | None = None, seed: int = 0
 ) -> tuple[Plan, Frame, Story]:
-    """The plan, and what a search needs of each reduced-form draw."""
+    """The plan, and what a search needs of each reduced-form draw. ``seed`` is that of the instruments' bootstrap."""
     plan = arrange(shocks, systems.structure)
-    story = systems.at("history").map(_story, source, (), (plan,)) if plan.dates else Story({}, {})
+    story = Story({}, {}, {})
+    if plan.dates or plan.instruments:
+        seeds = bootstrap_seeds(systems, len(systems if source is None else source), [seed, 1]) if plan.splits else None
+        story = systems.at("history").map(_story, source, (seeds,), (plan,))
     n = len(systems.structure.variables)
     width = n if any(isinstance(condition, OnVariance) for condition in plan.conditions) else len(plan.order)
     frames: Frame = systems.map(frame, source, (story,), (plan,), floats=2 * (plan.horizon + 1) * n * width)
@@ -144,14 +181,47 @@ def arrange(shocks: Sequence[Shock], structure: Structure) -> Plan:
         zeros, signs = (tuple(c for c in conditions if (c.sign == 0) == zero) for zero in (True, False))
         start = order.index(block[0])
         columns.append(Column(shock.name, start, start + len(block), zeros, signs))
+    columns, splits = _split(columns)
     if any(isinstance(condition, OnContribution) for column in columns for condition in column.signs):
-        columns += _fillers(columns)
-    return Plan(order, _most_zeros_first(columns), foreign)
+        columns += _fillers(columns, splits)
+    return Plan(order, _most_zeros_first(columns), foreign, splits)
 
 
-def _fillers(columns: Sequence[Column]) -> list[Column]:
-    fillers = []
+def _split(columns: Sequence[Column]) -> tuple[list[Column], tuple[Split, ...]]:
+    """Shocks with exclusive instruments take the first innovations of their block, and its other shocks the rest."""
+    placed, splits = [], []
     for start, stop in sorted({(column.start, column.stop) for column in columns}):
+        members = sorted((column for column in columns if column.start == start), key=lambda column: column.name)
+        owned = [[c.series for c in own.signs if isinstance(c, OnInstrument) and c.exclusive] for own in members]
+        split = Split(start, stop, tuple(series for own in owned for series in own))
+        if not split.instruments:
+            placed += members
+            continue
+        if max(map(len, owned)) > 1 or len(set(split.instruments)) < len(split.instruments):
+            raise SpecificationError(
+                "An instrument pins down one shock, so a shock has at most one, and no two share one. Give the others "
+                "exclusive=False."
+            )
+        if _are_collinear(split.instruments):
+            raise SpecificationError("The instruments are collinear over the sample, so they identify too few shocks.")
+        if len(members) > stop - start:
+            raise IdentificationError(f"A block of {stop - start} variables cannot have {len(members)} shocks.")
+        splits.append(split)
+        for column, own in zip(members, owned, strict=True):
+            placed.append(replace(column, stop=split.middle) if own else replace(column, start=split.middle))
+    return placed, tuple(splits)
+
+
+def _are_collinear(instruments: Sequence[Observed]) -> bool:
+    values = np.zeros((len(instruments), max(series.dates[-1] for series in instruments) + 1))
+    for row, series in zip(values, instruments, strict=True):
+        row[list(series.dates)] = (series.values - np.mean(series.values)) / np.std(series.values)
+    return bool(np.linalg.matrix_rank(values, tol=1e-8) < len(values))
+
+
+def _fillers(columns: Sequence[Column], splits: Sequence[Split]) -> list[Column]:
+    fillers, rests = [], {(split.middle, split.stop) for split in splits}
+    for start, stop in sorted({(column.start, column.stop) for column in columns} | rests):
         if stop - start > _WIDEST_FILLED:
             raise SpecificationError(
                 f"A restriction on a contribution needs a whole rotation of each block, and one has {stop - start} "
@@ -182,8 +252,14 @@ def stacked_rows(conditions: Sequence[Condition], seen: View) -> Float[Array, "r
     return jnp.concatenate([seen.basis[:0], *(condition.rows(seen) for condition in conditions)])
 
 
-def _story(history: History, plan: Plan) -> Story:
-    innovations = history.innovations(jnp.array(plan.dates))
+def _story(history: History, seed: UInt32[Array, "2"] | None, plan: Plan) -> Story:
+    instruments = {}
+    if plan.instruments:
+        every = history.innovations()
+        innovations = every[np.array(plan.dates, int)]
+        instruments = {series: covariances(every, series, seed, bound) for series, bound in plan.instruments.items()}
+    else:
+        innovations = history.innovations(jnp.array(plan.dates))
 
     def outcome(shocks: Float[Array, "date innovation"], variable: int, first: int) -> Float[Array, ""]:
         past = jnp.zeros(history.order * history.observations.shape[1])
@@ -194,7 +270,7 @@ def _story(history: History, plan: Plan) -> Story:
         (variable, first, last): jax.grad(outcome)(jnp.zeros((last - first + 1, innovations.shape[1])), variable, first)
         for variable, first, last in plan.episodes
     }
-    return Story(dict(zip(plan.dates, innovations, strict=True)), effects)
+    return Story(dict(zip(plan.dates, innovations, strict=True)), effects, instruments)
 
 
 def frame(system: LinearSystem, story: Story, plan: Plan) -> Frame:
@@ -203,12 +279,23 @@ def frame(system: LinearSystem, story: Story, plan: Plan) -> Frame:
     root, basis = orthogonalize(system.factor[order])
     inverse = solve_triangular(root, jnp.eye(len(order)), lower=True)
     loadings = jnp.zeros((system.factor.shape[0], len(order))).at[order].set(inverse.T)
+    turn = _turn(plan, story, basis) if plan.splits else None
+    if turn is not None:
+        basis, loadings = basis @ turn, loadings @ turn
     seen, empty = View(system, basis, loadings, plan.horizon, story), jnp.zeros((0, len(order) + 1))
     rows = tuple(
         Rows(stacked_rows(column.zeros, seen), jnp.concatenate([empty, *(sign.table(seen) for sign in column.signs)]))
         for column in plan.columns
     )
-    return Frame(rows, basis, root)
+    return Frame(rows, basis, root, turn)
+
+
+def _turn(plan: Plan, story: Story, basis: Float[Array, "innovation width"]) -> Float[Array, "width width"]:
+    turn = jnp.eye(basis.shape[1])
+    for start, stop, instruments in plan.splits:
+        moments = jnp.stack([story.instruments[series].bootstrapped for series in instruments], axis=1)
+        turn = turn.at[start:stop, start:stop].set(jnp.linalg.qr(basis[:, start:stop].T @ moments, mode="complete")[0])
+    return turn
 
 
 def examine(plan: Plan, rows: Sequence[Rows]) -> tuple[Plan, list[int]]:
@@ -251,6 +338,11 @@ def _free_space(
 def _refuse_impossible(
     column: Column, rows: Float[np.ndarray, "sign width+1"], projector: Float[np.ndarray, "width width"], earlier: int
 ) -> None:
+    if np.trace(projector) < 0.5 and any(isinstance(c, OnInstrument) and c.exclusive for c in column.signs):
+        raise IdentificationError(
+            f"The instrument of shock {column.name!r} leaves no room for its zero restrictions. Remove a zero, or give "
+            "the instrument exclusive=False."
+        )
     if np.trace(projector) < 0.5:
         raise IdentificationError(
             f"No direction is left for shock {column.name!r}: its block has {column.stop - column.start} variables, "

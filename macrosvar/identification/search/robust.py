@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from macrosvar.identification.candidates import assess
-from macrosvar.identification.plan import Plan, Rows
+from macrosvar.identification.search.candidates import assess
+from macrosvar.identification.search.plan import Plan, Rows
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.system import LinearSystem, propagate

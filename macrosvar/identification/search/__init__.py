@@ -1,0 +1,1 @@
+"""The search for rotations that meet restrictions."""

@@ -1,0 +1,1 @@
+"""A VAR estimated on rolling windows."""
