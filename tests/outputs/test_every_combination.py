@@ -260,6 +260,13 @@ def fit_outputs(fit, draws, baseline):
     usual = [draw.at(whens(structure, None)[0][0]) for draw in draws]
     residuals = np.array([draw.residuals() for draw in draws])
     pointwise = np.array([draw.log_likelihood(structure.observations.notna().to_numpy()[1:]) for draw in draws])
+    if "impacts" in fit.posterior:  # the surprise is Student t, where a date's system has it normal
+        news, first = structure.observations["surprise"].to_numpy()[1:], fit.posterior.isel(chain=0, equation=0)
+        scale, sds = (
+            structure.constants["scales"][0] * np.exp(first[n].to_numpy() / 2) for n in ("mu", "log_variance")
+        )
+        student = stats.t.logpdf(news, first["degrees_of_freedom"].to_numpy(), scale=scale[:, None])
+        pointwise += np.nan_to_num(student - stats.norm.logpdf(news, scale=sds))
 
     def conditional(values, draw):
         covariance = draw.at(-1).loadings(2) @ draw.at(-1).loadings(2)[-1]

@@ -83,7 +83,6 @@ class FactorGVAR(GlobalModel):
     monitored = ("deviance", "error_sd", "pooled_mean")  # loadings and factors have no fixed sign, scale or order
     fit_class: ClassVar[type[Fit]] = FactorFit
     default_warmup = 1000
-    default_thin = 6
     _revision = 2
 
     density = staticmethod(sampler.density)
@@ -152,6 +151,7 @@ class FactorGVAR(GlobalModel):
             "factor": np.arange(1, self.factors + 1),
             "missing": [f"{names[variable]} {layout.observations.index[row]}" for row, variable in missing.T],
         }
+        self.default_thin = min(max(len(labels) // 5, 3), 16)  # more series have more weak factors, which mix slowly
         form = FactorForm(bool(missing.size), self.data.banks)
         self._set_up(layout, form, constants, joined.simulated, labels=labels, coords=coords)
         self._with = partial(
