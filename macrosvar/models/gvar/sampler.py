@@ -21,6 +21,8 @@ from macrosvar.kernels.volatility import Volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
 from macrosvar.models.parts.sites import normal_site, refuse_recorded_draws, shrinkage_sites, volatility_sites
 
+Slopes = Float[Array, "unit rank group member"]
+
 _KINDS = 4  # of the Minnesota prior's that belong to B
 _VOLATILITY_PASSES = 2  # a pass costs a fraction of a draw of B, and mixes more slowly
 
@@ -68,8 +70,7 @@ def initial(key: PRNGKeyArray, data: CountryData) -> Position:
     """The prior means, with variances scattered around those of the first differences."""
     y, free = data.by_equation(jnp.asarray(data.y)), data.shrinkage.free
     level = jnp.log(jnp.diff(y).var(axis=1)) + random.normal(key, y.shape[:1])
-    mean = data.shrinkage.moments(data.shrinkage.start())[0]
-    start = {"slopes": jnp.where(free, mean, 0), "terms": jnp.zeros((*free.shape[:2], data.terms))}
+    start = {"slopes": _moments(data, data.shrinkage.start())[0], "terms": jnp.zeros((*free.shape[:2], data.terms))}
     if isinstance(data.errors, VariancePrior):
         return start | data.shrinkage.start() | {"variance": jnp.exp(level)}
     return start | data.shrinkage.start() | data.errors.start(level, y.shape[1])._asdict()
@@ -103,7 +104,7 @@ class RowMoves:
 
     def __init__(self, data: CountryData, position: Position, directions: Lower) -> None:
         coefficients, lower = data.unpack(position["slopes"], position["terms"])
-        mean, variance = data.shrinkage.moments(position)
+        mean, variance = _moments(data, position)
         self.data, self.directions, self.mixing = data, directions, directions - lower @ directions
         self.mean, self.variance = data.unpack(mean, 0.0)[0], data.unpack(variance, data.term_variance)[0]
         self.free, self.precisions = data.unpack(data.shrinkage.free, data.real)[0], _precisions(data, position)
@@ -145,12 +146,10 @@ def _directions(key: PRNGKeyArray, lower: Lower, precisions: Paths) -> Lower:
 def error_links_given_rest(data: CountryData, position: Position) -> Regressions:
     """L: the regression of each residual on those before it in its unit."""
     pairs, unpack = pair_products(_residuals(data, data.unpack(position["slopes"], position["terms"])[0]))
-    variance, free = (
-        data.unpack(data.shrinkage.moments(position)[1], 1.0)[1],
-        data.unpack(data.shrinkage.free, False)[1],
-    )
+    mean, variance = (data.unpack(moment, 1.0)[1] for moment in _moments(data, position))
     products = jnp.einsum("uet,upt->uep", _precisions(data, position), pairs)[..., unpack]
-    return from_products(products, jnp.einsum("ueek->uek", products), 0.0, variance, free)
+    shift = jnp.einsum("ueek->uek", products) - (products * mean[:, :, None]).sum(axis=3)
+    return from_products(products, shift, mean, variance, data.unpack(data.shrinkage.free, False)[1])
 
 
 def draw_error_links(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
@@ -228,6 +227,12 @@ def independent_errors(data: CountryData, position: Position) -> Float[Array, "d
     coefficients, lower = data.unpack(position["slopes"], position["terms"])
     residuals = _residuals(data, coefficients)
     return data.by_equation(residuals - _mix(lower, residuals)).T
+
+
+def _moments(data: CountryData, position: Position) -> tuple[Slopes, Slopes]:
+    """The prior mean and variance of ``slopes``, with padding at zero whatever the prior says of it."""
+    mean, variance = data.shrinkage.moments(position)
+    return jnp.where(data.shrinkage.free, mean, 0), jnp.where(data.shrinkage.free, variance, 1)
 
 
 def _residuals(data: CountryData, coefficients: Coefficients) -> Paths:

@@ -13,6 +13,7 @@ from numpyro.infer.util import log_density
 import macrosvar as ms
 from macrosvar.inference import check_block, check_joint
 from macrosvar.kernels import random
+from macrosvar.kernels.shrinkage import Horseshoe
 from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.gvar import GVARPrior, sampler
 from macrosvar.models.gvar.arrays import VariancePrior
@@ -77,7 +78,7 @@ class Law(NamedTuple):
     ("block", "stochastic"), [(0, True), pytest.param(1, False, marks=pytest.mark.slow), ("links", True)]
 )
 def test_coefficient_blocks_match_the_density(x64, ragged, yearly, block, stochastic):
-    data = small(ragged, yearly, "horseshoe", stochastic)
+    data = small(ragged, yearly, lambda c: Horseshoe(c.free, c.mean + 0.4), stochastic)  # a mean for L and padding too
     position = compiled(from_prior)(data, jax.random.key(0))
     rest = {name: value for name, value in position.items() if name not in ("slopes", "terms")}
     directions = np.array([np.eye(3) + np.tri(3, k=-1) * [0.7, -0.4, 0], np.eye(3)])
@@ -97,6 +98,8 @@ def test_coefficient_blocks_match_the_density(x64, ragged, yearly, block, stocha
         return moves.given(block, moves.start)
 
     assert check_block(density, data, rest, "block", distribution)
+    law = distribution(rest)
+    assert not np.any(law.mean * ~law.free)
 
 
 def test_the_factors_of_the_tightness_follow_the_density(x64, ragged, yearly):
