@@ -54,9 +54,8 @@ def density(data: CountryData) -> None:
 
 
 def sweep(data: CountryData) -> SamplingAlgorithm:
-    prior = data.shrinkage  # one of the user's own may have other kinds, or a tightness for each unit
-    learns_tightness = isinstance(prior, MinnesotaShrinkage) and prior.shared is None and not prior.prefix
-    learns_tightness = learns_tightness and len(cast(MinnesotaShrinkage, prior).expected) == _KINDS + 1
+    # `draw_tightness` relies on the kinds of the shipped prior, and a user's may hold links in any of them.
+    learns_tightness = isinstance(data.shrinkage, MinnesotaShrinkage) and not data.own_prior
     return gibbs(
         coefficients=partial(draw_coefficients, data),
         error_links=partial(draw_error_links, data),

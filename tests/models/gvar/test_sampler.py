@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 import macrosvar as ms
 from macrosvar.inference import check_block, check_joint
 from macrosvar.kernels import random
-from macrosvar.kernels.shrinkage import Horseshoe
+from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage
 from macrosvar.kernels.volatility import VolatilityPrior
 from macrosvar.models.gvar import GVARPrior, sampler
 from macrosvar.models.gvar.arrays import VariancePrior
@@ -145,6 +145,14 @@ def test_variance_block_matches_the_density(x64, ragged, yearly):
 )
 def test_sweep_keeps_the_joint_distribution(ragged, yearly, shrinkage, stochastic):
     assert joint(small(ragged, yearly, shrinkage, stochastic))
+
+
+@pytest.mark.slow
+def test_sweep_keeps_the_joint_distribution_under_a_minnesota_prior_with_other_kinds(ragged, yearly):
+    def own(c):
+        return MinnesotaShrinkage(c.free, np.where(c.regressor == "error link", 0, 1 + c.lag + c.own), np.full(5, 0.7))
+
+    assert joint(small(ragged, yearly, own, False))
 
 
 def test_joint_test_catches_rows_drawn_from_stale_errors(ragged, yearly, monkeypatch):
