@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
-from scipy import stats
+from scipy.special import chdtrc
 
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.convergence import r_hat_and_ess
@@ -108,7 +108,7 @@ def residual_checks(systems: Systems, lags: int | None) -> pd.DataFrame:
     steps = np.arange(1, lags + 1)
     correlations = np.stack([(errors[step:] * errors[:-step]).sum(axis=0) for step in steps]) / (errors**2).sum(axis=0)
     statistic = count * (count + 2) * (correlations**2 / (count - steps)[:, None]).sum(axis=0)
-    columns = {"autocorrelation": correlations[0], "ljung_box": statistic, "p_value": stats.chi2.sf(statistic, lags)}
+    columns = {"autocorrelation": correlations[0], "ljung_box": statistic, "p_value": chdtrc(lags, statistic)}
     if len(set(labels.part("country")) - {""}) > 1:
         columns["cross_country"] = _across_countries(pd.DataFrame(errors[dates]), labels)
         if structure.shocks is None:

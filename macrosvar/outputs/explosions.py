@@ -65,7 +65,8 @@ def _warn(
     if np.median(largest_roots_of(systems, source[strays], 1.0)) < _GROWTH ** (1 / max(steps, 1)):
         return
     share = max(float(np.mean(some_roots(systems, source) >= 1)), 1 / len(source))
+    percent = float(f"{100 * share:.2g}")
     warn(
-        f"About {100 * share:.2g}% of the draws are explosive, with a root of one or more, and they swamp the mean and "
+        f"About {percent:g}% of the draws are explosive, with a root of one or more, and they swamp the mean and "
         f"the sd of the {draws.name} and can widen its bands. Read the median, or drop them with fit.trim(1)."
     )

@@ -97,7 +97,8 @@ class CompiledFunction(signatures.Compiled):
 
         def make() -> Program:
             sharding = jax.sharding.SingleDeviceSharding(device)
-            like = tree.unflatten(jax.ShapeDtypeStruct(*own[:2], weak_type=own[2], sharding=sharding) for own in types)
+            shapes = [jax.ShapeDtypeStruct(*own[:2], weak_type=own[2], sharding=sharding) for own in types]
+            like = jax.tree.unflatten(tree, shapes)
             brief = self._brief(*thaw(frozen)) if callable(self._brief) else self._brief
             return Program(self._rewritten(), like, device, signatures.call_name(self.__wrapped__, tree, types), brief)
 

@@ -23,7 +23,8 @@ TRACING = threading.RLock()  # NumPyro's handlers are shared by all threads, so 
 
 _MOST_PROGRAMS = 64
 _SPARE_MAPS = 4000  # more than the largest program takes
-_BRIEF = {"xla_cpu_use_fusion_emitters": False}  # half the time to compile, and up to half as long again to run
+# Half the time to compile, and up to half as long again to run.
+_BRIEF: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 _FALSE_ALARM = b"cpu_aot_loader"
 
 

@@ -10,7 +10,6 @@ import numpyro
 import pandas as pd
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
-from scipy.optimize import minimize_scalar
 
 from macrosvar.errors import SpecificationError, check_count, listing, warn
 from macrosvar.estimates.selection import warn_of_pair
@@ -113,6 +112,8 @@ class SVAR(VARModel):
 
         ``lags`` are the candidates; by default from one to this model's. See ``.lags`` and ``.prior`` for the choice.
         """
+        from scipy.optimize import minimize_scalar
+
         prior, found = self._comparable(), []
         grid, designs = np.log(_TIGHTNESSES), self._shorter(lags)
         for design, row in zip(designs, self.marginal_likelihoods([d.lags for d in designs]).to_numpy(), strict=True):
@@ -189,7 +190,8 @@ class SVAR(VARModel):
     def _samplers(self) -> Mapping[str, Sampler]:
         samplers = dict(super()._samplers())
         exact = _family(self.data) is conjugate and self.sweep is SVAR.sweep  # a subclass's sweep is a Markov chain
-        return samplers | {"gibbs": replace(samplers["gibbs"], independent=exact)}
+        brief = not exact and self.data.y.shape[1] * self.data.x.shape[1] <= 500  # its time is in LAPACK
+        return samplers | {"gibbs": replace(samplers["gibbs"], independent=exact, brief=brief)}
 
     def __repr__(self) -> str:
         foreign = self.structure.foreign_block
