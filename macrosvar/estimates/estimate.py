@@ -360,6 +360,8 @@ class Estimate(ShownAsTable):
             ours, theirs = _taken(ours, first), _taken(theirs, second).drop_vars("draw", errors="ignore")
         elif self._origin.strands:
             origin = self._origin
+        if operation is operator.sub:
+            units.warn_of_unlike_terms(ours, theirs)
         result = operation(ours, theirs)
         return sourced(units.in_units_of(result, units.shared(ours, theirs, result) if additive else {}), origin)
 

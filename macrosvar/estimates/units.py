@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from macrosvar.errors import warn
+
 OWN_UNITS = "each series' own units"
 FRACTION = "fraction of the variance, from 0 to 1"
 
@@ -50,6 +52,26 @@ def shared(ours: xr.DataArray, theirs: xr.DataArray, result: xr.DataArray) -> di
     summed, every = _cumulated(ours)
     return measured(
         ours.attrs.get("unit"), _all(result) if summed and every and "response" in result.coords else summed
+    )
+
+
+def warn_of_unlike_terms(ours: xr.DataArray, theirs: xr.DataArray) -> None:
+    """Warn of a difference between responses to shocks of two sizes, or between a series and its running sum."""
+    if not (ours.attrs.get("unit") and theirs.attrs.get("unit")):
+        return
+    sizes = [array.attrs["unit"].partition(", for ")[2] for array in (ours, theirs)]
+    if any("own variable" in size for size in sizes):  # which may be the variable that the other names
+        sizes = [size.partition(" on ")[0] for size in sizes]
+    same_series = "response" in ours.coords and "response" in theirs.coords and _all(ours) == _all(theirs)
+    if all(sizes) and sizes[0] != sizes[1]:
+        argument = "size= and scale="
+    elif same_series and _cumulated(ours) != _cumulated(theirs):
+        argument = "cumulative="
+    else:
+        return
+    warn(
+        f"The terms of this difference are not alike: the first is in {described(ours)}, and the second in "
+        f"{described(theirs)}. To compare them, give both the same {argument}."
     )
 
 

@@ -143,3 +143,18 @@ def test_a_trace_plot_has_each_chain_and_its_autocorrelations():
     np.testing.assert_array_equal([line.get_ydata() for line in path.lines], values[..., 7])
     lag_one = [line.get_ydata()[1] for line in memory.lines[:3]]
     np.testing.assert_allclose(lag_one, 0.8, atol=z_limit(3) * np.sqrt((1 - 0.8**2) / 2000))
+
+
+@pytest.mark.filterwarnings("error::macrosvar.MacroSVARWarning")
+def test_a_difference_of_unlike_responses_warns(early, late):
+    first, second = early.identify(ms.Cholesky()), late.identify(ms.Cholesky())
+    paths = first.irf(0, shocks="a", size=0.25)
+    with pytest.warns(ms.MacroSVARWarning, match="impact of 0.25.*one sd.*same size="):
+        paths - second.irf(0, shocks="a")
+    summed = second.irf(0, shocks="a", size=0.25, cumulative="b")
+    with pytest.warns(ms.MacroSVARWarning, match="cumulated for b.*same cumulative="):
+        paths - summed
+    paths.sel(response="a") - summed.sel(response="a")
+    summed.sel(response="a") - summed.sel(response="b")  # as a level less a cumulated rate of change
+    paths - second.irf(0, size=0.25).sel(shock=["a"])
+    paths + second.irf(0, shocks="a")
