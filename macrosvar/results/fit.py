@@ -243,7 +243,17 @@ class Fit(SystemOutputs, ShownAsText):
         for name, array in self.posterior.items():
             shape = ", ".join(f"{dimension}: {sizes[dimension]}" for dimension in array.dims[2:])
             lines.append(f"  {name} ({shape})" if shape else f"  {name}")
-        return "\n".join(lines + self._stability_lines)
+        return "\n".join(lines + self._ending_lines() + self._stability_lines)
+
+    def _ending_lines(self) -> list[str]:
+        """How the run ended, since its warning is not seen by whoever opens the file."""
+        late = self.attrs.get("out_of_time")
+        if late and late["in_warmup"]:
+            return ["Not converged: time ran out in the warm-up, so these draws are not from the posterior"]
+        if late or self.attrs.get("interrupted"):
+            goal = "the chains were found to have converged" if "until" in self.attrs else "all draws were made"
+            return [f"{'Time ran out' if late else 'Interrupted'} before {goal}"]
+        return ["Sampled until the chains converged"] * bool(self.attrs.get("converged"))
 
     def _holds_systems(self) -> bool:
         """Not so where a model of your own does not record what its form reads."""

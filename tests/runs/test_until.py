@@ -103,16 +103,19 @@ def test_runs_that_are_out_of_time_say_so_and_resume_to_the_same_draws(tmp_path,
         Slow().sample(**options | {"warmup": 5})
 
 
-def test_time_that_runs_out_in_the_warm_up_is_plain(clock):
+def test_time_that_runs_out_in_the_warm_up_is_plain(clock, tmp_path):
     with pytest.warns(ms.ConvergenceWarning, match="Time ran out.*during the warm-up.*not from the posterior"):
         fit = Slow().sample(**UNTIL | {"warmup": 10**9}, max_minutes=0.05)
     assert not fit.attrs["converged"]
+    fit.save(tmp_path / "fit.nc")
+    assert "not from the posterior" in repr(ms.load(tmp_path / "fit.nc"))
 
 
 def test_ctrl_c_returns_the_draws_so_far(ctrl_c):
     ctrl_c(700)
     with pytest.warns(ms.MacroSVARWarning, match="Interrupted before the chains had converged"):
         fit = Slow().sample(**UNTIL, chunk=50)
+    assert "Interrupted before" in repr(fit)
     settings = {name: fit.attrs[name] for name in ("draws", "warmup", "thin", "seed")}
     assert_same_draws(fit, Slow().sample(**settings, progress=False))
 
