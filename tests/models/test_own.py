@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import xarray as xr
 from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
@@ -242,3 +243,18 @@ def test_numpyros_draws_agree_with_the_derived_sweep_and_give_every_output(tmp_p
     np.testing.assert_array_equal(latent.posterior["covariance"], theirs.posterior["covariance"])
     theirs.identify(ms.Cholesky()).save(tmp_path / "shocks.nc")
     assert ms.load(tmp_path / "shocks.nc").irf(2).draws.shape == (2000, 3, 3, 3)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("kind", [list, pd.Series])
+def test_data_that_are_no_arrays_are_named(kind):
+    class Centred(Mean):
+        @staticmethod
+        def density(data):
+            mean = numpyro.sample("mean", dist.Normal(data["centre"], 1.0))
+            numpyro.sample("y", dist.Normal(mean), obs=data["y"])
+
+    model = Centred([0.5, 1.5])
+    model.data["centre"] = kind([1.0, 2.0])
+    with pytest.raises(ms.SpecificationError, match=r"'centre' as a list or a pandas object.*np\.asarray"):
+        model.sample(10, **QUICK)

@@ -2,11 +2,13 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 from numpyro.distributions import constraints
@@ -51,6 +53,27 @@ class Plan(NamedTuple):
 _PLANS: dict[str, Plan] = {}
 
 
+@contextmanager
+def _naming_non_arrays(data: Any) -> Iterator[None]:
+    """If the density fails, name the entries of ``data`` that look like arrays and are not."""
+    try:
+        yield
+    except TypeError as error:
+        entries = data.items() if isinstance(data, Mapping) else ()
+        if suspects := [name for name, value in entries if _looks_like_array(value)]:
+            raise SpecificationError(
+                f"The density failed, perhaps because data holds {listing(suspects)} as a list or a pandas object, "
+                f"which JAX does not take for an array. Convert it with np.asarray. {str(error).splitlines()[0]}"
+            ) from error
+        raise
+
+
+def _looks_like_array(value: Any) -> bool:
+    if isinstance(value, list):
+        return bool(value) and all(isinstance(leaf, float | int | jax.Array) for leaf in jax.tree.leaves(value))
+    return isinstance(value, pd.Series | pd.DataFrame)
+
+
 def plan_of(density: Density, data: Any, probe: bool = True) -> Plan:
     """The plan for concrete data. Without ``probe`` they may be traced, and every site goes to NUTS."""
     kinds: dict[str, list[str]] = {}
@@ -63,12 +86,14 @@ def plan_of(density: Density, data: Any, probe: bool = True) -> Plan:
     def evaluate(data: Any, position: Position) -> Position:
         return terms(density, data, position)
 
-    shapes = jax.eval_shape(lambda frozen: begin(thaw(frozen), np.zeros(2, np.uint32), 0), freeze(data))
+    with _naming_non_arrays(data):
+        shapes = jax.eval_shape(lambda frozen: begin(thaw(frozen), np.zeros(2, np.uint32), 0), freeze(data))
     if not shapes:
         raise SpecificationError("The density has no latent site: call numpyro.sample in it, without obs=.")
     shapes = {name: jax.ShapeDtypeStruct(value.shape, value.dtype) for name, value in shapes.items()}
     trace = jax.make_jaxpr(lambda position, frozen: evaluate(thaw(frozen), position), return_shape=True)
-    program, names = trace(shapes, freeze(data))
+    with _naming_non_arrays(data):
+        program, names = trace(shapes, freeze(data))
     involved = {
         site: frozenset(name for name, hit in zip(names, reached(program.jaxpr, i), strict=True) if hit)
         for i, site in enumerate(shapes)
