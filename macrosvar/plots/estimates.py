@@ -248,6 +248,13 @@ def _fill(layer: int) -> dict[str, Any]:
     return {"facecolor": COLORS[color], "alpha": 0.9 * 0.6**round_, "linewidth": 0}
 
 
+def _is_next(last: pd.Period | int, first: pd.Period | int) -> bool:
+    """Whether no date lies between the two, or only a weekend."""
+    if isinstance(last, pd.Period) and isinstance(first, pd.Period) and last.freqstr == "D" and first > last:
+        return not np.busday_count(str(last + 1), str(first))
+    return bool(last + 1 == first)
+
+
 def _band(axes: Axes, bands: list[xr.DataArray], layer: int, observed: xr.DataArray | None, panel: Panel) -> None:
     """The bands of a forecast open from the last observation."""
     x = time_axis(axes, bands[0].get_index(bands[0].dims[1]))
@@ -255,7 +262,7 @@ def _band(axes: Axes, bands: list[xr.DataArray], layer: int, observed: xr.DataAr
         past = observed.sel(panel)
         before = time_axis(axes, past.get_index("date"))
         axes.plot(before, past, color="0.15", linewidth=1.2)
-        if not _overlaps(past, bands[0]) and past.get_index("date")[-1] + 1 == bands[0].get_index("date")[0]:
+        if not _overlaps(past, bands[0]) and _is_next(past.get_index("date")[-1], bands[0].get_index("date")[0]):
             x = np.concatenate([before[-1:], x])
             bands = [band.drop_vars("date").pad(date=(1, 0), constant_values=float(past[-1])) for band in bands]
     for band in bands:

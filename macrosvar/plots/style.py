@@ -89,7 +89,7 @@ def time_axis(axes: Axes, index: pd.Index) -> Any:
 
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # it adds the year if no tick has it
         return (index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index).to_numpy()
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 4, 5, 10]))
     return np.asarray(index)

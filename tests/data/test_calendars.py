@@ -95,3 +95,11 @@ def test_a_list_of_rate_changes():
     with pytest.warns(ms.DataWarning, match="only part"):
         means = ms.transform.to_frequency(rates, "Q", carry=True)
     assert means["2001Q1"] == pytest.approx((86 * 6 + 4 * 5) / 90) and means["2001Q3"] == 2
+
+
+def test_a_daily_fan_opens_from_friday_and_shows_its_year():
+    figure = ms.SVAR(table(DAYS), 1, prior=ms.Flat()).sample(50, progress=False).forecast(5).plot()
+    figure.draw_without_rendering()
+    past, median = figure.axes[0].lines[:2]
+    np.testing.assert_array_equal(median.get_xydata()[0], past.get_xydata()[-1])
+    assert "2020" in figure.axes[0].xaxis.get_offset_text().get_text()
