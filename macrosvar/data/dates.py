@@ -352,6 +352,10 @@ def locate(index: pd.Index | Sequence[object], date: object) -> int:
             raise SpecificationError(f"{date!r} covers several dates of the sample. Name one, like '{wanted}'.")
     matches = np.flatnonzero(labels == wanted)
     if not len(matches):
+        if len(before := labels[labels < wanted]) and len(after := labels[labels > wanted]):
+            raise SpecificationError(
+                f"The date {wanted} is not in the sample: the nearest are {before.max()} and {after.min()}."
+            )
         raise SpecificationError(
             f"The date {wanted} is not in the sample, which runs from {labels.min()} to {labels.max()}."
         )

@@ -103,3 +103,8 @@ def test_a_daily_fan_opens_from_friday_and_shows_its_year():
     past, median = figure.axes[0].lines[:2]
     np.testing.assert_array_equal(median.get_xydata()[0], past.get_xydata()[-1])
     assert "2020" in figure.axes[0].xaxis.get_offset_text().get_text()
+
+
+def test_a_day_without_trading_is_told_its_neighbours():
+    with pytest.raises(ms.SpecificationError, match="nearest are 2020-07-02 and 2020-07-06"):
+        locate(DAYS.to_period("D"), "2020-07-04")
