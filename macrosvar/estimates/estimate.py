@@ -128,7 +128,7 @@ class Estimate(ShownAsTable):
 
     def group(self, groups: Mapping[Label, Any], *, over: str = "shock") -> "Estimate":
         """Named sums over a dimension. A group is a selection of labels, or maps labels to weights."""
-        self._require(over)
+        self._require(over, " Name the one to sum with over=.")
         labels = labels_of(self.draws, over)
         matrix = np.zeros((len(labels), len(groups)))
         for column, members in enumerate(groups.values()):
@@ -329,9 +329,11 @@ class Estimate(ShownAsTable):
     def _statistics(self, prob: float) -> xr.DataArray:
         return summarize(self._draws, prob)
 
-    def _require(self, dimension: str) -> None:
+    def _require(self, dimension: str, remedy: str = "") -> None:
         if dimension not in self.draws.dims:
-            raise SpecificationError(f"This needs a {dimension!r} dimension, and the estimate has {self.draws.dims}.")
+            raise SpecificationError(
+                f"This needs a {dimension!r} dimension, and the estimate has {self.draws.dims}.{remedy}"
+            )
 
     def _apply(
         self, operation: Callable[[Any, Any], xr.DataArray], other: "Operand", additive: bool = False

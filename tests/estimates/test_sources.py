@@ -158,3 +158,8 @@ def test_a_difference_of_unlike_responses_warns(early, late):
     summed.sel(response="a") - summed.sel(response="b")  # as a level less a cumulated rate of change
     paths - second.irf(0, size=0.25).sel(shock=["a"])
     paths + second.irf(0, shocks="a")
+
+
+def test_combining_a_parameter_points_to_over(early):
+    with pytest.raises(ms.SpecificationError, match=r"'equation'.*over="):
+        early["coefficients"].combine({"a": 1, "b": -1})
