@@ -71,6 +71,9 @@ def _read(path: Path, kind: str, given: dict[str, Any]) -> Reading:
 
 def _guess(path: Path, arguments: dict[str, Any]) -> Reading:
     """Weights if the file holds any, a panel if it names countries and makes one, and otherwise a table."""
+    known = dict.fromkeys(name for read in READERS.values() for name in list(inspect.signature(read).parameters)[1:])
+    for name in arguments.keys() - known:
+        raise unknown("argument", name, known)
     with suppress(DataError, SpecificationError):
         return _read(path, "weights", arguments)
     if arguments.keys() - inspect.signature(read_table).parameters.keys():

@@ -27,3 +27,5 @@ def test_arguments(workbook):
     assert "1 values missing" in describe(path, "table", ["sheet=B", "missing=[-9]"])
     with pytest.raises(ms.SpecificationError, match="Did you mean 'sheet'"):
         describe(path, "table", ["shet=B"])
+    with pytest.raises(ms.SpecificationError, match=r"Unknown argument 'dayfrist'\. Did you mean 'dayfirst'"):
+        describe(path, None, ["dayfrist=True"])
