@@ -33,6 +33,8 @@ from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History, Systems
 
 _IMMOVABLE = 1e-8
+_FAR_FETCHED = 8  # sds of the shocks, in the median draw
+_JUDGED = 200  # draws
 
 Innovations = Float[Array, "horizon innovation"]
 Outcome = Callable[[Innovations], Float[Array, "horizon variable"]]
@@ -159,10 +161,16 @@ def forecast(
         wanted, rng = np.zeros((len(source), len(texts))), np.random.default_rng([seed, 1])
         for part, (_, problem) in paths(wanted.copy()):
             wanted[part] = within(rng, *_movable(problem, texts))
+    strains: list[np.ndarray] = []
     for part, (found, problem) in paths(wanted):
         values[part] = found
         if problem is not None:
-            _movable(problem, texts)
+            root, now, lower, _ = _movable(problem, texts)
+            if (room := _JUDGED - len(strains)) > 0:
+                gaps = (lower if wanted is None else wanted[part]) - now
+                strains.extend(np.linalg.solve(root[:room], gaps[:room, :, None])[..., 0])
+    if strains:
+        _warn_if_far_fetched(np.array(strains), texts)
 
     recent = structure.observations.iloc[-max(3 * horizon, 12) :, rows]
     past = recent.to_numpy(float, copy=True)
@@ -195,6 +203,16 @@ def _movable(problem: _Problem, texts: list[str]) -> list[np.ndarray]:
             "Remove that condition, or let more shocks drive the forecast."
         )
     return [np.asarray(part) for part in problem]
+
+
+def _warn_if_far_fetched(strains: Float[np.ndarray, "draw target"], texts: list[str]) -> None:
+    """``strains`` are the sds by which the drivers move to meet each target, given the earlier ones."""
+    usual = np.median(np.abs(strains), axis=0)
+    if usual.max() > _FAR_FETCHED:
+        warn(
+            f"The condition on {texts[usual.argmax()]} takes shocks of about {usual.max():,.0f} sds, far beyond what "
+            "the model has seen. Check its units, or let more shocks drive the forecast."
+        )
 
 
 def draw_seeds(seed: int, count: int) -> UInt32[np.ndarray, "draw 2"]:

@@ -222,3 +222,13 @@ def test_origins_before_an_event_are_estimated_without_it(kind):
     if kind != "guarded":
         with pytest.raises(ms.MacroSVARError):
             ms.SVAR(data.join(dummy)[:60] if kind == "column" else data[:60], 1, **options(data))
+
+
+@pytest.mark.filterwarnings("error:The condition on")
+def test_a_condition_that_takes_vast_shocks_warns(known, moments):
+    mean, loadings = moments
+    sd, options = np.linalg.norm(loadings[1]), {"exogenous": OIL, "draws": 4000}
+    known.forecast(3, conditions={"b": [mean[1] + 5 * sd]}, **options)
+    for value in (mean[1] + 30 * sd, (mean[1] + 30 * sd, None)):
+        with pytest.warns(ms.MacroSVARWarning, match="'b' in 2010Q1 takes shocks of about 30 sds"):
+            known.forecast(3, conditions={"b": [value]}, **options)
