@@ -66,6 +66,8 @@ def periodic(dates: pd.Index, periods: Mapping[str, Any]) -> tuple[Labels, Float
         raise SpecificationError(f'periods is a dict, as in {{"1980s": ("1980Q1", "1989Q4")}}, not {periods!r}.')
     matrix = np.zeros((len(dates), len(periods)))
     for column, (name, span) in enumerate(periods.items()):
+        if isinstance(dates, pd.PeriodIndex) and isinstance(span, str | int) and str(span)[:1].isdigit():
+            span = slice(span, span)  # a year stands for its dates
         matrix[date_positions(dates, slice(*span) if isinstance(span, tuple) and len(span) == 2 else span), column] = 1
         if not matrix[:, column].any():
             raise SpecificationError(f"Period {name!r} holds no date.")

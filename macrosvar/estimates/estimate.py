@@ -156,8 +156,8 @@ class Estimate(ShownAsTable):
         weights
             Each country's size, such as its GDP; by default equal. They are rescaled to sum to one.
         periods
-            Each period's ``(first, last)`` dates, both included, or a list of its dates. The names become the
-            labels of ``date``.
+            Each period's ``(first, last)`` dates, both included, a year, or a list of its dates. The names become
+            the labels of ``date``.
         """
         if regions is None and (periods is None or weights is not None):
             raise SpecificationError("average takes regions, with or without weights, or periods, or both.")

@@ -29,6 +29,11 @@ def test_periods_include_both_ends():
     assert mean.summary().index.names == ["country", "series", "date"]
 
 
+@pytest.mark.parametrize("year", ["2001", 2001])
+def test_a_year_is_a_period(year):
+    np.testing.assert_allclose(PATHS.average(periods={"y": year}).sel(date="y").draws, VALUES[..., 4:].mean(axis=2))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
