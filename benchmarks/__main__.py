@@ -35,6 +35,7 @@ def main() -> int:
     core = [] if options.core is None else ["--core", str(options.core)]
     # Compile times are part of the results, so no case may find its programs in a cache.
     cold = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    cold["MACROSVAR_COMPILED_GB"] = "0"
     failed = [
         case
         for case in ([] if options.page_only else options.cases or known)

@@ -56,7 +56,7 @@ def _in_new_process(cores: list[str], chains: int, cache: str) -> dict[str, Any]
         f"from benchmarks.cases.cores import measure; measure({chains}, {len(cores) > 1})"
     )
     output = subprocess.check_output(
-        [sys.executable, "-c", script], env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        [sys.executable, "-c", script], env=os.environ | {"MACROSVAR_CACHE": cache, "MACROSVAR_COMPILED_GB": "1"}
     )
     return json.loads(output.splitlines()[-1])
 

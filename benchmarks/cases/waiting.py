@@ -42,7 +42,7 @@ def run() -> Iterator[Row]:
         yield Row(work, "s", [process_seconds(*arguments) for _ in range(3)], section="other")
 
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"XDG_CACHE_HOME": folder, "MACROSVAR_CACHE": folder}
+        cache = {"MACROSVAR_CACHE": folder, "MACROSVAR_COMPILED_GB": "1"}
         first, second = (process_seconds("-m", "macrosvar", "demo", "--out", folder, **cache) for _ in range(2))
     yield Row("`macrosvar demo`, run again", "s", [second], "first run", [first], False, section="other")
 

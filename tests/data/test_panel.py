@@ -136,7 +136,8 @@ def test_a_copy_of_a_series_is_read_and_only_a_model_that_uses_it_refuses(shared
     for build in (ms.GVAR, ms.TVPGVAR, partial(ms.PanelSVAR, equations=equations)):
         with pytest.raises(ms.DataError, match=r"\('AU', 'short_rate'\) is collinear with \('AU', 'rate'\)"):
             build(panel, weights, 1)
-    assert ms.PanelSVAR(panel, weights.matrix()).structure.observations.shape == (155, 28)
+    with pytest.warns(ms.DataWarning, match="leaves out 'log_gdp', 'short_rate'"):
+        assert ms.PanelSVAR(panel, weights.matrix()).structure.observations.shape == (155, 28)
 
 
 def test_one_frequency(wide, oil):
