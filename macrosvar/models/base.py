@@ -26,10 +26,11 @@ from macrosvar.models import own
 from macrosvar.results.continuation import is_shipped
 from macrosvar.results.exporting import OBSERVED
 from macrosvar.results.fit import Fit
-from macrosvar.runs import arguments, identity, sampling
+from macrosvar.runs import sampling
 from macrosvar.runs.checking import check_convergence
-from macrosvar.runs.fingerprints import of_program
 from macrosvar.runs.protocol import Hooks, Runnable
+from macrosvar.runs.recognition import arguments, identity
+from macrosvar.runs.recognition.fingerprints import of_program
 from macrosvar.runs.watched import watched
 from macrosvar.runtime.compiling import on_device
 from macrosvar.runtime.memory import reporting_exhaustion

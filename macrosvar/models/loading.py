@@ -17,8 +17,8 @@ from macrosvar.results.saving import title
 from macrosvar.results.shocks import Shocks
 from macrosvar.results.stability import GlobalFit, with_stability
 from macrosvar.runs import sampling
-from macrosvar.runs.identity import Origin
 from macrosvar.runs.opening import from_checkpoint
+from macrosvar.runs.recognition.identity import Origin
 from macrosvar.runtime.memory import reporting_exhaustion
 from macrosvar.storage.checkpoint import is_checkpoint, read_checkpoint
 from macrosvar.storage.netcdf import ON_DISK, read_attrs, read_groups, reading

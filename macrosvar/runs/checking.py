@@ -12,9 +12,9 @@ from macrosvar.errors import ConvergenceWarning, MacroSVARError, quietly, warn
 from macrosvar.estimates.convergence import LEAST_ESS_PER_CHAIN
 from macrosvar.inference.runner import Run, Settings
 from macrosvar.results.fit import Fit, continuation_of
-from macrosvar.runs import identity
 from macrosvar.runs.convergence import LEAST_DRAWS, Standard, Watched, judge, warn_of_divergences, warn_unless_converged
 from macrosvar.runs.protocol import Runnable, hooks
+from macrosvar.runs.recognition import identity
 from macrosvar.runs.watched import parameters
 from macrosvar.runtime.compiling import compiled
 from macrosvar.storage.snapshot import Output, Snapshot

@@ -9,9 +9,10 @@ from typing import Any
 
 from macrosvar.errors import FileFormatError, SpecificationError, check_count, unknown
 from macrosvar.results.fit import Fit, continuation_of, opened, with_own_form
-from macrosvar.runs import identity, sampling
+from macrosvar.runs import sampling
 from macrosvar.runs.checking import settings_of
 from macrosvar.runs.protocol import Runnable, hooks
+from macrosvar.runs.recognition import identity
 from macrosvar.runtime.locks import locked
 from macrosvar.storage.netcdf import ON_DISK
 

@@ -16,9 +16,9 @@ from macrosvar.errors import FileFormatError, MacroSVARError, quietly, warn
 from macrosvar.results.continuation import Continuation
 from macrosvar.results.fit import Fit, opened
 from macrosvar.results.saving import is_portable
-from macrosvar.runs import identity
 from macrosvar.runs.protocol import Runnable, hooks
-from macrosvar.runs.released import DIMS
+from macrosvar.runs.recognition import identity
+from macrosvar.runs.recognition.released import DIMS
 from macrosvar.storage.checkpoint import Contents
 from macrosvar.storage.snapshot import Output, Store
 

@@ -15,12 +15,13 @@ from macrosvar.inference.groups import ChangedSamplerError
 from macrosvar.inference.runner import Run, Settings
 from macrosvar.results.continuation import Continuation
 from macrosvar.results.fit import Fit, continuation_of
-from macrosvar.runs import identity, opening, until
+from macrosvar.runs import opening, until
 from macrosvar.runs.checking import check_convergence, output_of, settings_of
 from macrosvar.runs.convergence import LEAST_DRAWS
-from macrosvar.runs.identity import Origin
 from macrosvar.runs.opening import SAME_MODEL
 from macrosvar.runs.protocol import Runnable, hooks
+from macrosvar.runs.recognition import identity
+from macrosvar.runs.recognition.identity import Origin
 from macrosvar.storage.checkpoint import Checkpoint
 from macrosvar.storage.snapshot import Output, Snapshot
 

@@ -16,7 +16,7 @@ import xarray as xr
 import macrosvar as ms
 from macrosvar.estimates.convergence import _arviz
 from macrosvar.models.parts.reduced_form import VARForm
-from macrosvar.runs import arguments, identity
+from macrosvar.runs.recognition import arguments, identity
 from macrosvar.runtime import memory
 from macrosvar.structure.form import FORMS
 from tests.helpers import simulated_var

@@ -11,7 +11,7 @@ import macrosvar as ms
 from macrosvar.inference import gibbs
 from macrosvar.kernels.stability import companion
 from macrosvar.kernels.system import LinearSystem
-from macrosvar.runs import identity
+from macrosvar.runs.recognition import identity
 from macrosvar.runtime.programs import Program
 from macrosvar.runtime.signatures import is_all_ours
 from macrosvar.structure.form import FORMS, Form, Reads

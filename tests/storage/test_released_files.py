@@ -10,7 +10,7 @@ import pytest
 
 import macrosvar as ms
 from macrosvar.inference.groups import Group
-from macrosvar.runs import identity, released
+from macrosvar.runs.recognition import identity, released
 from macrosvar.storage import checkpoint, netcdf
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -13,8 +13,8 @@ import xarray as xr
 from macrosvar.errors import SpecificationError
 from macrosvar.models.network.integrals import TaylorError
 from macrosvar.models.network.model import NetworkSAR
-from macrosvar.runs import identity
 from macrosvar.runs.kept import check_places, make_folder
+from macrosvar.runs.recognition import identity
 from macrosvar.runs.sampling import AFRESH
 from macrosvar.runtime.locks import locked
 from macrosvar.storage.netcdf import read_groups, reading, write_groups

@@ -12,9 +12,9 @@ from macrosvar.errors import FileFormatError, SpecificationError, quietly
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.groups import ChangedSamplerError
 from macrosvar.results.continuation import is_shipped
-from macrosvar.runs import arguments, migration
-from macrosvar.runs.fingerprints import agree, digest, of_data, of_program
 from macrosvar.runs.protocol import Runnable, hooks
+from macrosvar.runs.recognition import arguments, migration
+from macrosvar.runs.recognition.fingerprints import agree, digest, of_data, of_program
 
 
 class Origin(NamedTuple):

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from macrosvar.runs import arguments
-from macrosvar.runs.released import DEFAULTS, PRIORS
+from macrosvar.runs.recognition import arguments
+from macrosvar.runs.recognition.released import DEFAULTS, PRIORS
 
 
 def is_version_1(text: str) -> bool:

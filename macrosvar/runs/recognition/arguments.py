@@ -22,7 +22,7 @@ from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
 from macrosvar.results.continuation import is_shipped
 from macrosvar.runs.protocol import Runnable
-from macrosvar.runs.released import DEFAULTS
+from macrosvar.runs.recognition.released import DEFAULTS
 from macrosvar.runtime.precision import float64
 
 ATTRIBUTES = {"base_distribution": "base_dist"}  # where NumPyro keeps an argument under another name
