@@ -182,11 +182,12 @@ def analyse(options: Options) -> Analysis:
     panel = inputs.panel.select(inputs.panel.countries[-3:] if options.quick else None, SERIES)
     quick: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2} if options.quick else {}
     whole: dict[str, Any] = {"draws": 1000, "until": "converged", "max_minutes": 10}
-    run = (quick or whole) | {"progress": options.progress}
+    run: dict[str, Any] = (quick or whole) | {"progress": options.progress}
     walk: dict[str, Any] = {"steps": 100, "warmup": 100, "chains": 2} if options.quick else {}
     changes: dict[str, dict[str, Any]] = {"baseline": {}}
     changes |= dict(list(variations(inputs))[: 1 if options.quick else None])
-    models = {name: ms.PanelSVAR(**{"panel": panel, "weights": inputs.weights} | own) for name, own in changes.items()}
+    given: dict[str, Any] = {"panel": panel, "weights": inputs.weights}
+    models = {name: ms.PanelSVAR(**given | own) for name, own in changes.items()}
     fit, prior = models["baseline"].sample(**run), models["baseline"].sample_prior(progress=options.progress, **quick)
     foreign = {name: foreign_shares(model.sample(**run) if changes[name] else fit) for name, model in models.items()}
     evidence = pd.concat(

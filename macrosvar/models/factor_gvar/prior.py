@@ -94,7 +94,8 @@ class FactorPrior:
     def paper(cls, **changes: Any) -> Self:
         """The paper's model and prior, with any ``changes``. ``loading_scale="residuals"`` gives version 0.1.0's."""
         settings: dict[str, Any] = {"surprises": "factors", "coefficients": "paper", "loading_scale": "identity"}
-        return cls(**settings | {"mu_sd": 10.0, "volatility_floor": 0.0} | changes)
+        settings |= {"mu_sd": 10.0, "volatility_floor": 0.0}
+        return cls(**settings | changes)
 
     @property
     def minnesota(self) -> bool:

@@ -99,12 +99,12 @@ class GVAR(GlobalModel):
         prior: ShrinkageName | GVARPrior | CoefficientPrior = "minnesota",
         downweight: Mapping[Any, float] | None = None,
     ) -> None:
-        self.prior = GVARPrior(prior) if isinstance(prior, str) or is_own(prior) else prior
-        if not isinstance(self.prior, GVARPrior):
+        if not (isinstance(prior, str | GVARPrior) or is_own(prior)):
             raise SpecificationError(
                 'prior is "minnesota", "normal-gamma", "horseshoe", a GVARPrior(...) or a CoefficientPrior of your '
                 f"own, not {type(prior).__name__}."
             )
+        self.prior = prior if isinstance(prior, GVARPrior) else GVARPrior(prior)
         check_choice("stochastic_volatility", stochastic_volatility, (False, True))
         if stochastic_volatility and downweight is not None:
             raise SpecificationError(

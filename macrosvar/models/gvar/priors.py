@@ -193,7 +193,7 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
             return applied(prior.shrinkage, described, _ENTRIES)
     if prior.shrinkage != "minnesota":
         kernel = NormalGamma if prior.shrinkage == "normal-gamma" else Horseshoe
-        return kernel(described.free, described.mean, described.scale, shared=(1, 3))
+        return kernel(described.free, described.mean, described.scale, shared=(1, 3))  # type: ignore[arg-type]
     kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
     still = np.isnan(moves(layout.y)).mean(axis=0)[:, None] > prior.still_share
     sds = np.where(fixed[kinds] > 0, fixed[kinds], grouped(still, still) * _EXPECTED_TIGHTNESS)
