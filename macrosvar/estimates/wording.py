@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from macrosvar.estimates.summary import STATISTICS
 from macrosvar.storage.tables import latex
 from macrosvar.structure.labels import Label, as_label, display
 
-Words = Mapping[Label, str] | pd.Series
+Words: TypeAlias = Mapping[Label, str] | pd.Series
 
 _MOST_COLUMNS = 8
 

@@ -106,7 +106,7 @@ class SignRestrictions(Scheme):
         structure = systems.structure
         size = 8 * draws * len(structure.variables) * len(self.shocks)
         require_room(size, f"The shocks of {draws:,} draws", "Ask for fewer draws.")
-        plan, frames, story = prepare(self.shocks, systems, seed=int(np.ravel(seed.entropy)[0]))
+        plan, frames, story = prepare(self.shocks, systems, seed=int(np.ravel(seed.entropy or 0)[0]))
         search = Search(plan, frames.rows, seed)
         scales = structure.observations.std().to_numpy() if self.standardize else np.ones(len(structure.variables))
 

@@ -162,6 +162,8 @@ def _overlays(element: xr.DataArray, layers: Sequence[Layer], along: str | None)
             kept.append(layer.under(labels))
             own = ", ".join(phrase(dimension, layer.core.get_index(dimension)[0]) for dimension in labels)
             notes += [f"{layer.name}: {own}."] * bool(labels)
+    if any(layer.core.name == "local projection" for layer in kept):
+        notes.append("Local projections have point estimates and confidence intervals.")
     if len({layer.unit for layer in kept}) > 1:
         return kept, [*(f"Unit of {layer.name}: {layer.unit}." for layer in kept if layer.unit), *notes]
     return kept, [f"Unit: {kept[0].unit}."] * bool(kept[0].unit) + notes

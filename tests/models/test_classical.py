@@ -75,3 +75,9 @@ def test_lag_orders_share_their_dates_and_granger_tests_compare_two_regressions(
     assert ms.granger_tests(DATA, 2).loc["c", "b"] == pytest.approx(whole.compare_f_test(without)[1])
     with pytest.raises(ms.DataError, match="Use fewer lags"):
         ms.lag_orders(DATA.iloc[:30], 8)
+
+
+def test_a_plot_of_projections_says_what_its_bands_are():
+    figure = ms.local_projections(DATA, SHOCK, 2, 2, responses="a").plot()
+    texts = [artist.get_text() for artist in figure.findobj(lambda artist: hasattr(artist, "get_text"))]
+    assert "confidence intervals" in " ".join(" ".join(texts).split())

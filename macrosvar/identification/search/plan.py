@@ -215,7 +215,7 @@ def _split(columns: Sequence[Column]) -> tuple[list[Column], tuple[Split, ...]]:
 def _are_collinear(instruments: Sequence[Observed]) -> bool:
     values = np.zeros((len(instruments), max(series.dates[-1] for series in instruments) + 1))
     for row, series in zip(values, instruments, strict=True):
-        row[list(series.dates)] = (series.values - np.mean(series.values)) / np.std(series.values)
+        row[list(series.dates)] = (np.array(series.values) - np.mean(series.values)) / np.std(series.values)
     return bool(np.linalg.matrix_rank(values, tol=1e-8) < len(values))
 
 

@@ -1,7 +1,7 @@
 """The conjugate posteriors of all windows by linear algebra, with no sampler and few models built."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -125,7 +125,7 @@ def _cutter(table: pd.DataFrame, first: SVAR) -> Callable[[slice], Regression | 
     return cut
 
 
-def _agree(ours: Regression | None, theirs: Regression) -> bool:
+def _agree(ours: Sequence[Any] | None, theirs: Sequence[Any]) -> bool:
     return ours is not None and all(
         np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-10, atol=0) for a, b in zip(ours, theirs, strict=True)
     )

@@ -82,6 +82,7 @@ class RollingFit(Fit, name="rolling"):
     It has the outputs that need only a window's system: `connectedness`, `stability`, `exogenous_responses`, and
     `identify` with its responses, variance shares and equations. Those that need the history are refused. Windows are
     drawn independently although they overlap, so a band holds for one date, and not for a change between two.
+    Where the posteriors are exact, ``posterior`` holds no parameters: those of `at_mean` have each window's.
     """
 
     def at_mean(self, *, draws: int | None = None) -> "RollingFit":
@@ -94,7 +95,9 @@ class RollingFit(Fit, name="rolling"):
             means = {"lags": lags.reshape(windows, n, -1, n).swapaxes(1, 2), "exogenous": exogenous}
             means["factor"] = held["root"] / np.sqrt(held["dof"] - n - 1)
         else:
-            means = {part: sum(values[i] for i in source) / len(source) for part, values in systems.draws.items()}
+            means = {
+                part: np.divide(sum(values[i] for i in source), len(source)) for part, values in systems.draws.items()
+            }
             if structure.shocks is None:
                 factors = systems.draws["factor"]
                 means["factor"] = np.linalg.cholesky(sum(factors[i] @ factors[i].mT for i in source) / len(source))
