@@ -21,7 +21,7 @@ from macrosvar.identification.search.plan import prepare
 from macrosvar.identification.search.robust import extremes
 from macrosvar.identification.signs import SignRestrictions
 from macrosvar.outputs.explosions import warn_if_swamped
-from macrosvar.outputs.forecasts import draw_seeds
+from macrosvar.outputs.forecasting.forecasts import draw_seeds
 from macrosvar.outputs.requests import names_of
 from macrosvar.plots.outliers import is_swamped
 from macrosvar.storage.tables import write_csv, write_excel

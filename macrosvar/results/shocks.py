@@ -12,10 +12,10 @@ from macrosvar.errors import SpecificationError, check_count, counted, listing
 from macrosvar.estimates.display import ShownAsText
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.outputs import decomposition, exchange
-from macrosvar.outputs.conditions import Paths, Softness
 from macrosvar.outputs.connectedness import Connectedness, identified_connectedness
 from macrosvar.outputs.directions import Directions
-from macrosvar.outputs.forecasts import scenario
+from macrosvar.outputs.forecasting.conditions import Paths, Softness
+from macrosvar.outputs.forecasting.forecasts import scenario
 from macrosvar.outputs.requests import kept_horizons
 from macrosvar.outputs.responses import irf, median_target
 from macrosvar.outputs.series import equation, series

@@ -12,11 +12,12 @@ from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.scheme import Scheme, evenly
 from macrosvar.identification.signs import SignRestrictions
-from macrosvar.outputs import adequacy, forecasts
-from macrosvar.outputs.conditions import Paths, Softness
+from macrosvar.outputs import adequacy
 from macrosvar.outputs.connectedness import Connectedness, connectedness, identified_connectedness
+from macrosvar.outputs.forecasting import forecasts
+from macrosvar.outputs.forecasting.conditions import Paths, Softness
+from macrosvar.outputs.forecasting.replication import Replications, replicate
 from macrosvar.outputs.identifying import identify
-from macrosvar.outputs.replication import Replications, replicate
 from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons
 from macrosvar.outputs.responses import exogenous_responses
 from macrosvar.outputs.robust import RobustBounds, robust_bounds

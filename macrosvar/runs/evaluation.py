@@ -15,7 +15,7 @@ from macrosvar.data.dates import between
 from macrosvar.data.panel import Panel
 from macrosvar.data.windows import as_window
 from macrosvar.errors import SpecificationError, check_count, warn
-from macrosvar.outputs.scores import ForecastScores, scores
+from macrosvar.outputs.forecasting.scores import ForecastScores, scores
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.runs import workers
 from macrosvar.runs.checking import check_convergence

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import macrosvar as ms
-from macrosvar.outputs.conditions import future_terms
-from macrosvar.outputs.scores import scores
+from macrosvar.outputs.forecasting.conditions import future_terms
+from macrosvar.outputs.forecasting.scores import scores
 from macrosvar.results.fit import systems_of
 from macrosvar.runs.evaluation import evaluate_forecasts
 from tests.helpers import assert_within_error, simulated_var

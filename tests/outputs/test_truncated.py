@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from macrosvar.outputs.truncated import within
+from macrosvar.outputs.forecasting.truncated import within
 from tests.helpers import assert_within_error
 
 COUNT = 4000

@@ -16,9 +16,9 @@ from macrosvar.errors import counted
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.summary import row_index
 from macrosvar.inference.keys import typed
-from macrosvar.outputs.conditions import future_terms
 from macrosvar.outputs.explosions import warn_of_forecasts
-from macrosvar.outputs.forecasts import draw_seeds, future_dates, future_floats, future_values
+from macrosvar.outputs.forecasting.conditions import future_terms
+from macrosvar.outputs.forecasting.forecasts import draw_seeds, future_dates, future_floats, future_values
 from macrosvar.structure.form import Structure
 from macrosvar.structure.systems import History, Systems
 

@@ -15,7 +15,7 @@ from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.summary import DEFAULT_PROB
 from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
-from macrosvar.outputs.forecasts import draw_seeds
+from macrosvar.outputs.forecasting.forecasts import draw_seeds
 from macrosvar.structure.labels import Labels, Selection
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.systems import History, Systems

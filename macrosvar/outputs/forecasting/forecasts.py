@@ -20,11 +20,11 @@ from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
-from macrosvar.outputs.conditions import Paths, Softness, Targets, by_name, future_terms, targets_of
 from macrosvar.outputs.directions import Directions
 from macrosvar.outputs.explosions import warn_if_swamped
+from macrosvar.outputs.forecasting.conditions import Paths, Softness, Targets, by_name, future_terms, targets_of
+from macrosvar.outputs.forecasting.truncated import within
 from macrosvar.outputs.requests import cumulated, names_of
-from macrosvar.outputs.truncated import within
 from macrosvar.runtime.memory import require_room
 from macrosvar.structure.form import Structure, Values
 from macrosvar.structure.labels import Selection

@@ -1,0 +1,1 @@
+"""Running a VAR forward: forecasts and their conditions, scores, and replicated data."""
