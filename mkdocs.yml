@@ -55,5 +55,6 @@ nav:
   - Going further:
       - own-model.md
       - performance.md
+      - upgrading.md
       - api.md
       - architecture.md
