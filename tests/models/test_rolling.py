@@ -80,3 +80,13 @@ def test_a_bad_window_is_named():
     assert "This was in the window from" in caught.value.__notes__[0]
     with pytest.raises(ms.SpecificationError, match="does not fit"):
         ms.rolling(flat, DATA, 101)
+
+
+def test_a_dummy_is_not_lost_among_the_first_lags_of_a_window():
+    data = DATA.assign(event=(np.arange(100) >= 16) * 1.0)
+    windows = ms.rolling(
+        lambda part: ms.SVAR(part, 1, exogenous="event", prior=ms.Flat()), data, 16, every=2, draws=250, progress=False
+    )
+    theirs = VAR(DATA.to_numpy()[8:24], data[["event"]].to_numpy()[8:24]).fit(1)
+    effects = windows.posterior["exogenous"].isel(date=4, term=1).to_numpy().reshape(1000, 3)
+    assert (abs(effects.mean(axis=0) - theirs.params[1]) < z_limit(3) * effects.std(axis=0) / 1000**0.5).all()

@@ -48,7 +48,8 @@ def exact_windows(
     if it agrees with models that are built, whose windows together hold every date that is used.
     """
     window, count = spans[0].stop - spans[0].start, len(spans)
-    step = window // (spans[1].start - spans[0].start) if count > 1 else 1
+    # A dummy or a weight shows only after a window's first lags, and a step only if the date before it does too.
+    step = (window - first.structure.lags - 1) // (spans[1].start - spans[0].start) if count > 1 else 1
     checked = {*range(0, count, max(min(step, count // _FEWEST_CHECKS), 1)), count - 1}
     built = {i: model_at(i) for i in sorted(checked)}
     if not all(_is_like(model, first) for model in built.values()):
