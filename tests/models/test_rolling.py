@@ -90,3 +90,21 @@ def test_a_dummy_is_not_lost_among_the_first_lags_of_a_window():
     theirs = VAR(DATA.to_numpy()[8:24], data[["event"]].to_numpy()[8:24]).fit(1)
     effects = windows.posterior["exogenous"].isel(date=4, term=1).to_numpy().reshape(1000, 3)
     assert (abs(effects.mean(axis=0) - theirs.params[1]) < z_limit(3) * effects.std(axis=0) / 1000**0.5).all()
+
+
+def test_a_setting_that_is_chosen_from_the_data_is_chosen_in_every_window():
+    persistence = np.array([DATA["a"].iloc[i : i + 40].autocorr() for i in range(61)])
+
+    def build(part):
+        tightness = 0.01 if part["a"].autocorr() >= persistence.max() else 1.0
+        return ms.SVAR(part, 1, prior=ms.ConjugateMinnesota(tightness=tightness))
+
+    odd = int(persistence.argmax())
+    alone, among = (ms.rolling(build, data, 40).at_mean().posterior["lags"] for data in (DATA[odd : odd + 40], DATA))
+    np.testing.assert_allclose(among.isel(date=odd), alone.isel(date=0))
+
+
+def test_a_plain_build_is_not_called_for_every_window():
+    calls = []
+    ms.rolling(lambda part: calls.append(part) or flat(part), DATA, 40)
+    assert len(calls) < 61 / 4

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from macrosvar.errors import MacroSVARError
+from macrosvar.data.windows import as_window
+from macrosvar.errors import MacroSVARError, quietly
 from macrosvar.models.parts.design import Design, lagged
 from macrosvar.models.parts.reduced_form import VARForm
 from macrosvar.models.svar.conjugate import regressions
@@ -40,12 +41,18 @@ def is_exact(model: Any) -> bool:
 
 
 def exact_windows(
-    model_at: Callable[[int], Any], table: pd.DataFrame, spans: list[slice], first: SVAR, sampling: Mapping[str, Any]
+    build: Callable[[pd.DataFrame], Any],
+    model_at: Callable[[int], Any],
+    table: pd.DataFrame,
+    spans: list[slice],
+    first: SVAR,
+    sampling: Mapping[str, Any],
 ) -> tuple[xr.Dataset, Structure] | None:
     """The posterior and the structure, or None unless every window is exact and has the terms of the first.
 
     A window's regression is cut from the table, which is many times as fast as building its model. That is trusted only
-    if it agrees with models that are built, whose windows together hold every date that is used.
+    if it agrees with models that are built, whose windows together hold every date that is used, and if ``build``
+    does not choose its settings from the data.
     """
     window, count = spans[0].stop - spans[0].start, len(spans)
     # A dummy or a weight shows only after a window's first lags, and a step only if the date before it does too.
@@ -56,6 +63,8 @@ def exact_windows(
         return None
     cut = _cutter(table, first)
     if cut is not None and not all(_agree(cut(spans[i]), _of(model.data)) for i, model in built.items()):
+        cut = None
+    if cut is not None and len(built) < count and _adapts(build, table.iloc[spans[0]], first):
         cut = None
 
     structure, (n, k), dof = first.structure, (first.data.y.shape[1], first.data.x.shape[1]), _of(first.data)[2]
@@ -83,6 +92,27 @@ def exact_windows(
     )
     constants = {name: np.ascontiguousarray(values) for name, values in held.items()}
     return posterior, replace(structure, form=ExactWindows(structure.lags), constants=constants)
+
+
+def _adapts(build: Callable[[pd.DataFrame], Any], part: pd.DataFrame, first: SVAR) -> bool:
+    """Whether ``build`` treats other series differently: noise, random walks, or noise's changes (for long lags).
+
+    A choice among a few settings, such as an order by a criterion, can be the same in all the windows that are checked.
+    """
+    own = [name for name in part if str(name) in first.structure.observations]
+    noise = np.random.default_rng(0).standard_normal((len(part), len(own)))
+    for values in (noise, noise.cumsum(axis=0), np.diff(noise, axis=0, prepend=0)):
+        probe = part.copy()
+        probe[own] = values
+        try:
+            with as_window(), quietly():
+                model = build(probe)
+        except Exception:  # whatever it minds, it looks at the values
+            return True
+        cut = _cutter(probe, first)
+        if cut is None or not _is_like(model, first) or not _agree(cut(slice(0, len(part))), _of(model.data)):
+            return True
+    return False
 
 
 def _is_like(model: Any, first: SVAR) -> bool:

@@ -39,8 +39,9 @@ def rolling(
 
     An `SVAR` with a `Flat` or `ConjugateMinnesota` prior, no foreign block and no weights needs no sampler: its
     posteriors are exact, and 250 draws in each of four chains are made when an output needs them. If ``build`` passes
-    the data on unchanged and with the same settings, in a set of windows that cover all the dates, it is not called for
-    the others. Any other model is sampled on each window, and its system at the window's last date is kept.
+    the data on unchanged and with the same settings, in a set of windows that cover all the dates and in three of
+    simulated series, it is not called for the others. Any other model is sampled on each window, and its system at the
+    window's last date is kept.
 
     Parameters
     ----------
@@ -85,7 +86,7 @@ def rolling(
 
     first: Any = model_at(0)
     exact = not isinstance(data, Panel) and sampling.get("method") in (None, "gibbs") and is_exact(first)
-    found = exact_windows(model_at, data, spans, first, sampling) if exact else None
+    found = exact_windows(build, model_at, data, spans, first, sampling) if exact else None
     posterior, structure = found or _sampled(model_at, ends, sampling, progress)
 
     opening = first.structure.observations.iloc[: structure.lags]
