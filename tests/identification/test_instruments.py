@@ -6,6 +6,10 @@ import pytest
 from scipy import linalg, stats
 
 import macrosvar as ms
+from macrosvar.identification.search.candidates import Search
+from macrosvar.identification.search.plan import prepare
+from macrosvar.identification.search.weights import log_weights
+from macrosvar.results.fit import systems_of
 from tests.helpers import simulated_var
 
 DATA = simulated_var(80)
@@ -72,6 +76,22 @@ def test_an_instrument_pins_its_shock_and_leaves_the_others_to_the_signs(fit, po
     ours, proxy = impacts(fit.identify(scheme, seed=1)), impacts(fit.identify(ms.Proxy(Z["z"])))
     assert (ours[:, 1, 0] > 0).all()
     assert min(stats.ks_2samp(ours[:, i, 1], proxy[:, i, 0]).pvalue for i in range(3)) > 1e-3
+
+
+def test_a_zero_beside_an_instrument_is_weighed_by_what_the_instrument_leaves(fit):
+    """The zero's gradient in A0 is as long as c's sd times the impacts; among the free directions, as the sd left."""
+    shocks = ms.Shock("z", ms.Instrument(Z["z"])), ms.Shock("other", ms.Response("b", "+"), ms.Response("c", 0))
+    systems, scales = systems_of(fit), np.array([0.5, 1.0, 3.0])
+    plan, frames, _ = prepare(shocks, systems)
+    found = Search(plan, frames.rows, np.random.SeedSequence(0)).run(1)
+    found = found.take(found.attempt == 0)
+    roots = np.linalg.cholesky(fit["covariance"].draws.to_numpy()[found.source])
+    pinned, other = (roots @ frames.basis[found.source] @ found.directions).transpose(2, 0, 1)
+    left = 1 - pinned[:, 2] ** 2 / (roots[:, 2] ** 2).sum(axis=1)
+    expected = np.log(np.linalg.norm(other / scales, axis=1) / np.sqrt(left))
+    assert len(found.source) == 1000
+    assert np.abs(other[:, 2]).max() < 1e-10
+    assert np.ptp(log_weights(plan, systems, frames, found, scales) - expected) < 1e-8
 
 
 def test_a_bound_on_the_correlation_cuts_the_uniform_rotations(point):
