@@ -198,5 +198,7 @@ def _with_timestamps(group: xr.Dataset) -> xr.Dataset:
 
 def _with_periods(group: xr.Dataset) -> xr.Dataset:
     dated = {name: array.attrs["frequency"] for name, array in group.coords.items() if "frequency" in array.attrs}
-    group = group.drop_encoding()
+    group.encoding = {}
+    for variable in group.variables.values():  # drop_encoding copies the draws in older versions of xarray
+        variable.encoding = {}
     return group.assign_coords({name: group.get_index(name).to_period(frequency) for name, frequency in dated.items()})
