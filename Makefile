@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FAST := -n auto --dist loadfile -m 'not slow and not whole'
 NEWEST ?= python3.13
 
-.PHONY: demo test test-slow test-lowest test-newest lint docs bench
+.PHONY: demo test test-whole test-slow test-lowest test-newest lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/macrosvar demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest $(FAST)
+
+test-whole: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --dist loadfile -m 'whole and not slow'
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --dist loadfile -m slow
@@ -19,12 +23,12 @@ test-lowest: $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(VENV)/lowest
 	$(BIN)/uv pip compile --quiet --python $(VENV)/lowest --resolution lowest-direct pyproject.toml > $(VENV)/lowest.txt
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --constraint $(VENV)/lowest.txt --editable '.[dev]'
-	$(VENV)/lowest/bin/pytest -n auto --dist loadfile $(TESTS)
+	$(VENV)/lowest/bin/pytest $(FAST)
 
 test-newest: $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(NEWEST) $(VENV)/newest
 	$(BIN)/uv pip install --quiet --python $(VENV)/newest --editable '.[dev]'
-	$(VENV)/newest/bin/pytest -n auto --dist loadfile $(TESTS)
+	$(VENV)/newest/bin/pytest $(FAST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,9 @@ import pytest
 
 matplotlib.use("Agg")
 
+# The files that run whole programs, which `make test` leaves to `make test-whole`.
+WHOLE = {f"test_{name}" for name in ("docs", "notebooks", "studies", "findings", "every_model", "every_combination")}
+
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, so its processes share their programs for the length of one run."""
@@ -18,6 +21,12 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="macrosvar-compiled-")
         config.add_cleanup(folder.cleanup)
         os.environ["MACROSVAR_CACHE"] = folder.name
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem in WHOLE:
+            item.add_marker(pytest.mark.whole)
 
 
 @pytest.fixture(scope="session")
