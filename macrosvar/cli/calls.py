@@ -50,7 +50,7 @@ def arguments_of(function: Callable[..., Any], table: Any, supplied: Collection[
     return {key: _converted(value, str(parameters[key].annotation)) for key, value in table.items()}
 
 
-def callable_named(name: Any) -> Any:
+def callable_named(name: object) -> Any:
     """A public class, one of its alternative constructors, a source of data or a NumPyro distribution."""
     if name in (*_SOURCES, *_SOURCES_SIMULATED):
         return functools.reduce(getattr, name.split("."), ms)
@@ -120,7 +120,7 @@ class Builder:
             return function(*bound.args, **bound.kwargs)
 
 
-def _converted(value: Any, annotation: str) -> Any:
+def _converted(value: object, annotation: str) -> Any:
     """TOML has no tuples, and its dates are not text."""
     if isinstance(value, list) and "tuple" in annotation and "Sequence" not in annotation:
         return tuple(value)

@@ -107,7 +107,7 @@ class Model(Runnable, metaclass=_Noting):
         """The arguments are a subclass's."""
         return super().__new__(cls)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name != "data" and "_built" in vars(self) and name in inspect.signature(type(self)).parameters:
             kind = type(self).__name__
             warn(f"Setting {name} has no effect on a model that is built. Make another: {kind}(..., {name}=...).")

@@ -18,7 +18,7 @@ from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.units import FRACTION, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.directions import Directions, Piece
-from macrosvar.outputs.requests import at_dates, memberships
+from macrosvar.outputs.requests import Date, Dates, Grouping, at_dates, memberships
 from macrosvar.storage.tables import latex, write_csv, write_excel
 from macrosvar.structure.labels import Labels, Selection
 from macrosvar.structure.origin import Origin
@@ -64,7 +64,7 @@ class Connectedness(ShownAsTable):
         """The mean of `from_others`: the connectedness index."""
         return self.shares.with_draws(self.from_others.draws.mean("response").rename("total connectedness"), FRACTION)
 
-    def table(self, date: Any = None) -> pd.DataFrame:
+    def table(self, date: Date | None = None) -> pd.DataFrame:
         """Posterior means in percent, with the margins; the total is where ``to others`` meets ``from others``.
 
         With several dates it is their mean, unless ``date`` picks one.
@@ -79,7 +79,7 @@ class Connectedness(ShownAsTable):
         table.attrs["unit"] = "percent"
         return table
 
-    def plot(self, date: Any = None) -> "Figure":
+    def plot(self, date: Date | None = None) -> "Figure":
         """The shares between different members as a heat map, beside each one's net connectedness."""
         from macrosvar.plots.systems import connectedness_map
 
@@ -102,7 +102,7 @@ class Connectedness(ShownAsTable):
         cells = self.table().map(lambda value: "" if np.isnan(value) else f"${value:z.{digits}f}$")
         return latex(cells.rename_axis(index=None), "Posterior means, in percent.", path)
 
-    def _means(self, date: Any) -> xr.DataArray:
+    def _means(self, date: Date | None) -> xr.DataArray:
         means = statistics_of(self.shares, 0.68).sel(statistic="mean", drop=True)
         if date is not None:
             if "date" not in means.dims:
@@ -131,7 +131,7 @@ def connectedness(
     source: Int[np.ndarray, " draw"],
     horizon: int,
     by: str | Mapping[str, Selection] | None,
-    date: Any,
+    date: Dates,
 ) -> Connectedness:
     """See `Fit.connectedness`."""
     systems, dates = at_dates(posterior, date)
@@ -170,7 +170,7 @@ def identified_connectedness(
     return _tabulated(names, found.source.shape[1], dates, piece, origin)
 
 
-def _request(systems: Systems, horizon: int, by: Any) -> tuple[Labels, tuple[int, np.ndarray], int]:
+def _request(systems: Systems, horizon: int, by: Grouping) -> tuple[Labels, tuple[int, np.ndarray], int]:
     """The groups, the last arguments of `_connectedness`, and the numbers that it holds."""
     variables = systems.structure.variables
     names, members = memberships(variables, by, "rest")

@@ -16,14 +16,14 @@ from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.outputs.directions import Directions
 from macrosvar.outputs.explosions import warn_if_swamped
-from macrosvar.outputs.requests import memberships
+from macrosvar.outputs.requests import Dates, Grouping, memberships
 from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History
 
 
 def historical_decomposition(
-    found: Directions, responses: Selection | None, shocks: Selection | None, dates: Any, by: Any
+    found: Directions, responses: Selection | None, shocks: Selection | None, dates: Dates, by: Grouping
 ) -> Estimate:
     """See `Shocks.historical_decomposition`."""
     systems, variables, columns = found.systems.at("history"), found.variables, found.columns(shocks)
@@ -35,7 +35,7 @@ def historical_decomposition(
     parts = Labels([*names, *(f"{name} (not a shock)" if name in names else name for name in others)], "shock")
     kept = np.array(chosen_dates(structure.dates, dates))
 
-    def values(*_: Any) -> Float[np.ndarray, "draw date response part"]:
+    def values(*_: object) -> Float[np.ndarray, "draw date response part"]:
         directions = found.taken(slice(None), columns).swapaxes(0, 1)
         floats = 2 * len(structure.dates) * len(variables) * len(parts) + directions[0].size
         shared = groups, remainder, kept, np.array(rows)
@@ -53,7 +53,7 @@ def historical_decomposition(
     return warn_if_swamped(result, found.systems, ["average" if structure.form.drifts() else -1], "date", kept.max())
 
 
-def counterfactual(found: Directions, without: Selection, during: Any, responses: Selection | None) -> Estimate:
+def counterfactual(found: Directions, without: Selection, during: Dates, responses: Selection | None) -> Estimate:
     """See `Shocks.counterfactual`."""
     if without is None:
         raise SpecificationError('Name the shocks to switch off, as in without="policy".')
@@ -62,7 +62,7 @@ def counterfactual(found: Directions, without: Selection, during: Any, responses
     _require_history(found, columns, "A counterfactual")
     off = np.isin(np.arange(len(structure.dates)), chosen_dates(structure.dates, during))
 
-    def values(*_: Any) -> Float[np.ndarray, "draw date response"]:
+    def values(*_: object) -> Float[np.ndarray, "draw date response"]:
         directions = found.taken(slice(None), columns).swapaxes(0, 1)
         floats = 3 * len(off) * len(variables) + directions[0].size
         return np.asarray(systems.map(_without, found.source[0], (directions,), (off, np.array(rows)), floats=floats))
@@ -103,7 +103,7 @@ def _require_history(found: Directions, columns: list[int], what: str) -> None:
         )
 
 
-def _groups(found: Directions, columns: list[int], by: Any) -> tuple[Labels, Float[np.ndarray, "shock group"]]:
+def _groups(found: Directions, columns: list[int], by: Grouping) -> tuple[Labels, Float[np.ndarray, "shock group"]]:
     """A shock with a plain name belongs to the country and the series of its own variable."""
     labels = found.shocks.take(columns)
     if by is None or isinstance(by, Mapping):

@@ -13,6 +13,7 @@ from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.selection import chosen_dates
 from macrosvar.identification.scheme import Own
+from macrosvar.outputs.requests import Dates
 from macrosvar.structure.labels import Label, Labels, Selection, as_label, display
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.solved import solved
@@ -100,7 +101,7 @@ class Directions:
             )
         return self.variables.position(variable)
 
-    def chosen_dates(self, dates: Any) -> list[int]:
+    def chosen_dates(self, dates: Dates) -> list[int]:
         if dates is None or (isinstance(dates, str) and dates == "all"):
             return list(range(len(self.whens)))
         if not self.by_date:

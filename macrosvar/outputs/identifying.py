@@ -9,7 +9,7 @@ from macrosvar.errors import ConvergenceWarning, IdentificationError, Specificat
 from macrosvar.identification.recursive import AsSampled
 from macrosvar.identification.scheme import Identified, Scheme
 from macrosvar.outputs.directions import AS_SAMPLED, Directions
-from macrosvar.outputs.requests import whens
+from macrosvar.outputs.requests import Dates, whens
 from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.structure.systems import Systems
@@ -18,7 +18,7 @@ _FEW_DISTINCT = 100
 
 
 def identify(
-    systems: Systems, scheme: Scheme | None, draws: int | None, seed: int, date: Any, progress: bool
+    systems: Systems, scheme: Scheme | None, draws: int | None, seed: int, date: Dates, progress: bool
 ) -> Directions:
     """See `Fit.identify`."""
     if scheme is not None and not isinstance(scheme, Scheme):

@@ -1,7 +1,8 @@
 """What a user asks of an output, checked and turned into positions: dates, horizons, sums and groups."""
 
+import datetime
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,12 @@ from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.systems import Systems, When
 
+Date: TypeAlias = str | int | pd.Period | datetime.date | np.datetime64
+Dates: TypeAlias = Date | Iterable[Date] | slice | None  # the text may also be "all" or "average"
+Grouping: TypeAlias = str | Mapping[str, Selection] | None
 
-def whens(structure: Structure, date: Any) -> tuple[tuple[When, ...], bool]:
+
+def whens(structure: Structure, date: Dates) -> tuple[tuple[When, ...], bool]:
     """The dates to identify at, and whether results get a date dimension."""
     if not structure.form.drifts():
         if date is not None and not (isinstance(date, str) and date == "average"):
@@ -47,7 +52,7 @@ def names_of(variables: Labels, rows: list[int], chosen: Bool[np.ndarray, " resp
 
 
 def memberships(
-    labels: Labels, by: Any, rest: str, homes: Sequence[Label] | None = None
+    labels: Labels, by: Grouping, rest: str, homes: Sequence[Label] | None = None
 ) -> tuple[Labels, Float[np.ndarray, "label group"]]:
     """Groups that hold each label once: itself (None), the ``"country"`` or ``"series"`` of its home, or as named."""
     if by is None:
@@ -70,7 +75,7 @@ def memberships(
     return (Labels([*order, rest], "group"), matrix) if None in owners else (Labels(order, "group"), matrix[:, :-1])
 
 
-def at_dates(systems: Systems, date: Any) -> tuple[list[Systems], pd.Index | None]:
+def at_dates(systems: Systems, date: Dates) -> tuple[list[Systems], pd.Index | None]:
     """The systems at each date asked for, and the dates if results get a dimension for them."""
     chosen, by_date = whens(systems.structure, date)
     dates = systems.structure.dates[list(chosen)] if by_date else None

@@ -1,7 +1,6 @@
 """Responses to shocks and to exogenous series."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.directions import NO_IMPACT, Directions
 from macrosvar.outputs.explosions import warn_if_swamped
-from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons, names_of
+from macrosvar.outputs.requests import Dates, at_dates, cumulated, kept_horizons, names_of
 from macrosvar.outputs.scaling import Scale, Scaling, Size
 from macrosvar.structure.labels import Labels, Selection
 from macrosvar.structure.systems import Systems
@@ -25,7 +24,7 @@ def irf(
     kept: Int[np.ndarray, " kept"],
     responses: Selection | None,
     shocks: Selection | None,
-    dates: Any,
+    dates: Dates,
     size: Size,
     cumulative: bool | Selection,
     scale: Scale = "draw",
@@ -107,7 +106,7 @@ def exogenous_responses(
     responses: Selection | None,
     permanent: bool,
     cumulative: bool | Selection,
-    date: Any,
+    date: Dates,
 ) -> Estimate:
     """See `Fit.exogenous_responses`."""
     structure = posterior.structure

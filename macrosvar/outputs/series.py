@@ -1,7 +1,5 @@
 """Each shock's values over the sample, and its structural equation."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -14,6 +12,7 @@ from macrosvar.estimates.units import measured
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.outputs.directions import NO_IMPACT, Directions
+from macrosvar.outputs.requests import Dates
 from macrosvar.structure.labels import Label, Selection
 from macrosvar.structure.systems import History
 
@@ -38,7 +37,7 @@ def series(found: Directions, shocks: Selection | None) -> Estimate:
     return sourced(draws, found.origin(found.chosen_dates(None)))
 
 
-def equation(found: Directions, shock: Label, variable: Label | None, dates: Any) -> Estimate:
+def equation(found: Directions, shock: Label, variable: Label | None, dates: Dates) -> Estimate:
     """See `Shocks.equation`."""
     column = found.shocks.position(shock)
     left = found.own_position(column, "variable=") if variable is None else found.variables.position(variable)

@@ -1,7 +1,7 @@
 """The largest root of each draw, and how many draws are explosive."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.stability import companion, largest_root
 from macrosvar.outputs import requests
+from macrosvar.outputs.requests import Dates
 from macrosvar.structure.systems import Systems, When
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ _DOUBT = 2e-3  # roots this near the limit are settled by an eigendecomposition
 class StabilityError(MacroSVARError):
     """Trimming would leave no draw. ``fit`` is the fit, with all its draws."""
 
-    def __init__(self, message: str, fit: Any = None) -> None:
+    def __init__(self, message: str, fit: object = None) -> None:
         super().__init__(message)
         self.fit = fit
 
@@ -69,7 +70,7 @@ class Stability:
         return f"{text}; the median largest root is {float(roots.median()):.3f}"
 
 
-def stability(systems: Systems, drift: bool, limit: float, date: Any, draws: int | None) -> Stability:
+def stability(systems: Systems, drift: bool, limit: float, date: Dates, draws: int | None) -> Stability:
     """See `Fit.stability`. ``drift`` says whether the roots depend on the date."""
     limit, (whens, by_date) = check_number("limit", limit, above=0), _root_dates(systems, drift, date)
     wanted = (FEW_DRAWS if len(whens) > 1 else len(systems)) if draws is None else check_count("draws", draws)
@@ -80,7 +81,7 @@ def stability(systems: Systems, drift: bool, limit: float, date: Any, draws: int
     return Stability(sourced(roots, systems.origin.drawn(source)), limit)
 
 
-def stable_draws(systems: Systems, drift: bool, limit: float, date: Any, fit: object) -> Int[np.ndarray, " draw"]:
+def stable_draws(systems: Systems, drift: bool, limit: float, date: Dates, fit: object) -> Int[np.ndarray, " draw"]:
     """The draws that `Fit.trim` keeps."""
     kept = np.arange(len(systems))
     for when in _root_dates(systems, drift, date)[0]:
@@ -96,7 +97,7 @@ def stable_draws(systems: Systems, drift: bool, limit: float, date: Any, fit: ob
     return kept
 
 
-def _root_dates(systems: Systems, drift: bool, date: Any) -> tuple[list[When], bool]:
+def _root_dates(systems: Systems, drift: bool, date: Dates) -> tuple[list[When], bool]:
     """Where to take the roots, and whether they get a date dimension."""
     if not drift:
         if date is not None and not (isinstance(date, str) and date in ("all", "average")):

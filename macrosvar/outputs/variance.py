@@ -1,7 +1,5 @@
 """Shares of the forecast-error variance."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,7 +9,7 @@ from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.units import FRACTION, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.directions import Directions
-from macrosvar.outputs.requests import cumulated, names_of
+from macrosvar.outputs.requests import Dates, cumulated, names_of
 from macrosvar.structure.labels import Labels, Selection
 
 
@@ -20,7 +18,7 @@ def fevd(
     kept: Int[np.ndarray, " kept"],
     responses: Selection | None,
     shocks: Selection | None,
-    dates: Any,
+    dates: Dates,
     normalize: bool,
     cumulative: bool | Selection = False,
 ) -> Estimate:

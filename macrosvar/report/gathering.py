@@ -18,6 +18,7 @@ from macrosvar.identification.scheme import evenly
 from macrosvar.models.network import NetworkFit
 from macrosvar.models.network.similarity import by_year
 from macrosvar.outputs.connectedness import Connectedness
+from macrosvar.outputs.requests import Dates
 from macrosvar.outputs.scaling import Size
 from macrosvar.report.views import Regions, View, joined, spaced, summarized
 from macrosvar.results.fit import Fit
@@ -40,7 +41,7 @@ class Request:
     horizon: int
     shocks: Selection | None
     responses: Selection | None
-    dates: Any
+    dates: Dates
     size: Size
     cumulative: bool | Selection
     regions: Regions | None

@@ -69,7 +69,7 @@ def write_report(
         temporary.write_text(page, encoding="utf-8")
 
 
-def _sections(result: Any, heading: str, horizon: int) -> Iterator[tuple[str, list[Item]]]:
+def _sections(result: object, heading: str, horizon: int) -> Iterator[tuple[str, list[Item]]]:
     """Headings with their plain items. A fit or a set of shocks unfolds into sections of its own."""
     if isinstance(result, Mapping):
         for name, value in result.items():
@@ -117,7 +117,7 @@ def _parts(item: Item) -> Iterator[Part]:
         raise SpecificationError(f"A report takes results, figures, tables and text, not {type(item).__name__}.")
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     """Three significant digits, and whole numbers in full."""
     if not isinstance(value, float | int | np.number) or isinstance(value, bool):
         return "" if value is None else str(value)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import UInt8
 
 
-def is_shipped(code: Any) -> bool:
+def is_shipped(code: object) -> bool:
     """Whether a class or a function is macrosvar's own, and so is there in every process."""
     return str(getattr(code, "__module__", None)).startswith("macrosvar.")
 

@@ -19,6 +19,7 @@ from macrosvar.estimates.summary import DEFAULT_PROB, STATISTICS, statistics
 from macrosvar.estimates.units import in_units_of, measured
 from macrosvar.identification.scheme import Scheme
 from macrosvar.outputs.identifying import identify
+from macrosvar.outputs.requests import Dates
 from macrosvar.outputs.stability import LIMIT, quick_count, stable_draws
 from macrosvar.results.continuation import Continuation, is_shipped
 from macrosvar.results.exporting import for_arviz
@@ -115,7 +116,7 @@ class Fit(SystemOutputs, ShownAsText):
         scheme: Scheme | None = None,
         draws: int | None = None,
         seed: int = 0,
-        date: Any = None,
+        date: Dates = None,
         *,
         progress: bool = False,
     ) -> Shocks[Self]:
@@ -149,7 +150,7 @@ class Fit(SystemOutputs, ShownAsText):
             raise SpecificationError("This fit does not hold the state of its chains, so they cannot go on.")
         return self._continuation.extend(self, draws, model, progress, checkpoint)
 
-    def trim(self, limit: float = LIMIT, *, date: Any = None) -> Self:
+    def trim(self, limit: float = LIMIT, *, date: Dates = None) -> Self:
         """A new fit of the draws whose largest root is under ``limit``, as one chain that cannot be extended.
 
         ``trim(1)`` drops every explosive draw. If the roots drift, a draw must pass at every ``date``; the choices are

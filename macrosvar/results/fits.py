@@ -1,6 +1,6 @@
 """The fits of many models, side by side."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -34,7 +34,7 @@ class Fits(Mapping[Any, Fit], ShownAsText):
     def __init__(self, fits: Mapping[Any, Fit], errors: Mapping[Any, Exception]) -> None:
         self._fits, self.errors = dict(fits), dict(errors)
 
-    def __getitem__(self, name: Any) -> Fit:
+    def __getitem__(self, name: Hashable) -> Fit:
         if name in self.errors:
             raise _NoFit(f"{name!r} has no fit. {self.errors[name]}") from self.errors[name]
         if name not in self._fits:
@@ -96,5 +96,5 @@ class Fits(Mapping[Any, Fit], ShownAsText):
         return "\n".join([f"Fits of {len(self)} of {len(lines)} models", *lines])
 
 
-def _flat(name: Any) -> Any:
+def _flat(name: Hashable) -> Hashable:
     return ", ".join(map(str, name)) if isinstance(name, tuple) else name

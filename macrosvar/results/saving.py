@@ -167,7 +167,7 @@ def _read_shocks(group: xr.Dataset) -> Callable[[Systems], Directions]:
     return lambda systems: Directions(systems, *first, *rest, *later)
 
 
-def _to_json(value: Any) -> str:
+def _to_json(value: object) -> str:
     return json.dumps(
         value, default=lambda item: item.tolist() if isinstance(item, np.generic | np.ndarray) else str(item)
     )

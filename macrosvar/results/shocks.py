@@ -16,7 +16,7 @@ from macrosvar.outputs.connectedness import Connectedness, identified_connectedn
 from macrosvar.outputs.directions import Directions
 from macrosvar.outputs.forecasting.conditions import Paths, Softness
 from macrosvar.outputs.forecasting.forecasts import scenario
-from macrosvar.outputs.requests import kept_horizons
+from macrosvar.outputs.requests import Dates, kept_horizons
 from macrosvar.outputs.responses import irf, median_target
 from macrosvar.outputs.series import equation, series
 from macrosvar.outputs.variance import fevd
@@ -104,7 +104,7 @@ class Shocks(ShownAsText, Generic[F]):
         *,
         responses: Selection | None = None,
         shocks: Selection | None = None,
-        dates: Any = None,
+        dates: Dates = None,
         horizons: int | Iterable[int] | slice | None = None,
         size: float | Mapping[Label, float] | Literal["unit"] | None = None,
         cumulative: bool | Selection = False,
@@ -141,7 +141,7 @@ class Shocks(ShownAsText, Generic[F]):
         *,
         responses: Selection | None = None,
         shocks: Selection | None = None,
-        dates: Any = None,
+        dates: Dates = None,
         horizons: int | Iterable[int] | slice | None = None,
         normalize: bool = False,
         cumulative: bool | Selection = False,
@@ -160,7 +160,7 @@ class Shocks(ShownAsText, Generic[F]):
         *,
         responses: Selection | None = None,
         shocks: Selection | None = None,
-        dates: Any = None,
+        dates: Dates = None,
         by: Literal["country", "series"] | Mapping[str, Selection] | None = None,
     ) -> Estimate:
         """The data as a sum over ``shock``, with dimensions ``draw, date, response, shock``.
@@ -178,7 +178,9 @@ class Shocks(ShownAsText, Generic[F]):
         """
         return decomposition.historical_decomposition(self._found, responses, shocks, dates, by)
 
-    def counterfactual(self, without: Selection, *, during: Any = None, responses: Selection | None = None) -> Estimate:
+    def counterfactual(
+        self, without: Selection, *, during: Dates = None, responses: Selection | None = None
+    ) -> Estimate:
         """The data as they would have been without some shocks, by ``draw, date, response``. It plots over the data.
 
         Every other shock, the first lags and the exogenous series stay as they were, and so do the coefficients.
@@ -237,7 +239,7 @@ class Shocks(ShownAsText, Generic[F]):
         """
         return series(self._found, shocks)
 
-    def equation(self, shock: Label, variable: Label | None = None, *, dates: Any = None) -> Estimate:
+    def equation(self, shock: Label, variable: Label | None = None, *, dates: Dates = None) -> Estimate:
         """The ψ of ``variable_t = Σ_j ψ_j y_jt + lags + σ shock_t``, such as a policy rule, by ``regressor``.
 
         ``variable`` is by default the shock's own: see ``size`` in `irf`.
@@ -336,7 +338,7 @@ def directions_of(shocks: Shocks[F]) -> Directions:
     return shocks._found  # noqa: SLF001 - the package's one way in, so that it need not be public
 
 
-def _figure(value: Any) -> str:
+def _figure(value: object) -> str:
     """Four significant digits, and large numbers in full."""
     if not isinstance(value, numbers.Real):
         return str(value)

@@ -18,7 +18,7 @@ from macrosvar.outputs.forecasting import forecasts
 from macrosvar.outputs.forecasting.conditions import Paths, Softness
 from macrosvar.outputs.forecasting.replication import Replications, replicate
 from macrosvar.outputs.identifying import identify
-from macrosvar.outputs.requests import at_dates, cumulated, kept_horizons
+from macrosvar.outputs.requests import Dates, at_dates, cumulated, kept_horizons
 from macrosvar.outputs.responses import exogenous_responses
 from macrosvar.outputs.robust import RobustBounds, robust_bounds
 from macrosvar.outputs.stability import LIMIT, Stability, stability
@@ -77,7 +77,7 @@ class SystemOutputs:
         horizon: int = 10,
         *,
         by: Literal["country", "series"] | Mapping[str, Selection] | None = None,
-        date: Any = None,
+        date: Dates = None,
         draws: int | None = None,
         scheme: Scheme | None = None,
         seed: int = 0,
@@ -109,7 +109,7 @@ class SystemOutputs:
         responses: Selection | None = None,
         permanent: bool = False,
         cumulative: bool | Selection = False,
-        date: Any = None,
+        date: Dates = None,
         draws: int | None = None,
     ) -> Estimate:
         """Responses to a rise of one unit in each exogenous series, with the dimensions of `Shocks.irf`.
@@ -134,7 +134,7 @@ class SystemOutputs:
         shocks: Selection | None = None,
         horizons: int | Iterable[int] | slice | None = None,
         cumulative: bool | Selection = False,
-        date: Any = None,
+        date: Dates = None,
         draws: int = 500,
         sweeps: int = 60,
         seed: int = 0,
@@ -159,7 +159,7 @@ class SystemOutputs:
         wanted = kept_horizons(horizon, horizons), rows, cumulated(variables, rows, cumulative), shocks
         return robust_bounds(systems[0], source, scheme, *wanted, check_count("sweeps", sweeps), seed)
 
-    def stability(self, limit: float = LIMIT, *, date: Any = None, draws: int | None = None) -> Stability:
+    def stability(self, limit: float = LIMIT, *, date: Dates = None, draws: int | None = None) -> Stability:
         """The largest modulus of the companion roots, and the share of draws in which it reaches ``limit``.
 
         Parameters

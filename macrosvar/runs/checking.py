@@ -1,5 +1,6 @@
 """The warnings that follow a run."""
 
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -38,7 +39,7 @@ def check_convergence(model: Runnable, fit: Fit, prefix: str = "") -> None:
         warn_unless_converged(_watched(model, fit), densities, prefix)
 
 
-def settings_of(attrs: Any) -> Settings:
+def settings_of(attrs: Mapping[str, Any]) -> Settings:
     return Settings(*(attrs[field.name] for field in fields(Settings)))
 
 

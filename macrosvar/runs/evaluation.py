@@ -16,6 +16,7 @@ from macrosvar.data.panel import Panel
 from macrosvar.data.windows import as_window
 from macrosvar.errors import SpecificationError, check_count, warn
 from macrosvar.outputs.forecasting.scores import ForecastScores, scores
+from macrosvar.outputs.requests import Date
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.runs import workers
 from macrosvar.runs.checking import check_convergence
@@ -29,8 +30,8 @@ from macrosvar.structure.labels import Selection
 def evaluate_forecasts(
     build: Callable[[Any], Runnable],
     data: pd.DataFrame | Panel,
-    start: Any,
-    end: Any = None,
+    start: Date,
+    end: Date | None = None,
     *,
     horizon: int = 1,
     every: int = 1,

@@ -98,7 +98,7 @@ class _Batch:
         return waiting
 
     def spread(self, executor: Any, waiting: Mapping[Any, Fit | None]) -> None:
-        pending: dict[Future[Any], tuple[Any, Callable[[], Fit]]] = {}
+        pending: dict[Future[Any], tuple[Hashable, Callable[[], Fit]]] = {}
         try:
             for name, earlier in waiting.items():
                 try:
@@ -112,7 +112,7 @@ class _Batch:
             for future in pending:
                 future.cancel()
 
-    def finish(self, name: Any, result: Callable[[], Fit]) -> None:
+    def finish(self, name: Hashable, result: Callable[[], Fit]) -> None:
         run = self.kept[name]
         try:
             self.fits[name] = fit = run.adopted(result())
@@ -131,7 +131,7 @@ class _Batch:
             warn(f"{name}: The fit is in the result, but was not saved. {error}")
         sampling.check_convergence(run.model, fit, f"{name}: ")
 
-    def _fail(self, name: Any, error: Exception) -> None:
+    def _fail(self, name: Hashable, error: Exception) -> None:
         self.errors[name] = error
         self.bar.update()
 

@@ -9,6 +9,7 @@ import numpy as np
 from macrosvar.errors import quietly
 from macrosvar.identification.scheme import Scheme
 from macrosvar.outputs.identifying import identify
+from macrosvar.outputs.requests import Dates
 from macrosvar.structure.form import Structure
 from macrosvar.structure.systems import Systems
 
@@ -31,7 +32,7 @@ class _Undrawn(Systems):
 
 
 def check_scheme(
-    structure: Structure, scheme: Scheme | None, draws: Any = None, seed: Any = 0, date: Any = None
+    structure: Structure, scheme: Scheme | None, draws: int | None = None, seed: int = 0, date: Dates = None
 ) -> None:
     """Raise what `Fit.identify` would before it first looks at a draw: an unknown label or date, a contradiction."""
     with quietly(), suppress(_NeedsDrawsError, KeyError):

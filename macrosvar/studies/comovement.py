@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import macrosvar as ms
+from macrosvar.models.panel_svar.fit import StructuralFit
 from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence
 
 SERIES = ["output_gap", "inflation", "rate", "reer_growth"]
@@ -132,7 +133,7 @@ def variations(inputs: Inputs) -> Iterator[tuple[str, dict[str, Any]]]:
             yield f"channel: {channel}", {"panel": wider, "equations": paper(channel=channel)}
 
 
-def foreign_shares(fit: Any) -> ms.Estimate:
+def foreign_shares(fit: StructuralFit) -> ms.Estimate:
     """The share of each rate's forecast variance that is due to other countries' shocks."""
     draws = min(fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"], 10_000)
     shares: ms.Estimate = fit.fevd_by_origin(responses={"series": "rate"}, horizons=HORIZONS, by="origin", draws=draws)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import macrosvar as ms
+from macrosvar.report.page import Item
 from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence
 
 EURO = ["AT", "BE", "DE", "ES", "FI", "FR", "GR", "IE", "IT", "NL", "PT"]
@@ -107,7 +108,7 @@ def analyse(options: Options) -> Analysis:
     panel, weights, aggregates, sizes, notes = load(options)
     lags, factors = (2, 3) if options.quick or options.simulated else (4, min(10, len(panel.variables) // 2))
     run: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2, "thin": 1} if options.quick else {}
-    sections: dict[str, list[Any]] = {}
+    sections: dict[str, list[Item]] = {}
     impacts: dict[tuple[str, str], ms.Estimate] = {}
     for name, prior in list(PRIORS.items())[: 2 if options.quick else None]:
         model = ms.FactorGVAR(
@@ -134,13 +135,13 @@ def identified(fit: ms.Fit, surprises_only: bool) -> ms.Shocks:
         return fit.identify(scheme(surprises_only))
 
 
-def describe(fit: Any, shocks: dict[str, ms.Shocks], others: list[str]) -> dict[str, list[Any]]:
+def describe(fit: Any, shocks: dict[str, ms.Shocks], others: list[str]) -> dict[str, list[Item]]:
     """The figures and tables of one fit."""
     whole, alone = (shocks[signs] for signs in SCHEMES)
     signed = [name for names in BANKS.values() for name in names[2:]]
     parts: dict[str, Any] = {"Aggregates": signed + others, "Share prices": {"series": "eq"}}
     responses = {title: whole.irf(24, responses=chosen) for title, chosen in parts.items()}
-    sections: dict[str, list[Any]] = {}
+    sections: dict[str, list[Item]] = {}
     for kind in SIGNS:
         sections[f"{kind.capitalize()} shocks"] = [
             one.sel(shock=f"Fed {kind}").plot(

@@ -13,6 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import macrosvar as ms
+from macrosvar.report.page import Item
 from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence, interval
 
 QUICK_COUNTRIES = ["US", "CA", "GB", "DE", "FR", "IT", "ES", "NL", "SE", "JP"]
@@ -145,7 +146,7 @@ def with_decimals(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: table[name].map("{:,.2f}".format) for name in table.filter(like="log_")})
 
 
-def quantiles(fit: Any, number: int, probs: list[float], whose: str) -> list[Any]:
+def quantiles(fit: Any, number: int, probs: list[float], whose: str) -> list[Item]:
     table = fit.quantiles(probs)
     effects = table.index.str.startswith(("direct", "indirect", "total"))
     return [
@@ -156,7 +157,7 @@ def quantiles(fit: Any, number: int, probs: list[float], whose: str) -> list[Any
     ]
 
 
-def averaging(average: Any, number: int, between: list[Any]) -> list[Any]:
+def averaging(average: Any, number: int, between: list[Any]) -> list[Item]:
     """The slides' table of that number, whatever they have next, and their two tables of quantiles."""
     models = average.models(top=5)
     return [
@@ -173,7 +174,7 @@ def averaging(average: Any, number: int, between: list[Any]) -> list[Any]:
     ]
 
 
-def traces(fit: Any, title: str) -> Figure:
+def traces(fit: ms.Fit, title: str) -> Figure:
     """The chains of α, β, ρ and the weights."""
     columns = {"α": fit["alpha"].draws, "β": fit["beta"].draws[:, 0], "ρ": fit["rho"].draws}
     if fit.posterior.sizes["network"] > 1:
@@ -182,7 +183,7 @@ def traces(fit: Any, title: str) -> Figure:
     return fit.estimate(draws).plot(kind="trace", title=title)
 
 
-def common_shocks(spans: dict[str, tuple[Any, Any]]) -> list[Any]:
+def common_shocks(spans: dict[str, tuple[Any, Any]]) -> list[Item]:
     """ρ and the networks' inclusion in each span's averages, without time effects and with them."""
     rows, singles = {}, {}
     for span, (plain, timed) in spans.items():

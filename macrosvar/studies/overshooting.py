@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 import macrosvar as ms
+from macrosvar.report.page import Item
 from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence, interval
 
 COUNTRIES = ["AU", "CA", "NZ", "NO", "SE", "GB"]
@@ -102,7 +103,7 @@ def analyse(options: Options) -> Analysis:
     if ninth is None:
         notes.append(f"There is no column {NINTH}, so the nine-variable model is left out.")
 
-    sections: dict[str, list[Any]] = {"Identification": [RESTRICTIONS]}
+    sections: dict[str, list[Item]] = {"Identification": [RESTRICTIONS]}
     for shock, name, number in (("home_policy", "Domestic", 4), ("us_policy", "US", 2)):
         without = {f"without restriction {number}": responses(relaxed[shock], shock)}
         figure = responses(baseline, shock).plot(compare=without, label="all restrictions")

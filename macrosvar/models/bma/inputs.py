@@ -1,7 +1,7 @@
 """From labelled data to the regression that is averaged: matched rows, absorbed effects, no collinearity."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,9 @@ class Regression(NamedTuple):
     spread: Float[np.ndarray, " always"]
 
 
-def regression(y: Any, x: Any, always: Names, effects: Names) -> Regression:
+def regression(
+    y: pd.Series | np.ndarray | str, x: pd.DataFrame | np.ndarray, always: Names, effects: Names
+) -> Regression:
     """Check the data and reduce them. The arguments are those of `BMA`."""
     target, table = _matched(y, x)
     known = [name for name in table.index.names if name is not None] + list(table.columns)
@@ -77,7 +79,7 @@ def regression(y: Any, x: Any, always: Names, effects: Names) -> Regression:
     )
 
 
-def _matched(y: Any, x: Any) -> tuple[pd.Series, pd.DataFrame]:
+def _matched(y: pd.Series | np.ndarray | str, x: pd.DataFrame | np.ndarray) -> tuple[pd.Series, pd.DataFrame]:
     """y and x with the same rows: by label if both have labels, and otherwise by position."""
     if np.ndim(x) not in (1, 2):
         raise SpecificationError("x must be a table with a row for each observation and a column for each regressor.")

@@ -145,7 +145,7 @@ class BMA:
         """
         return table(results, styled)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if "_space" in vars(self) and name in inspect.signature(type(self)).parameters:
             warn(f"Setting {name} has no effect on a model that is built. Make another: BMA(..., {name}=...).")
         super().__setattr__(name, value)

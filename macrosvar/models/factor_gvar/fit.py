@@ -1,7 +1,6 @@
 """The outputs that only a `FactorGVAR` has."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from macrosvar.kernels.system import LinearSystem, propagate, residuals
 from macrosvar.models.factor_gvar.surprises import membership, surprise_effects, tail_log_ratio
 from macrosvar.models.gvar.base import volatility_paths
 from macrosvar.outputs.adequacy import dic_table
+from macrosvar.outputs.requests import Date
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.stability import GlobalFit
 from macrosvar.runtime.precision import float64
@@ -33,7 +33,7 @@ _COVARIANCE_DRAWS = 1000  # that make up the posterior mean of each date's covar
 class FactorFit(GlobalFit, name="factor_gvar"):
     """The fit of a `FactorGVAR`. ``attrs["banks"]`` lists each central bank's surprises."""
 
-    def covariance(self, date: Any = "average", variables: Selection | None = None) -> Estimate:
+    def covariance(self, date: Date = "average", variables: Selection | None = None) -> Estimate:
         """The errors' covariance in the series' own units, at one date or averaged over all."""
         labels = self._systems.structure.variables
         rows = labels.positions(variables)
@@ -56,7 +56,7 @@ class FactorFit(GlobalFit, name="factor_gvar"):
             values[..., place] = structure.constants["scales"][row] * np.sqrt(values[..., place] + own)
         return volatility_paths(self, rows, values, relative)
 
-    def leakage(self, date: Any = "average") -> Estimate:
+    def leakage(self, date: Date = "average") -> Estimate:
         """The share of each later bank's surprise variance that the shocks of the banks before it explain.
 
         Shocks made from the banks' blocks in turn leave an earlier bank's surprises unmoved by a later bank's
@@ -113,7 +113,7 @@ class FactorFit(GlobalFit, name="factor_gvar"):
             total += z @ z + np.log(2 * np.pi * (np.diagonal(root) * scales[seen]) ** 2).sum()
         return float(total)
 
-    def _at(self, date: Any) -> Systems:
+    def _at(self, date: Date) -> Systems:
         if isinstance(date, str) and date == "average":
             return self._systems.at("average")
         if date == "all" if isinstance(date, str) else isinstance(date, Iterable | slice):

@@ -12,13 +12,16 @@ from macrosvar.data.dates import between
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, warn
+from macrosvar.outputs.requests import Date
 
 Outcome: TypeAlias = pd.DataFrame | pd.Series | Panel
 Regressors: TypeAlias = pd.DataFrame | pd.Series | Panel | Mapping[str, pd.DataFrame | pd.Series] | None
 Networks: TypeAlias = Mapping[str, Weights | pd.DataFrame] | Weights | pd.DataFrame
 
 
-def labelled_sample(y: Outcome, x: Regressors, networks: Networks, lagged: bool, start: Any, end: Any) -> xr.Dataset:
+def labelled_sample(
+    y: Outcome, x: Regressors, networks: Networks, lagged: bool, start: Date | None, end: Date | None
+) -> xr.Dataset:
     """The arrays ``y``, ``x``, ``networks``, ``period`` and, if ``lagged``, ``previous``, matched by label.
 
     Date ``t`` uses ``networks[:, period[t]]``, so matrices are held once however many dates share them.
@@ -81,7 +84,7 @@ def _with_text_columns(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     return frame.set_axis(labels, axis=1)
 
 
-def _by_name(x: Regressors, units: pd.Index, cross_section: bool) -> dict[str, Any]:
+def _by_name(x: Regressors, units: pd.Index, cross_section: bool) -> dict[str, pd.DataFrame | pd.Series]:
     """Each regressor, as a Series (over dates or units) or as a frame of dates by units."""
     if x is None:
         return {}
@@ -110,7 +113,7 @@ def _has_dates(values: pd.DataFrame | pd.Series) -> bool:
     return isinstance(values.index, pd.PeriodIndex | pd.DatetimeIndex)
 
 
-def _regressor(name: str, values: Any, dates: pd.Index, units: pd.Index) -> np.ndarray:
+def _regressor(name: str, values: pd.DataFrame | pd.Series, dates: pd.Index, units: pd.Index) -> np.ndarray:
     """One regressor as dates by units."""
     what = f"regressor {name!r}"
     undated = not isinstance(dates, pd.PeriodIndex)

@@ -8,7 +8,7 @@ every ρ and Γ. A *group* is a set of observations that share coefficients: the
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -249,7 +249,13 @@ def _check_form(sample: xr.Dataset, options: Options) -> None:
             )
 
 
-def _check_rank(triangle: Any, lengths: Any, slopes: int, sample: xr.Dataset, options: Options) -> None:
+def _check_rank(
+    triangle: Float[np.ndarray, "row column"],
+    lengths: Float[np.ndarray, " column"],
+    slopes: int,
+    sample: xr.Dataset,
+    options: Options,
+) -> None:
     def whose(group: int) -> str:
         return f" for {str(sample['unit'].values[group])!r}" if options.heterogeneous else ""
 

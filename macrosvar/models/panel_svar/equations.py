@@ -185,7 +185,7 @@ def _quoted(name: str) -> str:
     return name if str(name).isidentifier() else f"`{name}`"
 
 
-def _table(what: str, value: Any) -> dict[Any, Any]:
+def _table(what: str, value: object) -> dict[Any, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise SpecificationError(f"{what} must be a dict, not {value!r}.")
     return dict(value or {})

@@ -4,6 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any
 
 from macrosvar.errors import SpecificationError
@@ -90,7 +91,7 @@ def linear(tree: Tree, term: Callable[[Tree], Any], text: str) -> Linear:
     raise SpecificationError(f"{text!r} is not linear: only numbers and parameters may multiply or divide a term.")
 
 
-def evaluate(tree: Tree, leaf: Callable[[Tree], Any], xp: Any) -> Any:
+def evaluate(tree: Tree, leaf: Callable[[Tree], Any], xp: ModuleType) -> Any:
     """The value in the array library ``xp``. ``leaf`` gives that of a name, or of a call that is not arithmetic."""
     if tree[0] == "number":
         return tree[1]

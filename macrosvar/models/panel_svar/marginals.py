@@ -50,7 +50,7 @@ class AsymmetricT(dist.Distribution):
         return f"AsymmetricT(loc={self.loc}, scale={self.scale}, df={self.df}, skew={self.skew})"
 
 
-def checked_prior(subject: object, prior: Any) -> dist.Distribution:
+def checked_prior(subject: object, prior: object) -> dist.Distribution:
     """A copy that holds NumPy doubles, or an error unless ``prior`` is a distribution of one real number."""
     if not isinstance(prior, dist.Distribution):
         raise SpecificationError(
@@ -62,7 +62,7 @@ def checked_prior(subject: object, prior: Any) -> dist.Distribution:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), prior)
 
 
-def _peeled(prior: Any) -> tuple[Any, Any, Any]:
+def _peeled(prior: dist.Distribution) -> tuple[Any, Any, Any]:
     """The distribution, shift and factor of which ``prior`` is ``shift + factor * draw``."""
     transforms = prior.transforms if type(prior) is dist.TransformedDistribution else []
     if not transforms or not all(isinstance(transform, AffineTransform) for transform in transforms):
@@ -73,7 +73,7 @@ def _peeled(prior: Any) -> tuple[Any, Any, Any]:
     return base, shift, factor
 
 
-def bounds(prior: Any) -> tuple[Any, Any]:
+def bounds(prior: dist.Distribution) -> tuple[Any, Any]:
     """The ends of the support. NumPyro itself forgets them when a distribution is shifted or scaled."""
     base, shift, factor = _peeled(prior)
     ends = [getattr(base.support, "lower_bound", -np.inf), getattr(base.support, "upper_bound", np.inf)]
@@ -82,7 +82,7 @@ def bounds(prior: Any) -> tuple[Any, Any]:
     return xp.minimum(first, second), xp.maximum(first, second)
 
 
-def log_kernel(prior: Any, value: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+def log_kernel(prior: dist.Distribution, value: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The log density up to a constant, which for a truncated distribution is slow to compute."""
     low, high = bounds(prior)
     inside = (prior.base_dist if isinstance(prior, _TRUNCATED) else prior).log_prob(value)
@@ -107,7 +107,7 @@ class Marginals(NamedTuple):
     location: Column
     curvature: Column
     power: Column
-    others: tuple[Any, ...]
+    others: tuple[dist.Distribution, ...]
 
     def constrain(
         self, free: Float[Array, "parameter country"]
@@ -135,7 +135,7 @@ def marginals(priors: Mapping[str, dist.Distribution]) -> tuple[Marginals, Curve
     return Marginals._make([*np.array(rows).T[:, :, None], others]), Curves(*np.stack(curves, axis=1))
 
 
-def _lowered(name: str, prior: Any) -> tuple[list[float], Any, Float[np.ndarray, "2 point"]]:
+def _lowered(name: str, prior: dist.Distribution) -> tuple[list[float], Any, Float[np.ndarray, "2 point"]]:
     low, high = map(float, bounds(prior))
     base, shift, factor = _peeled(prior)
     base = base.base_dist if isinstance(base, _TRUNCATED) else base

@@ -34,9 +34,9 @@ class StructuralData(NamedTuple):
     """``orientation`` is the sign of det A at the prior mode, and ``anchor`` the country that signs global shocks."""
 
     layout: Layout
-    priors: tuple[Any, ...]
+    priors: tuple[dist.Distribution, ...]
     marginals: Marginals
-    beliefs: tuple[Any, ...]
+    beliefs: tuple[dist.Distribution, ...]
     weights: Float[Any, "country partner series"] | None
     prior: ConditionalPrior
     regressions: Regressions

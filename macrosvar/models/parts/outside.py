@@ -50,7 +50,7 @@ def by_chain(
     return {name: values if len(lead) == 2 else values[None] for name, values in draws.items()}
 
 
-def _matched(value: Any, dims: tuple[str, ...], coords: Mapping[str, Any]) -> np.ndarray:
+def _matched(value: object, dims: tuple[str, ...], coords: Mapping[str, Any]) -> np.ndarray:
     """The array in double precision. Where it has the model's dimensions or labels, they set its order."""
     if isinstance(value, xr.DataArray):
         value = value.transpose(*(name for name in ("chain", "draw") if name in value.dims), ...)

@@ -19,6 +19,7 @@ from macrosvar.identification.scheme import Identified, Scheme, evenly
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.models.gvar.fit import GVARFit
 from macrosvar.models.tvp_gvar.mixing import mixing_table
+from macrosvar.outputs.requests import Dates
 from macrosvar.structure.labels import Label, Selection
 from macrosvar.structure.systems import Systems
 
@@ -31,7 +32,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         rate: Label,
         horizons: int | Iterable[int] | slice = (0, 1, 4, 8),
         *,
-        date: Any = "all",
+        date: Dates = "all",
         responses: Selection | None = None,
         size: float = 1.0,
         cumulative: bool | Selection = False,
@@ -132,7 +133,7 @@ class TVPFit(GVARFit, name="tvp_gvar"):
         present = self.posterior["drift_sd"].isel(equation=row).any(["chain", "draw"]).to_numpy()
         return self.estimate(self["coefficients"].draws.isel(equation=row).isel(regressor=present))
 
-    def mixing(self, date: Any = None) -> pd.DataFrame:
+    def mixing(self, date: Dates = None) -> pd.DataFrame:
         """Inefficiency factors and Geweke's (1992) test, for every parameter and for the paths at some dates.
 
         ``inefficiency`` is the number of kept draws that are worth one independent draw; the paper is content with

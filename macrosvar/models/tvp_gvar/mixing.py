@@ -1,18 +1,17 @@
 """The table of mixing for every parameter of a `TVPGVAR`."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from macrosvar.estimates.mixing import mixing_columns
 from macrosvar.estimates.selection import chosen_dates
+from macrosvar.outputs.requests import Dates
 from macrosvar.results.fit import Fit
 
 _PIECE = 1000  # elements at a time
 
 
-def mixing_table(fit: Fit, date: Any) -> pd.DataFrame:
+def mixing_table(fit: Fit, date: Dates) -> pd.DataFrame:
     """See `TVPFit.mixing`."""
     posterior = fit.posterior
     dates = posterior.get_index("date")

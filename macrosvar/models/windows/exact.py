@@ -29,7 +29,7 @@ _COLLINEAR = 1e-11
 _DRAWS, _CHAINS = 250, 4
 
 
-def is_exact(model: Any) -> bool:
+def is_exact(model: object) -> bool:
     """Whether the posterior is one normal-inverse-Wishart, with the same degrees of freedom in any window."""
     return (
         type(model) is SVAR

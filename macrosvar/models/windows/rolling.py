@@ -142,6 +142,6 @@ def _sampled(
     )
 
 
-def _outline(parts: Mapping[str, np.ndarray], structure: Structure) -> tuple[Any, ...]:
+def _outline(parts: Mapping[str, np.ndarray], structure: Structure) -> tuple[object, ...]:
     """What all windows must share."""
     return list(parts), parts["factor"].shape, structure.variables.labels, structure.shocks, structure.foreign_block

@@ -110,7 +110,7 @@ def _steps(date: Any, dates: pd.Index, sample: pd.Index | None) -> list[Steps]:
     return [tuple(steps.tolist())]
 
 
-def _blank(value: Any) -> bool:
+def _blank(value: object) -> bool:
     return value is None or (isinstance(value, numbers.Real) and value != value)
 
 

@@ -41,7 +41,7 @@ def agree(ours: Fingerprint, theirs: Fingerprint) -> bool:
     return bool(np.all(np.abs(values - others) <= _ROUNDING * sizes))
 
 
-def of_data(value: Any) -> Fingerprint:
+def of_data(value: object) -> Fingerprint:
     """Functions count by name only; `of_program` sees what they do."""
     reader = _Reader()
     reader.read(value)
@@ -150,7 +150,7 @@ def digest(value: Any, seen: dict[int, tuple[Any, str]] | None = None, depth: in
     return seen[id(value)][1]
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: object) -> bool:
     return isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object
 
 
@@ -159,11 +159,11 @@ def _array(value: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(value) if is_key else value)
 
 
-def _plain(value: Any) -> bytes:
+def _plain(value: object) -> bytes:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).encode(errors="replace")
 
 
-def _order(item: Any) -> bytes:
+def _order(item: object) -> bytes:
     """Where a set's member, or a mapping's item, comes."""
     return _plain(item[0] if isinstance(item, tuple) and len(item) == 2 and not isinstance(item[1], str) else item)
 
