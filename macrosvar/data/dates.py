@@ -4,6 +4,7 @@ import datetime
 import numbers
 import re
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,10 @@ import pandas as pd
 from macrosvar.data.calendars import FREQUENCIES, at_frequency, fineness, frequency_code, frequency_of, like
 from macrosvar.data.stamps import MONTHS, ROMAN, Stamp, fold, stamp
 from macrosvar.errors import DataError, DataWarning, SpecificationError, warn
+
+# As a user gives them; integers are for undated data.
+Date: TypeAlias = str | int | pd.Period | datetime.date | np.datetime64
+Dates: TypeAlias = Date | Iterable[Date] | slice
 
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 EPOCHS = {"excel": np.datetime64("1899-12-30"), "stata": np.datetime64("1960-01-01"), "r": np.datetime64("1970-01-01")}

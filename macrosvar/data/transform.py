@@ -311,7 +311,7 @@ def _table(data: object, what: str) -> pd.DataFrame:
     return data.to_frame() if isinstance(data, Panel) else every_date(numeric(dated(data, what), what), what)
 
 
-def _like(data: Any, frame: pd.DataFrame) -> Any:
+def _like(data: Panel | pd.DataFrame | pd.Series, frame: pd.DataFrame) -> Any:
     """``frame`` as the kind of object that ``data`` is."""
     if isinstance(data, Panel):
         return data.with_frame(frame)

@@ -1,23 +1,26 @@
 """Weights that average over the countries of a region, or the dates of a period."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from macrosvar.data.dates import Dates
 from macrosvar.errors import SpecificationError, check_number, listing, unknown, warn
 from macrosvar.estimates.selection import date_positions
 from macrosvar.estimates.units import measured
 from macrosvar.structure.labels import Labels
 
+Members: TypeAlias = str | Iterable[str] | Mapping[str, float] | pd.Series  # countries, perhaps with weights
+
 _PIECE_BYTES = 2**24
 
 
 def regional(
-    labels: Labels, regions: Mapping[str, Any], weights: Mapping[str, float] | pd.Series | None
+    labels: Labels, regions: Mapping[str, Members], weights: Mapping[str, float] | pd.Series | None
 ) -> tuple[Labels, Float[np.ndarray, "label average"]]:
     """The ``(region, series)`` pairs, and each one's weights on ``labels``, which sum to one."""
     countries, series = labels.part("country"), labels.part("series")
@@ -39,7 +42,7 @@ def regional(
 
 
 def _sizes(
-    region: str, members: Any, weights: Mapping[str, float] | pd.Series | None, countries: list[str]
+    region: str, members: Members, weights: Mapping[str, float] | pd.Series | None, countries: list[str]
 ) -> dict[str, float]:
     given: Any = members if isinstance(members, Mapping | pd.Series) else weights
     listed = [members] if isinstance(members, str) else list(members.keys() if given is members else members)
@@ -60,7 +63,7 @@ def _sizes(
     return sizes
 
 
-def periodic(dates: pd.Index, periods: Mapping[str, Any]) -> tuple[Labels, Float[np.ndarray, "date period"]]:
+def periodic(dates: pd.Index, periods: Mapping[str, Dates]) -> tuple[Labels, Float[np.ndarray, "date period"]]:
     """The periods' names, and each one's equal weights on its dates."""
     if not isinstance(periods, Mapping) or not periods:
         raise SpecificationError(f'periods is a dict, as in {{"1980s": ("1980Q1", "1989Q4")}}, not {periods!r}.')

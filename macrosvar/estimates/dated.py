@@ -1,7 +1,7 @@
 """Responses at many dates: their plot by region, and the yearly panel of spillovers."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
@@ -33,7 +33,7 @@ def _one_shock_by_date(responses: xr.DataArray) -> xr.DataArray:
 def plot_over_time(
     responses: xr.DataArray,
     series: str,
-    regions: Mapping[str, Any] | None,
+    regions: Mapping[str, averages.Members] | None,
     horizons: int | Iterable[int] | slice | None,
     countries: Iterable[str] | None,
     weights: Mapping[str, float] | pd.Series | None,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from macrosvar.data.dates import Dates
 from macrosvar.errors import SpecificationError, check_number, warn
 from macrosvar.estimates import averages, chains, dated, units
 from macrosvar.estimates.display import ShownAsTable
@@ -141,10 +142,10 @@ class Estimate(ShownAsTable):
 
     def average(
         self,
-        regions: Mapping[str, Any] | None = None,
+        regions: Mapping[str, averages.Members] | None = None,
         weights: Mapping[str, float] | pd.Series | None = None,
         *,
-        periods: Mapping[str, Any] | None = None,
+        periods: Mapping[str, Dates] | None = None,
     ) -> "Estimate":
         """Averages, draw by draw, over the countries of regions or the dates of periods, or both.
 
@@ -257,7 +258,7 @@ class Estimate(ShownAsTable):
     def plot_over_time(
         self,
         series: str,
-        regions: Mapping[str, Any] | None = None,
+        regions: Mapping[str, averages.Members] | None = None,
         *,
         horizons: int | Iterable[int] | slice | None = None,
         countries: Iterable[str] | None = None,

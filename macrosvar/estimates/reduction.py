@@ -66,7 +66,7 @@ def tabulate(
     divisible: bool = False,
     remedy: str,
     origin: Origin = UNKNOWN,
-    attrs: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, object] | None = None,
 ) -> Estimate:
     """The estimate whose draws at date number i are ``piece(i, slice(None))``, with the date as last dimension.
 

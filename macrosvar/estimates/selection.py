@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from macrosvar.data.dates import between, locate
+from macrosvar.data.dates import Dates, between, locate
 from macrosvar.errors import SpecificationError, listing, unknown, warn
 from macrosvar.structure.labels import Labels, part_name
 
@@ -22,7 +22,7 @@ def labels_of(array: xr.DataArray | xr.Dataset, dimension: str) -> Labels:
     return Labels([(c, s) if c else s for c, s in zip(countries, series, strict=True)], dimension)
 
 
-def warn_of_pair(what: str, pair: Any, gap: int) -> None:
+def warn_of_pair(what: str, pair: object, gap: int) -> None:
     """A ``(first, last)`` tuple is a span in some arguments, and in these only its two ends."""
     if isinstance(pair, tuple) and len(pair) == 2 and gap > 1:
         warn(
@@ -31,7 +31,7 @@ def warn_of_pair(what: str, pair: Any, gap: int) -> None:
         )
 
 
-def date_positions(index: pd.Index, dates: Any) -> int | list[int]:
+def date_positions(index: pd.Index, dates: Dates) -> int | list[int]:
     """Where a date, a list of dates or a slice (both ends included) stands."""
     if isinstance(dates, slice):
         inside = np.flatnonzero(between(index, dates.start, dates.stop))
@@ -44,7 +44,7 @@ def date_positions(index: pd.Index, dates: Any) -> int | list[int]:
     return locate(index, dates)
 
 
-def chosen_dates(index: pd.Index, dates: Any) -> list[int]:
+def chosen_dates(index: pd.Index, dates: Dates | None) -> list[int]:
     """The `date_positions` of one date or more; None and ``"all"`` are every date."""
     everything = dates is None or (isinstance(dates, str) and dates == "all")
     positions = date_positions(index, slice(None) if everything else dates)

@@ -1,6 +1,6 @@
 """A result in the user's own words: long names and units for its labels, and its table for a paper."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -78,7 +78,7 @@ def latex_table(
     return latex(pd.DataFrame(values.reshape(len(rows), -1), rows, columns), " ".join(filter(None, notes)), path)
 
 
-def _stands(coordinate: Any, down: list[Any]) -> bool:
+def _stands(coordinate: Hashable, down: Sequence[Hashable]) -> bool:
     """Whether a label that all cells share needs a sentence."""
     return coordinate not in down and str(coordinate).split("_")[-1] not in ("country", "series")
 

@@ -1,13 +1,13 @@
 """Narrative restrictions and their importance weights (Antolín-Díaz and Rubio-Ramírez 2018)."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from macrosvar.data.dates import locate
+from macrosvar.data.dates import Date, locate
 from macrosvar.errors import ConvergenceWarning, SpecificationError, check_choice, warn
 from macrosvar.identification.conditions import Condition, OnContribution, OnDates, Story, holds
 from macrosvar.identification.restrictions import Restriction, Sign, parse_sign
@@ -44,7 +44,7 @@ class Narrative(Restriction):
 
     def __init__(
         self,
-        date: Any,
+        date: Date | tuple[Date, Date] | slice,
         sign: Sign | None = None,
         *,
         variable: Label | None = None,

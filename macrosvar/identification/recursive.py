@@ -140,7 +140,7 @@ class AsSampled(Scheme):
         return Identified(shocks, evenly(len(systems), draws), directions)
 
 
-def _region(labels: Labels, name: Label, members: Any) -> Float[np.ndarray, " variable"]:
+def _region(labels: Labels, name: Label, members: object) -> Float[np.ndarray, " variable"]:
     if not isinstance(members, Mapping | pd.Series):
         raise SpecificationError(f"Shock {name!r} needs a weight for each of its variables, not {members!r}.")
     row = np.zeros(len(labels))

@@ -60,7 +60,7 @@ def parse_bounds(what: str, lower: float | None, upper: float | None) -> dict[in
     return bounds
 
 
-def written(restriction: Any, *arguments: Any, **options: Any) -> str:
+def written(restriction: Any, *arguments: object, **options: object) -> str:
     """A restriction on responses as a user would write it, without the options that are None."""
     horizons = ["long_run" if horizon == LONG_RUN else horizon for horizon in restriction.horizons]
     options |= {"horizons": None if horizons == [0] else horizons, "cumulative": restriction.cumulative or None}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,6 +27,9 @@ from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.structure.labels import Label, Labels, display
 from macrosvar.structure.systems import Systems
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _FRUITLESS = 20_000_000  # candidates without one pass, after which the set counts as empty
 _RETRIES = 100_000  # rotations on one draw, after which its own set counts as empty
@@ -140,7 +143,7 @@ class SignRestrictions(Scheme):
         given = [names.index(shock.name) for shock in self.shocks]
         return Identified(own, found.source, directions(found)[:, :, given], True, diagnostics, signs, rivals)
 
-    def _discard(self, search: Search, draws: int, bar: Any, weigh: Weigh) -> Found | None:
+    def _discard(self, search: Search, draws: int, bar: "tqdm", weigh: Weigh) -> Found | None:
         """Grow the pool a whole try on every draw at a time, so that no reduced-form draw is favoured.
 
         None if chains would be quicker.
@@ -179,7 +182,7 @@ class SignRestrictions(Scheme):
             return False
         return have < _RARE * tried and tried * wanted > min(_QUICK, self.max_candidates) * have
 
-    def _chains(self, search: Search, draws: int, bar: Any, weigh: Weigh) -> Found:
+    def _chains(self, search: Search, draws: int, bar: "tqdm", weigh: Weigh) -> Found:
         """Add populations of chains until, by how much they differ, they are worth ``draws``."""
         chains = Populations(search.plan, search.rows, search.rng, self.max_candidates)
         parts, logs, watched = [], [], []
@@ -233,7 +236,7 @@ class SignRestrictions(Scheme):
         more = min(expected - tried, 4 * tried, _BETWEEN_LOOKS, self.max_candidates - tried)
         return math.ceil(more / (TILE_TRIES * search.copies * len(search.sources)))
 
-    def _retry(self, search: Search, draws: int, bar: Any) -> Found:
+    def _retry(self, search: Search, draws: int, bar: "tqdm") -> Found:
         """The first rotations that pass on each draw, as many as evenly spread draws need of it."""
         missing = np.bincount(evenly(len(search.sources), draws), minlength=len(search.sources))
         used, asked = np.count_nonzero(missing), missing.copy()

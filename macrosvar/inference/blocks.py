@@ -104,7 +104,7 @@ def within_support(log_density: Float[Array, ""], site: Site) -> Float[Array, ""
 
 
 @contextmanager
-def standing_in(original: Any, data: Any) -> Iterator[None]:
+def standing_in(original: object, data: Any) -> Iterator[None]:
     """Within this, a `conditional` that was made on ``original`` is on ``data``: simulated data, for instance."""
     token = _STANDS_IN.set((original, data))
     try:

@@ -5,7 +5,7 @@ not depend on how a run is cut into chunks, and one program serves warm-up, samp
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -88,7 +88,7 @@ def advance(
     info, shapes = step.eval_shape(state)[1], dict(record.eval_shape(state))
     capacity = _capacity(shapes)
 
-    def healthy(finite: Any) -> Bool[Array, ""]:
+    def healthy(finite: Mapping[tuple[str, str], Array]) -> Bool[Array, ""]:
         return _least(functools.reduce(jnp.logical_and, finite.values(), jnp.array(True)))
 
     def sweep(carry: Any) -> Any:

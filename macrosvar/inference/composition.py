@@ -133,11 +133,11 @@ def gibbs(**blocks: Block | Draw) -> Sweep:
     return sweep
 
 
-def moved_by(block: Block | Draw, position: Mapping[str, Any]) -> list[str]:
+def moved_by(block: Block | Draw, position: Mapping[str, Array | jax.ShapeDtypeStruct]) -> list[str]:
     """The entries that a block updates. Only the shapes of the position are used."""
     own = as_block(block)
 
-    def once(position: Position) -> Any:
+    def once(position: Position) -> Mapping[str, Array]:
         phase = Phase(jnp.zeros((), int), jnp.zeros((), int))
         return own.step(jax.random.key(0), position, own.init(position), phase)[0]
 

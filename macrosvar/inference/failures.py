@@ -1,9 +1,10 @@
 """Finding the first value of a chunk that is not finite, and saying where it is."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from macrosvar.inference.chunks import Chunk
 from macrosvar.inference.groups import Group
@@ -43,7 +44,7 @@ def failed_sweeps(group: Group, chunk: Chunk, sweeps_before: int, stride: int, d
 
 
 def failed_draws(
-    group: Group, draws: Mapping[str, Any], rows: slice, kept: int, describe: Describe
+    group: Group, draws: Mapping[str, Array], rows: slice, kept: int, describe: Describe
 ) -> Iterator[Failure]:
     """For each recorded array, its first draw among ``rows`` that is not finite."""
     for name, buffer in draws.items():

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int, UInt8
+from jaxtyping import Array, Int, UInt8
 
 from macrosvar.errors import FileFormatError
 from macrosvar.inference.chunks import Sampler, start
@@ -39,7 +39,7 @@ class Group(NamedTuple):
     """Chains that run as one program on one device: a single chain, or a vmapped vector of them."""
 
     chains: Int[np.ndarray, "*chain"]
-    device: Any
+    device: jax.Device
     sampler: Sampler
     data: Any
     keys: Keys
@@ -59,7 +59,7 @@ class Group(NamedTuple):
         with tracing_as(self.sampler.program):
             return _call.program(*self._arguments(program, counts, state)).working_bytes
 
-    def by_chain(self, array: Any) -> np.ndarray:
+    def by_chain(self, array: Array | np.ndarray) -> np.ndarray:
         """One of this group's outputs, with the chains as first axis."""
         return np.asarray(array) if self.chains.ndim else np.asarray(array)[None]
 
@@ -88,7 +88,9 @@ class Group(NamedTuple):
         return program, (self.sampler, self.data), own, tuple(np.int64(count) for count in counts)
 
 
-def divide(sampler: Sampler, data: Any, chains: int, seed: int, devices: Sequence[Any], vectorize: bool) -> list[Group]:
+def divide(
+    sampler: Sampler, data: Any, chains: int, seed: int, devices: Sequence[jax.Device], vectorize: bool
+) -> list[Group]:
     """Share the chains evenly among the devices, each of which gets a copy of the data."""
     groups = []
     for device, share in zip(devices, np.array_split(np.arange(chains), len(devices)), strict=True):
@@ -98,9 +100,9 @@ def divide(sampler: Sampler, data: Any, chains: int, seed: int, devices: Sequenc
     return groups
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: Array | jax.ShapeDtypeStruct) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _words(leaf: Any) -> Any:
+def _words(leaf: Array) -> Array:
     return jax.random.key_data(leaf) if _is_key(leaf) else leaf

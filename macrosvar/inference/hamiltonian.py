@@ -1,11 +1,11 @@
 """BlackJAX's NUTS as a block, with windowed adaptation that advances one sweep at a time."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
 
     root: Metric
     inverse_root: Metric
-    step_size: Any
+    step_size: DualAveragingAdaptationState
     window: Window
 
 
@@ -82,7 +82,9 @@ def nuts(
         step_size = start_averaging(averaged_step_size(tuning.step_size))
         return Tuning(*_rewhitened(tuning), step_size, jax.tree.map(jnp.zeros_like, tuning.window))
 
-    def step(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
+    def step(
+        key: PRNGKeyArray, position: Position, tuning: Tuning, phase: Phase
+    ) -> tuple[Position, Tuning, Statistics]:
         vector, logdensity, restore = target.unconstrained(position)
 
         def whitened(z: Vector) -> Float[Array, ""]:

@@ -35,11 +35,11 @@ class Mixture(NamedTuple):
     ``log_heights`` are the logarithms of ``shares[k] / |roots[k]|``. The methods take NumPy or JAX arrays.
     """
 
-    shares: Any
-    means: Any
-    roots: Any
-    inverse_roots: Any
-    log_heights: Any
+    shares: Float[np.ndarray | Array, " part"]
+    means: Float[np.ndarray | Array, "part free"]
+    roots: Float[np.ndarray | Array, "part free free"]
+    inverse_roots: Float[np.ndarray | Array, "part free free"]
+    log_heights: Float[np.ndarray | Array, " part"]
 
     @classmethod
     def of(cls, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> "Mixture":
@@ -47,7 +47,7 @@ class Mixture(NamedTuple):
         log_heights = np.log(shares) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         return cls(shares, means, roots, np.linalg.inv(roots), log_heights)
 
-    def log_parts(self, points: Any) -> Any:
+    def log_parts(self, points: Float[np.ndarray | Array, "point free"]) -> Float[np.ndarray | Array, "part point"]:
         """Each part's log density times its share, less the log prior, as (part, point)."""
         whitened = (points - self.means[:, None]) @ self.inverse_roots.mT
         return self.log_heights[:, None] + ((points**2).sum(axis=-1) - (whitened**2).sum(axis=-1)) / 2

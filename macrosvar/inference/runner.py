@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from macrosvar.errors import SamplingError, check_count
 from macrosvar.inference import chunks
@@ -24,6 +24,9 @@ from macrosvar.runtime.programs import TRACING
 from macrosvar.runtime.progress import progress_bar
 from macrosvar.storage.checkpoint import Checkpoint
 from macrosvar.storage.snapshot import Output, Snapshot, Store, copy_all
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _CHUNK_SECONDS = 0.3
 
@@ -139,7 +142,7 @@ class Run:
         checkpoint: Checkpoint | None = None,
         deadline: float = math.inf,
         goal: int | None = None,
-        bar: Any = None,
+        bar: "tqdm | None" = None,
     ) -> None:
         """Run to the end, or to ``goal`` draws, or until `time.monotonic` passes ``deadline``.
 
@@ -328,7 +331,7 @@ class Run:
             self._stored = Store.of(kinds, self.settings.chains, self.settings.draws, self._folder, earlier)
             self._start = self._start and self._start._replace(output=Output({}, {}))  # lets go of a file's mapping
 
-    def _store(self, group: Group, buffers: Sequence[Mapping[str, Any]], rows: slice, at: int) -> list[Failure]:
+    def _store(self, group: Group, buffers: Sequence[Mapping[str, Array]], rows: slice, at: int) -> list[Failure]:
         """Keep some rows of a chunk as the draws from number ``at`` on."""
         for stored, arrays in zip(self._stored.output, buffers, strict=True):
             for name, buffer in arrays.items():

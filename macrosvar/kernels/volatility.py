@@ -9,7 +9,7 @@ make the posterior improper.
 
 import itertools
 import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -176,7 +176,9 @@ def draw_standard_path(key: PRNGKeyArray, phi: PerSeries, sigma: PerSeries, weig
     Its precision matrix is tridiagonal: one pass factors it, and one pass back solves.
     """
 
-    def forward(previous: tuple[PerSeries, PerSeries], row: tuple[Array, ...]) -> tuple[Any, Any]:
+    def forward(
+        previous: tuple[PerSeries, PerSeries], row: tuple[Array, ...]
+    ) -> tuple[tuple[PerSeries, PerSeries], tuple[PerSeries, PerSeries]]:
         variance, shift = _eliminate(phi, sigma, *previous, row)
         return ((variance, variance * shift),) * 2
 

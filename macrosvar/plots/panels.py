@@ -2,7 +2,7 @@
 
 import itertools
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +83,7 @@ def relabelled(array: xr.DataArray, labels: Panel) -> xr.DataArray:
     return array.assign_coords({dimension: [label] for dimension, label in labels.items()})
 
 
-def holds(array: xr.DataArray, panel: Mapping[str, Any]) -> bool:
+def holds(array: xr.DataArray, panel: Mapping[str, Hashable]) -> bool:
     return all(label in array.get_index(dimension) for dimension, label in panel.items())
 
 

@@ -11,6 +11,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -81,7 +82,7 @@ def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str], note: s
     drawn.get_title().set(color="0.3", multialignment="center")
 
 
-def time_axis(axes: Axes, index: pd.Index) -> Any:
+def time_axis(axes: Axes, index: pd.Index) -> Shaped[np.ndarray, " position"]:
     """Set up the horizontal axis for horizons or dates, and return the positions along it."""
     axes.margins(x=0)
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):

@@ -20,7 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _PROGRAM = jax.make_user_context(None)
 
 
-def tracing_as(program: str | None) -> AbstractContextManager[Any]:
+def tracing_as(program: str | None) -> AbstractContextManager[object]:
     """A scope in which JAX reuses no trace from another ``program``, not even of a loop's body or a jitted helper."""
     return nullcontext() if program is None else _PROGRAM(program)
 
@@ -32,7 +32,7 @@ class _Static:
     value: Any
 
 
-def _is_input(leaf: Any) -> bool:
+def _is_input(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | jax.ShapeDtypeStruct)
 
 
@@ -41,7 +41,7 @@ def freeze(tree: Any) -> Any:
     return jax.tree.map(_frozen, tree)
 
 
-def _frozen(leaf: Any) -> Any:
+def _frozen(leaf: object) -> object:
     if type(leaf) is np.ndarray:
         return leaf.view()  # JAX 0.10 would reuse the single-precision copy that it once made of the array itself
     return leaf if _is_input(leaf) else _Static(type(leaf), leaf)

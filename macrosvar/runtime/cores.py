@@ -95,7 +95,7 @@ def over_cores(tasks: int, *, accelerated: bool = False) -> Iterator[Map]:
             pool.shutdown(cancel_futures=True)
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """All of this process's devices, or only the one chosen with ``jax.default_device``."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):

@@ -8,12 +8,13 @@ programs loop over pieces too small to be split. Other platforms keep the whole 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
 from jax import lax
 from jax.extend import core
+from jaxtyping import Array, Float
 
 from macrosvar.errors import MacroSVARError
 
@@ -47,7 +48,7 @@ def in_small_pieces(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def _check_jax() -> None:
     """The rewriting leans on JAX's insides. If they have changed, a run must stop here and not hang later."""
 
-    def probe(matrices: Any) -> Any:
+    def probe(matrices: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:
         factorize = jax.jit(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
         return lax.while_loop(lambda _: False, lambda own: lax.cond(True, factorize, lax.neg, own), matrices)
 
@@ -77,12 +78,12 @@ def _rewrite(item: Any) -> Any:
     return item
 
 
-def _rewrite_all(items: Any, rewrite: Callable[[Any], Any]) -> list[Any] | None:
+def _rewrite_all(items: Collection[Any], rewrite: Callable[[Any], Any]) -> list[Any] | None:
     new = [rewrite(item) for item in items]
     return new if any(a is not b for a, b in zip(new, items, strict=True)) else None
 
 
-def _rewrite_equation(equation: Any) -> Any:
+def _rewrite_equation(equation: Any) -> core.JaxprEqn:
     if equation.primitive.name not in _COSTS:
         values = _rewrite_all(equation.params.values(), _rewrite)
         return equation if values is None else equation.replace(params=dict(zip(equation.params, values, strict=True)))
@@ -94,10 +95,10 @@ def _rewrite_equation(equation: Any) -> Any:
         return equation
     piece = max(size for size in range(1, max((_UNSPLIT - 1) // cost, 1) + 1) if count % size == 0)
 
-    def whole(*arrays: Any) -> Any:
+    def whole(*arrays: Array) -> Array | Sequence[Array]:
         return equation.primitive.bind(*arrays, **equation.params)
 
-    def looped(*arrays: Any) -> Any:
+    def looped(*arrays: Array) -> Array | Sequence[Array]:
         pieces = [array.reshape(count // piece, piece, *array.shape[len(batch) :]) for array in arrays]
         results = lax.map(lambda own: whole(*own), pieces)
         return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[2:]), results)

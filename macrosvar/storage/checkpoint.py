@@ -182,7 +182,7 @@ class Checkpoint:
         """Whether it is time to write: every second, or as seldom as once a minute where writes are slow."""
         return time.monotonic() >= self._due
 
-    def write(self, snapshot: Snapshot, settings: Mapping[str, Any]) -> None:
+    def write(self, snapshot: Snapshot, settings: Mapping[str, object]) -> None:
         """Bring the file up to a snapshot of the same run, whose ``settings`` say which sweeps its draws are."""
         began = time.monotonic()
         description = {**self.description, "settings": {**self.description.get("settings", {}), **settings}}
@@ -254,7 +254,7 @@ class Checkpoint:
             ) from error
 
 
-def _stage(description: Mapping[str, Any]) -> list[Any]:
+def _stage(description: Mapping[str, Any]) -> list[object]:
     """What must be equal for draws to be appended."""
     return [description.get("settings", {}).get(name) for name in ("warmup", "thin")]
 

@@ -54,7 +54,7 @@ class _Patient(io.FileIO):
             return size or 0
 
 
-def write_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any], path: Place) -> None:
+def write_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, object], path: Place) -> None:
     """Write the file beside ``path``, and move it there once it is whole."""
     if isinstance(path, io.BytesIO):
         _dump(groups, attrs, path)
@@ -72,7 +72,7 @@ def write_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any], pat
                 raise file.error
 
 
-def _dump(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any], file: io.BytesIO | _Patient) -> None:
+def _dump(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, object], file: io.BytesIO | _Patient) -> None:
     """This avoids ``to_netcdf``, which asks a running Dask cluster for a lock."""
     with h5netcdf.File(file, "w", decode_vlen_strings=True) as root:
         root.attrs.update({"format": FORMAT, "format_version": VERSION, "written_by": macrosvar.__version__, **attrs})
@@ -159,7 +159,7 @@ def _checksums(raw: h5py.File) -> dict[str, int]:
     return sums
 
 
-def _blocks(array: h5py.Dataset) -> Iterator[Any]:
+def _blocks(array: h5py.Dataset) -> Iterator[object]:
     if array.nbytes <= _BLOCK_BYTES or array.ndim < 2:
         yield array[()]
         return
@@ -169,7 +169,7 @@ def _blocks(array: h5py.Dataset) -> Iterator[Any]:
             yield array[row, first : first + step]
 
 
-def _bytes(value: Any) -> bytes:
+def _bytes(value: object) -> bytes:
     if isinstance(value, h5py.Empty):
         return b""
     if (array := np.asarray(value, object if isinstance(value, str | bytes) else None)).dtype.kind not in "OU":

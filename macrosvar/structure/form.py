@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from macrosvar.data.dates import Dates
 from macrosvar.errors import SpecificationError, counted
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.labels import Label, Labels
@@ -106,7 +107,7 @@ class Structure:
     constants: Mapping[str, np.ndarray] = field(default_factory=dict)
     foreign_block: tuple[Label, ...] = ()
     shocks: Mapping[Label, Label | None] | None = None
-    default_date: Any = "average"
+    default_date: Dates = "average"
 
     @property
     def variables(self) -> Labels:

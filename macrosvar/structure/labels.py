@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
 
 from macrosvar.errors import SpecificationError, listing, unknown
 
@@ -10,7 +9,7 @@ Label = str | tuple[str, str]
 Selection = Label | Sequence[Label] | Mapping[str, str | Sequence[str]]
 
 
-def as_label(value: Any) -> Label:
+def as_label(value: object) -> Label:
     """A name, or a ``(country, series)`` pair."""
     return (str(value[0]), str(value[1])) if isinstance(value, tuple) and len(value) == 2 else str(value)
 
@@ -28,7 +27,7 @@ def part_name(dimension: str, part: str) -> str:
 class Labels:
     """An ordered set of names and ``(country, series)`` pairs."""
 
-    def __init__(self, labels: Iterable[Any], what: str = "variable") -> None:
+    def __init__(self, labels: Iterable[object], what: str = "variable") -> None:
         self.labels, self.what = tuple(as_label(label) for label in labels), what
         if repeated := [label for label, count in Counter(self.labels).items() if count > 1]:
             raise SpecificationError(f"Each {what} may appear only once, but {listing(repeated)} is repeated.")
@@ -55,7 +54,7 @@ class Labels:
         """Each label's ``"country"`` or ``"series"``. A plain name is a series with no country."""
         return [(("", label) if isinstance(label, str) else label)[part == "series"] for label in self.labels]
 
-    def position(self, label: Any) -> int:
+    def position(self, label: object) -> int:
         """Where one label, or the name that it is shown by, stands."""
         if label not in self:
             raise unknown(self.what, display(as_label(label)), self.names)
@@ -86,13 +85,13 @@ class Labels:
             coords |= {part_name(dimension, part): (dimension, self.part(part)) for part in ("country", "series")}
         return coords
 
-    def _is_pair(self, selection: Any) -> bool:
+    def _is_pair(self, selection: object) -> bool:
         """A 2-tuple is one label, unless it is no label and both its members can be selected on their own."""
         if not isinstance(selection, tuple) or len(selection) != 2:
             return False
         return selection in self or not all(item in self or item in self.part("country") for item in selection)
 
-    def _matching(self, wanted: Mapping[str, Any]) -> list[int]:
+    def _matching(self, wanted: Mapping[str, str | Iterable[str]]) -> list[int]:
         found = set(range(len(self)))
         for part, values in wanted.items():
             if part not in ("country", "series"):

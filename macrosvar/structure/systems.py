@@ -46,7 +46,7 @@ class History(NamedTuple):
         return self.form.system(self.at(date), self.constants, jnp.asarray(date))
 
     @property
-    def systems(self) -> LinearSystem | Callable[[Any], LinearSystem]:
+    def systems(self) -> LinearSystem | Callable[[Int[Array, ""]], LinearSystem]:
         """The one system, or if it drifts the function that gives each date's, as `trace` takes them."""
         return self.system if self.form.drifts() else self.system(-1)
 
@@ -59,7 +59,9 @@ class History(NamedTuple):
         return jnp.asarray(self.over_dates(lambda system, innovations, date: innovations, dates))
 
     def over_dates(
-        self, function: Callable[[LinearSystem, Float[Array, " innovation"], Array], Any], dates: Any = None
+        self,
+        function: Callable[[LinearSystem, Float[Array, " innovation"], Array], Any],
+        dates: Int[Array | np.ndarray, " date"] | None = None,
     ) -> Any:
         """``function(system, ε_t, t)`` at each date. What a constant system alone decides is computed once."""
         count = len(self.exogenous)
@@ -230,8 +232,8 @@ class Systems:
 def _evaluate(
     function: Callable[..., Any],
     form: Form,
-    when: Any,
-    draws: Mapping[str, Any],
+    when: Int[Array, ""] | str,
+    draws: Mapping[str, Array],
     each: tuple[Any, ...],
     constants: Values,
     history: tuple[Array, ...],

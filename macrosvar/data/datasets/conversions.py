@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from macrosvar.data.dates import parse_dates
 from macrosvar.data.panel import Panel
@@ -35,11 +36,11 @@ class Converted(NamedTuple):
     extras: Mapping[str, Any] = {}
 
 
-def _r_objects(path: Path) -> Any:
+def _r_objects(path: Path) -> dict[str, Any]:
     return r_objects(path.read_bytes())
 
 
-def _texts(labels: Any) -> list[str]:
+def _texts(labels: ArrayLike) -> list[str]:
     return [str(label) for label in np.asarray(labels)]
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -88,7 +88,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     return content
 
 
-def _limited(stream: Any, name: str) -> bytes:
+def _limited(stream: IO[bytes] | io.BufferedIOBase, name: str) -> bytes:
     parts, size = [], 0
     with stream:
         while part := stream.read(2**22):
@@ -156,7 +156,7 @@ def _table(rows: Callable[[], Rows]) -> Grid:
     return _grid((list(map(_clean, row)) for row in rows()), count(1), "point", "row")
 
 
-def _clean(cell: Any) -> object:
+def _clean(cell: object) -> object:
     if not isinstance(cell, str):
         return "" if cell is None else cell
     text = cell.strip()

@@ -34,7 +34,9 @@ def terms(density: Density, data: Any, position: Position) -> Position:
     return {name: term(site) for name, site in traced(density, data, position).items() if site["type"] == "sample"}
 
 
-def partial_sums(density: Density, data: Any, shapes: Mapping[str, Any]) -> Callable[[Collection[str]], LogDensity]:
+def partial_sums(
+    density: Density, data: Any, shapes: Mapping[str, Array | jax.ShapeDtypeStruct]
+) -> Callable[[Collection[str]], LogDensity]:
     """For any names, the sum of those terms as a function of the position, which computes nothing else."""
     trace = jax.make_jaxpr(lambda position: terms(density, data, position), return_shape=True)
     whole, every = trace(dict(shapes))

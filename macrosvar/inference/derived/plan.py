@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int, UInt32
 from numpyro.distributions import constraints
 
 from macrosvar.errors import SpecificationError, listing, warn
@@ -54,7 +54,7 @@ _PLANS: dict[str, Plan] = {}
 
 
 @contextmanager
-def _naming_non_arrays(data: Any) -> Iterator[None]:
+def _naming_non_arrays(data: object) -> Iterator[None]:
     """If the density fails, name the entries of ``data`` that look like arrays and are not."""
     try:
         yield
@@ -68,7 +68,7 @@ def _naming_non_arrays(data: Any) -> Iterator[None]:
         raise
 
 
-def _looks_like_array(value: Any) -> bool:
+def _looks_like_array(value: object) -> bool:
     if isinstance(value, list):
         return bool(value) and all(isinstance(leaf, float | int | jax.Array) for leaf in jax.tree.leaves(value))
     return isinstance(value, pd.Series | pd.DataFrame)
@@ -78,7 +78,7 @@ def plan_of(density: Density, data: Any, probe: bool = True) -> Plan:
     """The plan for concrete data. Without ``probe`` they may be traced, and every site goes to NUTS."""
     kinds: dict[str, list[str]] = {}
 
-    def begin(data: Any, words: Any, attempt: Any) -> Position:
+    def begin(data: Any, words: UInt32[Array | np.ndarray, " word"], attempt: Int[Array, ""] | int) -> Position:
         sites = scattered(density, data, typed(words), attempt)
         kinds.update({name: _candidates(site["fn"].support) for name, site in sites.items()})
         return {name: site["value"] for name, site in sites.items()}
@@ -114,7 +114,11 @@ class _Survey:
     """A few states at which the density is finite, and the test of a family there."""
 
     def __init__(
-        self, data: Any, begin: Callable[..., Any], evaluate: Callable[..., Any], involved: Mapping[str, frozenset[str]]
+        self,
+        data: Any,
+        begin: Callable[..., Position],
+        evaluate: Callable[..., Position],
+        involved: Mapping[str, frozenset[str]],
     ) -> None:
         self.data, self.evaluate, self.involved = data, evaluate, involved
         self.states: list[State] = []
@@ -175,7 +179,7 @@ class _Survey:
         return sum(self.states[0][site].size for site in sites)
 
 
-def joined(position: Position, sites: tuple[str, ...]) -> tuple[Any, Callable[[Any], Position]]:
+def joined(position: Position, sites: tuple[str, ...]) -> tuple[Array, Callable[[Array], Position]]:
     """One site's value, or several as a vector; and the way back."""
     if len(sites) == 1:
         return position[sites[0]], lambda value: {sites[0]: value}

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
 _LARGEST, _LEAST_BATCH = 6, 16
@@ -23,10 +24,10 @@ def is_tiny_solve(equation: Any) -> bool:
     return is_real and 0 < matrices.shape[-1] <= _LARGEST and math.prod(matrices.shape[:-2]) >= _LEAST_BATCH
 
 
-def unrolled(program: Any) -> Any:
+def unrolled(program: Jaxpr) -> Jaxpr:
     """A jaxpr with such solves replaced, in it and in the jitted functions that it calls."""
 
-    def rewritten(equation: Any) -> Any:
+    def rewritten(equation: Any) -> JaxprEqn:
         if is_tiny_solve(equation):
             operands = (jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in equation.invars)
             (call,) = jax.make_jaxpr(jax.jit(partial(substitution, **equation.params)))(*operands).eqns
