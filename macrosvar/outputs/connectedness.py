@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, Int
 
+from macrosvar.data.dates import Date
 from macrosvar.errors import SpecificationError, check_count, listing
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.estimate import Estimate, statistics_of
@@ -18,7 +19,7 @@ from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.units import FRACTION, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.directions import Directions, Piece
-from macrosvar.outputs.requests import Date, Dates, Grouping, at_dates, memberships
+from macrosvar.outputs.requests import Dates, Grouping, at_dates, memberships
 from macrosvar.storage.tables import latex, write_csv, write_excel
 from macrosvar.structure.labels import Labels, Selection
 from macrosvar.structure.origin import Origin

@@ -1,6 +1,5 @@
 """What a user asks of an output, checked and turned into positions: dates, horizons, sums and groups."""
 
-import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from macrosvar.data.dates import Dates as SomeDates
 from macrosvar.errors import SpecificationError, check_choice, check_count
 from macrosvar.estimates.selection import PARTS, chosen_dates
 from macrosvar.identification.restrictions import parse_horizons
@@ -15,8 +15,7 @@ from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.systems import Systems, When
 
-Date: TypeAlias = str | int | pd.Period | datetime.date | np.datetime64
-Dates: TypeAlias = Date | Iterable[Date] | slice | None  # the text may also be "all" or "average"
+Dates: TypeAlias = SomeDates | None  # the text may also be "all" or "average"
 Grouping: TypeAlias = str | Mapping[str, Selection] | None
 
 

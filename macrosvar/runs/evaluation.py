@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from macrosvar.data.checks import as_table
-from macrosvar.data.dates import between
+from macrosvar.data.dates import Date, between
 from macrosvar.data.panel import Panel
 from macrosvar.data.windows import as_window
 from macrosvar.errors import SpecificationError, check_count, warn
 from macrosvar.outputs.forecasting.scores import ForecastScores, scores
-from macrosvar.outputs.requests import Date
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.runs import workers
 from macrosvar.runs.checking import check_convergence

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy.linalg import solve_triangular
 
+from macrosvar.data.dates import Date
 from macrosvar.errors import SpecificationError
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.selection import date_positions
@@ -19,7 +20,6 @@ from macrosvar.kernels.system import LinearSystem, propagate, residuals
 from macrosvar.models.factor_gvar.surprises import membership, surprise_effects, tail_log_ratio
 from macrosvar.models.gvar.base import volatility_paths
 from macrosvar.outputs.adequacy import dic_table
-from macrosvar.outputs.requests import Date
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.stability import GlobalFit
 from macrosvar.runtime.precision import float64

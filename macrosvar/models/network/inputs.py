@@ -8,11 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from macrosvar.data.checks import balanced, dated, numeric
-from macrosvar.data.dates import between
+from macrosvar.data.dates import Date, between
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, warn
-from macrosvar.outputs.requests import Date
 
 Outcome: TypeAlias = pd.DataFrame | pd.Series | Panel
 Regressors: TypeAlias = pd.DataFrame | pd.Series | Panel | Mapping[str, pd.DataFrame | pd.Series] | None
