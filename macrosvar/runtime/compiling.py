@@ -17,6 +17,9 @@ from macrosvar.runtime.programs import TRACING, Program, held
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Later versions of JAX deprecate the class for the function.
+_on_one_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+
 _PROGRAM = jax.make_user_context(None)
 
 
@@ -96,7 +99,7 @@ class CompiledFunction(signatures.Compiled):
         device = local_devices()[0] if placed is None else next(iter(placed.devices()))
 
         def make() -> Program:
-            sharding = jax.sharding.SingleDeviceSharding(device)
+            sharding = _on_one_device(device)
             shapes = [jax.ShapeDtypeStruct(*own[:2], weak_type=own[2], sharding=sharding) for own in types]
             like = jax.tree.unflatten(tree, shapes)
             brief = self._brief(*thaw(frozen)) if callable(self._brief) else self._brief

@@ -74,10 +74,12 @@ class _Reader:
         if id(value) in self._inside or len(self._inside) > 4 * _DEEPEST:
             return
         self._inside.append(id(value))
-        if isinstance(value, ClosedJaxpr):
-            self.read((value.jaxpr, list(value.consts)))
-        elif isinstance(value, Jaxpr):
+        if isinstance(value, Jaxpr):  # later versions of JAX have one class for both, which holds its constants
             self._program(value)
+            for constant in getattr(value, "consts", ()):
+                self.read(constant)
+        elif isinstance(value, ClosedJaxpr):
+            self.read((value.jaxpr, list(value.consts)))
         elif isinstance(value, float) or _is_numeric(value):
             self._array(_array(value))
         elif (parts := _parts(value, code=False)) is None:
