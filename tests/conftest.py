@@ -11,6 +11,7 @@ matplotlib.use("Agg")
 
 # The files that run whole programs, which `make test` leaves to `make test-whole`.
 WHOLE = {f"test_{name}" for name in ("docs", "notebooks", "studies", "findings", "every_model", "every_combination")}
+WHOLE |= {"test_command", "test_explorer", "test_released_files"}
 
 
 def pytest_configure(config):
