@@ -96,6 +96,7 @@ def study(parser: ArgumentParser) -> Action:
     parser.add_argument("--data", type=Path, metavar="DIR", help="a folder of your own files, in place of downloads")
     parser.add_argument("--simulated", action="store_true", help="use simulated data; needs no network")
     parser.add_argument("--quick", action="store_true", help="use chains too short to converge")
+    parser.add_argument("--full", action="store_true", help="add the long robustness sets; resumes when run again")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: macrosvar-NAME")
 
     def run(options: Namespace) -> None:
@@ -107,7 +108,7 @@ def study(parser: ArgumentParser) -> Action:
         check_choice("study", options.name, STUDIES)
         from macrosvar.studies import study
 
-        chosen = study.Options(options.data, options.simulated, options.quick)
+        chosen = study.Options(options.data, options.simulated, options.quick, full=options.full)
         if options.quick:
             print("macrosvar: warning: This is a quick run, with chains too short to converge.", file=sys.stderr)
             warnings.filterwarnings("ignore", ".*chains have not converged", ConvergenceWarning)

@@ -2,8 +2,9 @@
 
 import importlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -27,12 +28,17 @@ _COLUMNS = ["quantities", "R-hat of 1.01 or more", "largest R-hat", "median ESS"
 
 @dataclass(frozen=True)
 class Options:
-    """``data`` is a folder of the user's files, in place of the downloads."""
+    """``data`` is a folder of the user's files, in place of the downloads.
+
+    ``full`` adds the long robustness sets, whose fits are kept under the folder ``out`` so that they resume.
+    """
 
     data: Path | None = None
     simulated: bool = False
     quick: bool = False
     progress: bool = True
+    full: bool = False
+    out: Path | None = None
 
     def __post_init__(self) -> None:
         if self.data is not None and self.simulated:
@@ -46,6 +52,13 @@ class Options:
         if not path.is_file():
             raise ms.DataError(f"This study needs {name} in {self.data}. The manual lists each study's files.")
         return path
+
+    def checkpoint(self, name: str) -> Path | None:
+        """The folder for `sample_many` to keep one set of fits in. Only a full run keeps any."""
+        if not self.full or self.out is None:
+            return None
+        kind = "simulated" if self.simulated else "downloads" if self.data is None else "own-files"
+        return self.out / "fits" / (kind + "-quick" * self.quick) / name
 
 
 class Finding(NamedTuple):
@@ -65,12 +78,16 @@ class Finding(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    """What a study's ``analyse(options)`` returns. ``sections`` hold figures, tables and text."""
+    """What a study's ``analyse(options)`` returns. ``sections`` hold figures, tables and text.
+
+    ``omitted`` has the reason for each of the paper's figures and tables that the report lacks.
+    """
 
     title: str
     data_notes: Sequence[str]
     findings: Sequence[Finding]
     sections: Mapping[str, Sequence[Figure | pd.DataFrame | pd.Series | str]]
+    omitted: Mapping[str, str] = MappingProxyType({})
 
 
 def interval(row: Mapping[str, float] | pd.Series) -> str:
@@ -101,7 +118,8 @@ def converged(table: pd.DataFrame) -> bool:
 def run(name: str, options: Options, out: Path) -> pd.DataFrame:
     """Write the study's ``report.html`` into the folder ``out``, and return its findings."""
     check_choice("study", name, STUDIES)
-    analysis: Analysis = importlib.import_module(f"macrosvar.studies.{name.replace('-', '_')}").analyse(options)
+    module = importlib.import_module(f"macrosvar.studies.{name.replace('-', '_')}")
+    analysis: Analysis = module.analyse(replace(options, out=out))
     found = [finding._replace(converged=finding.converged and not options.quick) for finding in analysis.findings]
     findings = pd.DataFrame(
         [(finding.verdict, finding.evidence) for finding in found],
@@ -111,6 +129,8 @@ def run(name: str, options: Options, out: Path) -> pd.DataFrame:
     mark = ", ".join(["simulated data"] * options.simulated + ["quick run"] * options.quick)
     opening = [findings, *[UNDECIDED] * (not all(finding.converged for finding in found))]
     sections: dict[str, Any] = {"The paper's findings": opening, "Data": analysis.data_notes, **analysis.sections}
+    if analysis.omitted:
+        sections["What this report leaves out"] = [f"{what}: {why}" for what, why in analysis.omitted.items()]
     for item in (item for items in sections.values() for item in items):
         if mark and isinstance(item, Figure):
             item.text(1, 0, mark, ha="right", va="bottom", color="#b03000", size=8)
