@@ -16,7 +16,8 @@ from numpyro.distributions import constraints
 from macrosvar.inference.composition import Position, Sweep, described, gibbs
 from macrosvar.inference.sites import joint_sites
 from macrosvar.kernels.regression import ConjugateRegression, InverseWishart, conjugate_regression
-from macrosvar.models.svar.layout import VARData, normal_rows, observe
+from macrosvar.models.svar.layout import VARData, normal_rows
+from macrosvar.models.svar.parts import blocks_with, is_fixed, regression, sites_with, start_with
 
 
 class ConjugatePrior(NamedTuple):
@@ -29,6 +30,10 @@ class ConjugatePrior(NamedTuple):
 
 
 def sites(data: VARData) -> Position:
+    return sites_with(data, lambda rows, position: _prior_sites(rows))
+
+
+def _prior_sites(data: VARData) -> Position:
     prior, foreign, n = data.prior, data.foreign, data.y.shape[1]
 
     def density(position: Position) -> Float[Array, ""]:
@@ -44,9 +49,7 @@ def sites(data: VARData) -> Position:
     centres = {"free": jnp.zeros(data.mask.sum()), "covariance": jnp.eye(n)}
     supports = {"free": constraints.real, "covariance": constraints.positive_definite}
     draw: Any = "Flat() is improper" if prior is None else lambda key: _drawn(key, data, posteriors(data.prior_only))
-    position = joint_sites("prior", centres, supports, density, draw)
-    observe(data, position)
-    return position
+    return joint_sites("prior", centres, supports, density, draw)
 
 
 def regressions(data: VARData, xp: ModuleType = jnp) -> list[tuple[Any, Any, Any]]:
@@ -69,7 +72,7 @@ def regressions(data: VARData, xp: ModuleType = jnp) -> list[tuple[Any, Any, Any
 
 
 def posteriors(data: VARData) -> list[ConjugateRegression]:
-    return [conjugate_regression(*regression) for regression in regressions(data)]
+    return [conjugate_regression(*own) for own in regressions(data)]
 
 
 def joined(data: VARData, parts: list[tuple[Float[Array, "_ _"], Float[Array, "_ _"]]]) -> Position:
@@ -86,15 +89,23 @@ def joined(data: VARData, parts: list[tuple[Float[Array, "_ _"], Float[Array, "_
 
 
 def sweep(data: VARData) -> Sweep:
-    parts = posteriors(data)
-    return gibbs(posterior=described(lambda key, position: _drawn(key, data, parts), "exact and independent"))
+    fixed = posteriors(data) if is_fixed(data) else None
+
+    def draw(key: PRNGKeyArray, position: Position) -> Position:
+        return _drawn(key, data, fixed or posteriors(regression(data, position)))
+
+    about = "exact and independent" if fixed else "normal and inverse Wishart"
+    return gibbs(**blocks_with(data, {"posterior": described(draw, about)}))
 
 
 def _drawn(key: PRNGKeyArray, data: VARData, parts: list[ConjugateRegression]) -> Position:
     keys = jax.random.split(key, len(parts))
-    return joined(data, [regression.sample(own) for regression, own in zip(parts, keys, strict=True)])
+    return joined(data, [part.sample(own) for part, own in zip(parts, keys, strict=True)])
 
 
 def initial(key: PRNGKeyArray, data: VARData) -> Position:
-    """The centre of the posterior."""
+    return start_with(key, data, lambda key, rows: _centre(rows))
+
+
+def _centre(data: VARData) -> Position:
     return joined(data, [(r.mean, r.covariance.root / jnp.sqrt(r.covariance.dof)) for r in posteriors(data)])

@@ -1,6 +1,6 @@
 """The VAR under independent normal coefficients, as a sum of parts that each give their sites and their blocks."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,8 @@ from macrosvar.kernels.regression import Gaussian, InverseWishart, cholesky
 from macrosvar.models.parts.coefficients import Hierarchy
 from macrosvar.models.parts.sites import hyperparameter_sites
 from macrosvar.models.svar import large
-from macrosvar.models.svar.layout import WITH_DUMMIES, VARData, observe
+from macrosvar.models.svar.layout import WITH_DUMMIES, VARData
+from macrosvar.models.svar.parts import Part, blocks_with, is_fixed, regression, sites_with, start_with
 
 
 class IndependentPrior(NamedTuple):
@@ -40,60 +41,37 @@ class IndependentPrior(NamedTuple):
         return jnp.where(self.learned.free, mean, 0), jnp.sqrt(jnp.where(self.learned.free, variance, 1))
 
 
-class Part(Protocol):
-    """A prior, a law for the errors or a treatment of gaps. ``position`` holds the entries of the parts before it."""
-
-    def sites(self, data: VARData, position: Position) -> Position:
-        """Its latent sites."""
-
-    def start(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:
-        """Their first values."""
-
-    def blocks(self, data: VARData) -> dict[str, Block]:
-        """Its blocks of the sweep."""
-
-
-class ErrorLaw(Part, Protocol):
-    """The last part. ``constant`` says that `regression` does not depend on the position."""
-
-    constant: bool
-
-    def regression(self, data: VARData, position: Position) -> VARData:
-        """The rows, weighted or filled in, whose errors are N(0, Σ) given the position."""
-
-    def observe(self, data: VARData, position: Position) -> None:
-        """The likelihood."""
-
-
-def parts(data: VARData) -> tuple[list[Part], ErrorLaw]:
-    """The model's parts in the order of its density, and the law of its errors."""
-    errors = NormalErrors()
-    return [NormalCoefficients(errors), errors], errors
+def parts(data: VARData) -> list[Part]:
+    """The parts that the prior brings, in the order of the density."""
+    return [NormalCoefficients(), Covariance()]
 
 
 def sites(data: VARData) -> Position:
-    (members, errors), position = parts(data), Position()
-    for part in members:
-        position |= part.sites(data, position)
-    errors.observe(data, position)
-    return position
+    def own(rows: VARData, position: Position) -> Position:
+        for part in parts(data):
+            position = position | part.sites(rows, position)
+        return position
+
+    return sites_with(data, own)
 
 
 def sweep(data: VARData) -> Sweep:
-    return gibbs(**{name: block for part in parts(data)[0] for name, block in part.blocks(data).items()})
+    own = {name: block for part in parts(data) for name, block in part.blocks(data).items()}
+    return gibbs(**blocks_with(data, own))
 
 
 def initial(key: PRNGKeyArray, data: VARData) -> Position:
-    position = Position()
-    for i, part in enumerate(parts(data)[0]):
-        position |= part.start(random.fold_in(key, i + 1) if i else key, data, position)
-    return position
+    def own(key: PRNGKeyArray, rows: VARData) -> Position:
+        position = Position()
+        for i, part in enumerate(parts(data)):
+            position |= part.start(random.fold_in(key, i + 1) if i else key, rows, position)
+        return position
+
+    return start_with(key, data, own)
 
 
-class NormalCoefficients(NamedTuple):
+class NormalCoefficients:
     """``free``, and the hyperparameters of a prior that learns its variances."""
-
-    errors: ErrorLaw
 
     def sites(self, data: VARData, position: Position) -> Position:
         learned = data.prior.learned
@@ -127,7 +105,7 @@ class NormalCoefficients(NamedTuple):
 
     def blocks(self, data: VARData) -> dict[str, Block]:
         def law(position: Position) -> Gaussian:
-            return coefficients_given_covariance(self.errors.regression(data, position), position)
+            return coefficients_given_covariance(regression(data, position), position)
 
         def hyperparameters(key: PRNGKeyArray, position: Position) -> Position:
             return dict(data.prior.learned.draw(key, position, data.coefficients(position["free"])))
@@ -142,23 +120,21 @@ class NormalCoefficients(NamedTuple):
         """The block for a large model. Its tuning is what no sweep changes, so that each chain finds that once."""
 
         def init(position: Position) -> list[large.Basis] | None:
-            if data.prior.learned is not None or not self.errors.constant:
+            if data.prior.learned is not None or not is_fixed(data):
                 return None
             return [large.basis(data, group, data.prior.sd) for group in large.groups(data)]
 
         def step(key: PRNGKeyArray, position: Position, bases: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
-            rows, current = self.errors.regression(data, position), data.coefficients(position["free"])
-            mean, sd = data.prior.given(position)
+            rows, current = regression(data, position), data.coefficients(position["free"])
+            mean, sd = rows.prior.given(position)
             drawn = large.draw_coefficients(key, rows, current, position["covariance"], mean, sd, bases)
             return {"free": data.free(drawn)}, bases, {}
 
         return described(Block(init, step), "normal, by blocks of equations or row by row")
 
 
-class NormalErrors:
-    """Errors with one ``covariance`` at all dates, which is inverse Wishart."""
-
-    constant = True
+class Covariance:
+    """The inverse-Wishart ``covariance``."""
 
     def sites(self, data: VARData, position: Position) -> Position:
         prior = InverseWishart(data.prior.dof, jnp.asarray(data.prior.root))
@@ -171,14 +147,8 @@ class NormalErrors:
         return {"covariance": root @ root.T / dof}
 
     def blocks(self, data: VARData) -> dict[str, Block]:
-        draw = exact("covariance", lambda position: covariance_given_coefficients(data, position))
+        draw = exact("covariance", lambda position: covariance_given_coefficients(regression(data, position), position))
         return {"covariance": described(draw, "inverse Wishart")}
-
-    def regression(self, data: VARData, position: Position) -> VARData:
-        return data
-
-    def observe(self, data: VARData, position: Position) -> None:
-        observe(data, position)
 
 
 def coefficients_given_covariance(data: VARData, position: Position) -> Gaussian:

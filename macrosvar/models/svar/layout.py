@@ -23,7 +23,7 @@ class VARData(NamedTuple):
     """``y = x B' + u``, with rows of u normal with covariance Σ. The first ``foreign`` series are exogenous.
 
     The first ``dummies`` rows belong to the prior. A position holds ``covariance`` and ``free``: the entries of B
-    that exogeneity leaves free, row by row.
+    that exogeneity leaves free, row by row. ``errors`` is another `ErrorLaw`, and each of ``options`` an `Option`.
     """
 
     y: Float[Array, "date variable"]
@@ -32,6 +32,15 @@ class VARData(NamedTuple):
     lags: int
     foreign: int
     dummies: int = 0
+    errors: Any = None
+    options: tuple[Any, ...] = ()
+
+    def at(self, position: Position) -> Self:
+        """With the rows and the prior that the options have at a position."""
+        data = self
+        for option in self.options:
+            data = option.applied(data, position)
+        return data
 
     @property
     def mask(self) -> Bool[np.ndarray, "equation regressor"]:

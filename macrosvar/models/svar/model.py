@@ -21,6 +21,7 @@ from macrosvar.models.parts.reduced_form import Exogenous, set_up
 from macrosvar.models.svar import conjugate, independent, large, layout
 from macrosvar.models.svar.evidence import log_evidence
 from macrosvar.models.svar.layout import VARData
+from macrosvar.models.svar.parts import is_fixed
 from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota, dummy_observations, prior_arrays
 from macrosvar.models.var import VARModel
 from macrosvar.runtime.precision import float64
@@ -184,12 +185,12 @@ class SVAR(VARModel):
     def _prior_run(self) -> tuple[Sampler, Any]:
         """With dummy observations, the prior is the posterior given those rows alone."""
         if self.data.dummies and self.density is SVAR.density:
-            return Sampler(SVAR.initial, SVAR.sweep, self.record, _family(self.data) is conjugate), self.data.prior_only
+            return Sampler(SVAR.initial, SVAR.sweep, self.record, _is_exact(self.data)), self.data.prior_only
         return super()._prior_run()
 
     def _samplers(self) -> Mapping[str, Sampler]:
         samplers = dict(super()._samplers())
-        exact = _family(self.data) is conjugate and self.sweep is SVAR.sweep  # a subclass's sweep is a Markov chain
+        exact = _is_exact(self.data) and self.sweep is SVAR.sweep  # a subclass's sweep is a Markov chain
         brief = not exact and self.data.y.shape[1] * self.data.x.shape[1] <= 500  # its time is in LAPACK
         return samplers | {"gibbs": replace(samplers["gibbs"], independent=exact, brief=brief)}
 
@@ -214,6 +215,10 @@ def _listed(values: Any) -> list[Any]:
     if not listed:
         raise SpecificationError("Give at least one value to compare.")
     return listed
+
+
+def _is_exact(data: VARData) -> bool:
+    return _family(data) is conjugate and is_fixed(data)
 
 
 def _family(data: VARData) -> ModuleType:
