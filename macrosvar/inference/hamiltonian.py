@@ -12,20 +12,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from macrosvar.errors import check_choice
 from macrosvar.inference.blocks import Target, Unconstrained, Vector, unless_stuck
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, described
-
-Metric = Float[Array, "free *free"]  # a diagonal, or a full matrix
+from macrosvar.inference.moments import Metric, Window, grown, root_of
 
 # Shares of the warm-up at which the metric's windows start and end. The rest tunes the step size alone.
 _WINDOW_EDGES = (0.1, 0.15, 0.25, 0.45, 0.85)
 _SMALLEST_WINDOW = 10
-
-
-class Window(NamedTuple):
-    """Welford's running moments of the whitened position."""
-
-    size: Float[Array, ""]
-    mean: Vector
-    squares: Metric
 
 
 class Tuning(NamedTuple):
@@ -72,8 +63,8 @@ def nuts(
 
     def adapt(tuning: Tuning, vector: Vector, rate: Float[Array, ""], phase: Phase) -> Tuning:
         edges = (jnp.array(_WINDOW_EDGES) * phase.warmup).astype(int)
-        grown = _grow(tuning.window, _times(tuning.inverse_root, vector))
-        window = jax.tree.map(lambda new, old: jnp.where(phase.iteration >= edges[0], new, old), grown, tuning.window)
+        longer = grown(tuning.window, _times(tuning.inverse_root, vector))
+        window = jax.tree.map(lambda new, old: jnp.where(phase.iteration >= edges[0], new, old), longer, tuning.window)
         tuning = tuning._replace(step_size=average(tuning.step_size, rate), window=window)
         ended: Bool[Array, ""] = (phase.iteration == edges[1:]).any() & (window.size >= _SMALLEST_WINDOW)
         return lax.cond(ended, restart, lambda same: same, tuning)
@@ -117,22 +108,9 @@ def _whitening(flat: Unconstrained) -> tuple[Float[Array, "free free"], Float[Ar
     return vectors / scale[:, None] / roots, (vectors * scale[:, None] * roots).T
 
 
-def _grow(window: Window, z: Vector) -> Window:
-    count = window.size + 1
-    mean = window.mean + (z - window.mean) / count
-    product = jnp.outer if window.squares.ndim == 2 else jnp.multiply
-    return Window(count, mean, window.squares + product(z - window.mean, z - mean))
-
-
 def _rewhitened(tuning: Tuning) -> tuple[Metric, Metric]:
-    """The roots after a window. Its covariance is shrunk, so that a short or stuck window does little harm."""
-    count, _, squares = tuning.window
-    covariance = squares / (count - 1)
-    variances = jnp.diagonal(covariance) if covariance.ndim == 2 else covariance
-    variances = (count * variances + 5e-3) / (count + 5)  # relative to the previous window's variances of one
-    if covariance.ndim == 1:
-        sd = jnp.sqrt(variances)
-        return tuning.root * sd, (tuning.inverse_root.T / sd).T
-    trust = count / (count + 5 + 2 * variances.size)
-    update = jnp.linalg.cholesky(jnp.fill_diagonal(trust * covariance, variances, inplace=False))
+    """The roots after a window."""
+    update = root_of(tuning.window)
+    if update.ndim == 1:
+        return tuning.root * update, (tuning.inverse_root.T / update).T
     return tuning.root @ update, jax.scipy.linalg.solve_triangular(update, tuning.inverse_root, lower=True)
