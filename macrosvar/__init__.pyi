@@ -52,6 +52,7 @@ from .models.panel_svar import AsymmetricT as AsymmetricT
 from .models.panel_svar import PanelSVAR as PanelSVAR
 from .models.panel_svar import StructuralEquations as StructuralEquations
 from .models.panel_svar import StructuralMinnesota as StructuralMinnesota
+from .models.svar.hierarchical import HierarchicalMinnesota as HierarchicalMinnesota
 from .models.svar.model import SVAR as SVAR
 from .models.svar.priors import ConjugateMinnesota as ConjugateMinnesota
 from .models.svar.priors import Flat as Flat

@@ -39,7 +39,9 @@ def elliptical(target: Callable[[Position], Target], moves: int = 1) -> Block:
         empty = Window(jnp.zeros(()), jnp.zeros(vector.size), jnp.zeros((vector.size, vector.size)))
         return Reference(vector, jnp.eye(vector.size) / 2, empty)
 
-    def step(key: PRNGKeyArray, position: Position, own: Reference, phase: Phase) -> tuple[Position, Reference, Statistics]:
+    def step(
+        key: PRNGKeyArray, position: Position, own: Reference, phase: Phase
+    ) -> tuple[Position, Reference, Statistics]:
         vector, logdensity, restore = target(position).unconstrained(position)
 
         def whitened(z: Vector) -> Float[Array, ""]:

@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from macrosvar.inference.composition import Position, Sweep, described, gibbs
 from macrosvar.inference.sites import joint_sites
 from macrosvar.kernels.regression import ConjugateRegression, InverseWishart, conjugate_regression
-from macrosvar.models.svar.layout import VARData, normal_rows
+from macrosvar.models.svar.layout import VARData, log_jeffreys, normal_rows
 from macrosvar.models.svar.parts import blocks_with, is_fixed, regression, sites_with, start_with
 
 
@@ -39,12 +39,12 @@ def _prior_sites(data: VARData) -> Position:
     def density(position: Position) -> Float[Array, ""]:
         covariance = position["covariance"]
         if prior is None:
-            return -(n + 1) / 2 * jnp.linalg.slogdet(covariance)[1]
+            return log_jeffreys(covariance)
         deviations = ((data.coefficients(position["free"]) - prior.mean) / prior.sd).T
         total = normal_rows(deviations, covariance) + InverseWishart(prior.dof, prior.root).log_prob(covariance)
         if foreign:  # given the zeros
             total -= normal_rows(deviations[~data.mask[0], :foreign], covariance[:foreign, :foreign])
-        return total
+        return total - (data.mask * jnp.log(prior.sd)).sum()
 
     centres = {"free": jnp.zeros(data.mask.sum()), "covariance": jnp.eye(n)}
     supports = {"free": constraints.real, "covariance": constraints.positive_definite}

@@ -1,5 +1,9 @@
 """The marginal likelihood under the conjugate prior (Giannone, Lenza and Primiceri 2015)."""
 
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import multigammaln
 
@@ -14,10 +18,27 @@ def log_evidence(data: VARData) -> float:
 
 
 def _log_constant(data: VARData) -> float:
-    """``Σ log [Γ_m(dof/2) |X'X|^(-m/2) |S|^(-dof/2)]`` over the regressions, each of m equations."""
+    return float(log_kernel(data, np) + sum(multigammaln(dof / 2, y.shape[1]) for y, _, dof in regressions(data, np)))
+
+
+def log_kernel(data: VARData, xp: ModuleType) -> Any:
+    """``Σ log [|X'X|^(-m/2) |S|^(-dof/2)]`` over the regressions, each of m equations.
+
+    That is all of the posterior's normalising constant that depends on the values of the rows and of the prior.
+    """
     total = 0.0
-    for y, x, dof in regressions(data, np):
+    for y, x, dof in regressions(data, xp):
         k, m = x.shape[1], y.shape[1]
-        logs = np.log(np.abs(np.diagonal(np.linalg.qr(np.column_stack([x, y]), mode="r"))))
-        total += multigammaln(dof / 2, m) - m * logs[:k].sum() - dof * logs[k:].sum()
+        logs = xp.log(xp.abs(xp.diagonal(xp.linalg.qr(xp.concatenate([x, y], axis=1), mode="r"))))
+        total -= m * logs[:k].sum() + dof * logs[k:].sum()
     return total
+
+
+def compressed(data: VARData) -> VARData:
+    """The same conjugate posterior from no more dated rows than columns. The prior's dof count the rows that go."""
+    first, k = data.dummies, data.x.shape[1]
+    rows = jnp.concatenate([data.x, data.y], axis=1)
+    if (fewer := len(rows) - first - rows.shape[1]) <= 0:
+        return data
+    rows = jnp.concatenate([rows[:first], jnp.linalg.qr(rows[first:], mode="r")])
+    return data._replace(y=rows[:, k:], x=rows[:, :k], prior=data.prior._replace(dof=data.prior.dof + fewer))

@@ -17,7 +17,7 @@ from macrosvar.kernels.regression import Gaussian, InverseWishart, cholesky
 from macrosvar.models.parts.coefficients import Hierarchy
 from macrosvar.models.parts.sites import hyperparameter_sites
 from macrosvar.models.svar import large
-from macrosvar.models.svar.layout import WITH_DUMMIES, VARData
+from macrosvar.models.svar.layout import WITH_DUMMIES, VARData, log_jeffreys
 from macrosvar.models.svar.parts import Part, blocks_with, is_fixed, regression, sites_with, start_with
 
 
@@ -25,16 +25,19 @@ class IndependentPrior(NamedTuple):
     """Each coefficient is N(mean, sd²), and Σ is inverse Wishart with scale ``root @ root.T``.
 
     With ``learned``, that gives the coefficients' moments, and ``mean`` and ``sd`` are only those at its start.
+    Without an ``sd`` it is Jeffreys' prior, and ``root`` and ``dof`` are zero.
     """
 
     mean: Float[ArrayLike, "equation regressor"]
-    sd: Float[ArrayLike, "equation regressor"]
+    sd: Float[ArrayLike, "equation regressor"] | None
     root: Float[ArrayLike, "variable variable"]
     dof: float
     learned: Hierarchy | None = None
 
     def given(self, position: Position) -> tuple[Any, Any]:
         """The coefficients' mean and sd."""
+        if self.sd is None:
+            return self.mean, jnp.full(jnp.shape(self.mean), jnp.inf)
         if self.learned is None:
             return self.mean, self.sd
         mean, variance = self.learned.moments(position)
@@ -77,6 +80,8 @@ class NormalCoefficients:
         learned = data.prior.learned
         own = {} if learned is None else hyperparameter_sites(learned, "hyperprior")
         mean, sd = map(data.free, data.prior.given(own))
+        if data.prior.sd is None:
+            return {"free": jnp.asarray(numpyro.sample("free", Law("free", mean.shape, centre=mean)))}
 
         def draw(key: PRNGKeyArray) -> Float[Array, " free"]:
             return mean + sd * random.normal(key, mean.shape)
@@ -98,10 +103,8 @@ class NormalCoefficients:
             return own | {
                 "free": coefficients_given_covariance(data, own | {"covariance": covariance}).sample(draw_key)
             }
-        mean = jnp.where(data.mask, prior.mean, 0)
-        return own | {
-            "free": data.free(large.draw_coefficients(draw_key, data, mean, covariance, mean, prior.sd, None))
-        }
+        mean, sd = jnp.where(data.mask, prior.mean, 0), prior.given(own)[1]
+        return own | {"free": data.free(large.draw_coefficients(draw_key, data, mean, covariance, mean, sd, None))}
 
     def blocks(self, data: VARData) -> dict[str, Block]:
         def law(position: Position) -> Gaussian:
@@ -120,7 +123,7 @@ class NormalCoefficients:
         """The block for a large model. Its tuning is what no sweep changes, so that each chain finds that once."""
 
         def init(position: Position) -> list[large.Basis] | None:
-            if data.prior.learned is not None or not is_fixed(data):
+            if data.prior.learned is not None or data.excluded or not is_fixed(data):
                 return None
             return [large.basis(data, group, data.prior.sd) for group in large.groups(data)]
 
@@ -137,9 +140,11 @@ class Covariance:
     """The inverse-Wishart ``covariance``."""
 
     def sites(self, data: VARData, position: Position) -> Position:
-        prior = InverseWishart(data.prior.dof, jnp.asarray(data.prior.root))
+        prior, n = InverseWishart(data.prior.dof, jnp.asarray(data.prior.root)), data.y.shape[1]
         draw, centre = WITH_DUMMIES if data.dummies else prior.sample, prior.root @ prior.root.T
-        law = Law("covariance", centre.shape, constraints.positive_definite, prior.log_prob, draw, centre)
+        law = Law("covariance", (n, n), constraints.positive_definite, prior.log_prob, draw, centre)
+        if data.prior.sd is None:
+            law = Law("covariance", (n, n), constraints.positive_definite, log_jeffreys, centre=jnp.eye(n))
         return {"covariance": jnp.asarray(numpyro.sample("covariance", law))}
 
     def start(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:

@@ -39,7 +39,7 @@ def groups(data: VARData) -> list[Group]:
     """The foreign block, if there is one, and the rest."""
     n, found = data.y.shape[1], []
     for rows in [slice(0, data.foreign)] * bool(data.foreign) + [slice(data.foreign, n)]:
-        columns = np.flatnonzero(data.mask[rows.start])
+        columns = np.flatnonzero(data.block_mask[rows.start])
         found.append(
             Group(rows, columns, np.searchsorted(columns, np.arange(n)[rows, None] + n * np.arange(data.lags)))
         )
@@ -74,12 +74,15 @@ def draw_rows(
     products, current = x.T @ x, coefficients[own]
 
     def step(scores: Array, row: Any) -> tuple[Array, Array]:
-        key, i, gap, spread = row
-        change = row_given_rest(products, scores, precision[i], precision[i, i], gap, spread).sample(key)
+        key, i, gap, spread, free = row
+        kept, own_scores = products, scores
+        if data.excluded:  # such a coefficient is drawn apart from the others, and then dropped
+            kept, own_scores, spread = products * jnp.outer(free, free), scores * free, jnp.where(free, spread, 1)
+        change = free * row_given_rest(kept, own_scores, precision[i], precision[i, i], gap, spread).sample(key)
         return scores.at[i].add(-products @ change), change
 
     rows = random.split(key, len(current)), jnp.arange(len(precision))[group.rows], mean[own] - current, sd[own]
-    return current + lax.scan(step, (data.y - data.x @ coefficients.T).T @ x, rows)[1]
+    return current + lax.scan(step, (data.y - data.x @ coefficients.T).T @ x, (*rows, data.mask[own]))[1]
 
 
 class Basis(NamedTuple):

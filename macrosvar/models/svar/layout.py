@@ -24,6 +24,7 @@ class VARData(NamedTuple):
 
     The first ``dummies`` rows belong to the prior. A position holds ``covariance`` and ``free``: the entries of B
     that exogeneity leaves free, row by row. ``errors`` is another `ErrorLaw`, and each of ``options`` an `Option`.
+    ``excluded`` are the places, row by row, of further entries of B that are zero.
     """
 
     y: Float[Array, "date variable"]
@@ -34,6 +35,7 @@ class VARData(NamedTuple):
     dummies: int = 0
     errors: Any = None
     options: tuple[Any, ...] = ()
+    excluded: tuple[int, ...] = ()
 
     def at(self, position: Position) -> Self:
         """With the rows and the prior that the options have at a position."""
@@ -44,6 +46,14 @@ class VARData(NamedTuple):
 
     @property
     def mask(self) -> Bool[np.ndarray, "equation regressor"]:
+        """Which entries of B are free."""
+        mask = self.block_mask
+        mask.flat[list(self.excluded)] = False
+        return mask
+
+    @property
+    def block_mask(self) -> Bool[np.ndarray, "equation regressor"]:
+        """Which of them exogeneity leaves free."""
         return free_mask(self.y.shape[1], self.x.shape[1], self.lags, self.foreign)
 
     @property
@@ -57,13 +67,13 @@ class VARData(NamedTuple):
         return self._replace(dummies=0)
 
     def free(self, coefficients: Float[Array, "equation regressor"]) -> Float[Array, " free"]:
-        return jnp.ravel(coefficients)[np.flatnonzero(self.mask)] if self.foreign else jnp.ravel(coefficients)
+        return jnp.ravel(coefficients)[np.flatnonzero(self.mask)] if not self.mask.all() else jnp.ravel(coefficients)
 
     def coefficients(self, free: Float[Array, " free"]) -> Float[Array, "equation regressor"]:
         mask = self.mask
         return (
             jnp.where(mask, free[np.cumsum(mask).reshape(mask.shape) - 1], 0)
-            if self.foreign
+            if not mask.all()
             else free.reshape(mask.shape)
         )
 
@@ -82,9 +92,9 @@ def seeing_coefficients(data: VARData, block: Block) -> Block:
     def step(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Any, Any, Statistics]:
         updates, tuning, statistics = block.step(key, seen(position), tuning, phase)
         if isinstance(updates, dict) and "coefficients" in updates:
-            if data.foreign or jnp.shape(updates["coefficients"]) != data.mask.shape:
+            if not data.mask.all() or jnp.shape(updates["coefficients"]) != data.mask.shape:
                 raise SpecificationError(
-                    f"A block's coefficients have the shape {data.mask.shape}. With a foreign block it must return "
+                    f"A block's coefficients have the shape {data.mask.shape}. With exact zeros it must return "
                     "'free' instead: those that are not zero, row by row."
                 )
             updates = {**updates, "free": data.free(updates["coefficients"])}
@@ -114,6 +124,10 @@ def observe(data: VARData, position: Position) -> None:
         numpyro.factor("dummy_observations", normal_rows(data.y[:first] - mean[:first], position["covariance"]))
     root = jnp.linalg.cholesky(position["covariance"])
     numpyro.sample("y", MultivariateNormal(mean[first:], scale_tril=root), obs=data.y[first:])
+
+
+def log_jeffreys(covariance: Float[Array, "n n"]) -> Float[Array, ""]:
+    return -(len(covariance) + 1) / 2 * jnp.linalg.slogdet(covariance)[1]
 
 
 def normal_rows(rows: Float[Array, "row n"], covariance: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -17,12 +17,21 @@ from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
 from macrosvar.models.parts.coefficients import CoefficientPrior, is_prior, prior_name
 from macrosvar.models.parts.design import Design
+from macrosvar.models.parts.naming import Named, named
 from macrosvar.models.parts.reduced_form import Exogenous, set_up
 from macrosvar.models.svar import conjugate, independent, large, layout
 from macrosvar.models.svar.evidence import log_evidence
+from macrosvar.models.svar.hierarchical import SCALES, HierarchicalMinnesota
 from macrosvar.models.svar.layout import VARData
 from macrosvar.models.svar.parts import is_fixed
-from macrosvar.models.svar.priors import ConjugateMinnesota, Flat, Minnesota, dummy_observations, prior_arrays
+from macrosvar.models.svar.priors import (
+    ConjugateMinnesota,
+    Flat,
+    Minnesota,
+    dummy_observations,
+    prior_arrays,
+    variances_of,
+)
 from macrosvar.models.var import VARModel
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import outline
@@ -49,11 +58,14 @@ class SVAR(VARModel):
     constant, trend
         Whether x_t holds a constant and a linear trend.
     prior
-        `Minnesota` (the default), `ConjugateMinnesota`, `Flat`, or your own `CoefficientPrior`.
+        `Minnesota` (the default), `ConjugateMinnesota`, `HierarchicalMinnesota`, `Flat`, or a `CoefficientPrior`.
     downweight
         Weights from 0 to 1 for unusual dates, as in ``{("2020Q1", "2020Q3"): 0.01}``. A key is a date, a year or a
         ``(first, last)`` pair. The errors there have covariance Σ over the weight, and zero leaves the dates out
         of the likelihood. They still serve as lags of later dates.
+    exclude
+        Coefficients that are exactly zero, by equation, as in ``{"oil": ["gdp(-1)", "rate"]}``. A series stands for
+        all its lags. The conjugate priors cannot take this.
     """
 
     def __init__(
@@ -65,13 +77,15 @@ class SVAR(VARModel):
         exogenous: Exogenous = None,
         constant: bool = True,
         trend: bool = False,
-        prior: Minnesota | ConjugateMinnesota | Flat | CoefficientPrior | None = None,
+        prior: Minnesota | ConjugateMinnesota | HierarchicalMinnesota | Flat | CoefficientPrior | None = None,
         downweight: Mapping[Any, float] | None = None,
+        exclude: Named | None = None,
     ) -> None:
         self.prior = Minnesota() if prior is None else prior
-        if not isinstance(self.prior, ConjugateMinnesota | Flat) and not is_prior(self.prior):
+        if not isinstance(self.prior, ConjugateMinnesota | HierarchicalMinnesota | Flat) and not is_prior(self.prior):
             raise SpecificationError(
-                f"prior is Minnesota(...), ConjugateMinnesota(...), Flat() or a CoefficientPrior, not {prior!r}."
+                "prior is Minnesota(...), ConjugateMinnesota(...), HierarchicalMinnesota(...), Flat() or a "
+                f"CoefficientPrior, not {prior!r}."
             )
         design, self.coords, self.structure = set_up(data, lags, exogenous, constant, trend, foreign_block, downweight)
         self.lags, self._design, foreign = design.lags, design, list(self.structure.foreign_block)
@@ -83,7 +97,10 @@ class SVAR(VARModel):
             "downweight": downweight,
         }
         self._table = data.copy() if isinstance(data, pd.DataFrame) else data
-        self.data = _arrays(design, self.prior, len(foreign))
+        zeros = () if exclude is None else np.flatnonzero(named(exclude, self.coords["equation"], design.regressors))
+        self.data = _arrays(design, self.prior, len(foreign), tuple(map(int, zeros)))
+        if isinstance(self.prior, HierarchicalMinnesota):
+            self.dims = {**self.dims, SCALES: ("equation",)}
         if _family(self.data) is independent:
             self._revision = 2 if large.is_large(self.data) else 1
             if (learned := self.data.prior.learned) is not None:
@@ -125,6 +142,9 @@ class SVAR(VARModel):
             )
             found.append((best.fun, design.lags, float(np.exp(best.x))))
         _, order, tightness = min(found)
+        orders = [design.lags for design in designs]
+        if len(orders) > 1 and (order == max(orders) or 1 < order == min(orders)):
+            warn(f"The best number of lags, {order}, is at the end of the range searched. Widen the range to be sure.")
         if not 1.01 * _TIGHTNESSES[0] < tightness < 0.99 * _TIGHTNESSES[-1]:
             warn(f"The best tightness, {tightness:.2g}, is at the end of the range searched. Check the persistence.")
         return SVAR(self._table, order, prior=replace(prior, tightness=tightness), **self._options)
@@ -139,10 +159,9 @@ class SVAR(VARModel):
 
     def _comparable(self) -> ConjugateMinnesota:
         """The prior with its scales fixed, so that they do not change with the lags."""
-        prior, table = self._conjugate(), self._design.observations
-        return replace(
-            prior, scales=dict(zip(table.columns, (np.diagonal(self.data.prior.root) ** 2).tolist(), strict=True))
-        )
+        prior, design = self._conjugate(), self._design
+        scales = variances_of(design, prior.scales).tolist()
+        return replace(prior, scales=dict(zip(design.observations.columns, scales, strict=True)))
 
     def _shorter(self, lags: Iterable[int] | slice | None) -> list[Design]:
         given = slice(None) if lags is None else lags
@@ -200,14 +219,18 @@ class SVAR(VARModel):
         return f"SVAR({outline(self.structure)}{block}, {prior_name(self.prior)} prior)"
 
 
-def _arrays(design: Design, prior: object, foreign: int) -> VARData:
+def _arrays(design: Design, prior: object, foreign: int, excluded: tuple[int, ...] = ()) -> VARData:
     """The prior's dummy observations and then the weighted dates."""
+    if isinstance(prior, HierarchicalMinnesota):
+        data = _arrays(design, prior.at_one(design), foreign, excluded)
+        return data._replace(options=(prior.option(data, design),))
     roots, dummies = design.roots, dummy_observations(prior, design)
     y, x = (
         np.concatenate([extra, (roots[:, None] * rows)[roots > 0]])
         for extra, rows in zip(dummies, (design.y, design.x), strict=True)
     )
-    return VARData(y, x, prior_arrays(prior, design, foreign), design.lags, foreign, len(dummies[0]))  # type: ignore[arg-type]
+    arrays = prior_arrays(prior, design, foreign, excluded)
+    return VARData(y, x, arrays, design.lags, foreign, len(dummies[0]), excluded=excluded)  # type: ignore[arg-type]
 
 
 def _listed(values: Any) -> list[Any]:

@@ -1,8 +1,8 @@
 """The priors of `SVAR`, and the arrays that each becomes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -10,12 +10,15 @@ from jaxtyping import Float
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.models.parts.coefficients import Coefficients, Fixed, applied
 from macrosvar.models.parts.design import Design, ar_variances, require_full_rank
+from macrosvar.models.parts.naming import Means, named_means
 from macrosvar.models.parts.priors import check_decay, check_positive
 from macrosvar.models.parts.reduced_form import free_mask
 from macrosvar.models.svar.conjugate import ConjugatePrior
 from macrosvar.models.svar.independent import IndependentPrior
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.labels import Labels
+
+Persistence: TypeAlias = float | Sequence[float] | Mapping[str, float | Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,13 @@ class Minnesota:
     exogenous
         The sd for the trend or an exogenous series x is ``tightness * exogenous * σ_i / sd(x)``.
     persistence
-        The mean of the own first lag: a number, or a dict by series (1 for those left out).
+        The mean of the own first lag, or a list for the own lags in turn; or a dict of those by series (1 for the
+        series left out).
     scales
         σ² for each series; by default the residual variance of its own autoregression.
     covariance_scale
         Σ's scale matrix: ``"data"`` is diag(σ²). ``"identity"`` is the paper's, and depends on the units.
-    sum_of_coefficients, co_persistence
+    sum_of_coefficients, co_persistence, means, covariance_dof
         As in `ConjugateMinnesota`.
     """
 
@@ -50,14 +54,16 @@ class Minnesota:
     constant: float = 1.0
     _: KW_ONLY
     exogenous: float = 100.0
-    persistence: float | Mapping[str, float] = 1.0
+    persistence: Persistence = 1.0
     scales: Mapping[str, float] | None = None
     covariance_scale: Literal["data", "identity"] = "data"
     sum_of_coefficients: float | None = None
     co_persistence: float | None = None
+    means: Means | None = None
+    covariance_dof: float | None = None
 
     def __post_init__(self) -> None:
-        _check_dummies(self)
+        _check_optional(self)
         check_positive(self, "tightness", "cross", "constant", "exogenous")
         check_decay(self.decay)
         check_choice("covariance_scale", self.covariance_scale, ("data", "identity"))
@@ -67,7 +73,7 @@ class Minnesota:
         c = coefficients
         lags = np.where(c.own, 1, self.cross * c.equation_sd / c.regressor_sd) / np.maximum(c.lag, 1) ** self.decay
         terms = c.equation_sd * (np.where(c.regressor == "constant", self.constant, self.exogenous) / c.regressor_sd)
-        return Fixed(c.free, _mean(c, self.persistence), self.tightness * np.where(c.term, terms, lags))
+        return Fixed(c.free, _mean(c, self), self.tightness * np.where(c.term, terms, lags))
 
 
 @dataclass(frozen=True)
@@ -84,7 +90,8 @@ class ConjugateMinnesota:
     scales
         ψ for each series; by default the residual variance of its own autoregression.
     persistence
-        The mean of the own first lag: a number, or a dict by series (1 for those left out).
+        The mean of the own first lag, or a list for the own lags in turn; or a dict of those by series (1 for the
+        series left out).
     sum_of_coefficients
         μ of Doan, Litterman and Sims's dummy observations, by which a series that has stood at its mean over the
         first lags stays there, whatever the others do. Smaller is tighter; 1 is usual. Series with a
@@ -92,6 +99,11 @@ class ConjugateMinnesota:
     co_persistence
         δ of Sims's one dummy observation, by which all series stay if all have stood at those means. It allows
         cointegration. Smaller is tighter; 1 is usual.
+    means
+        Prior means of any coefficients, by equation and regressor, as in ``{"gdp": {"rate(-2)": -0.1}}``.
+    covariance_dof
+        Σ's degrees of freedom ν, more than n - 1. Above n + 2 its scale is multiplied by ν - n - 1, so that the prior
+        mean stays diag(ψ).
     """
 
     tightness: float = 0.2
@@ -99,12 +111,14 @@ class ConjugateMinnesota:
     constant_variance: float = 100.0
     scales: Mapping[str, float] | None = None
     _: KW_ONLY
-    persistence: float | Mapping[str, float] = 1.0
+    persistence: Persistence = 1.0
     sum_of_coefficients: float | None = None
     co_persistence: float | None = None
+    means: Means | None = None
+    covariance_dof: float | None = None
 
     def __post_init__(self) -> None:
-        _check_dummies(self)
+        _check_optional(self)
         check_positive(self, "tightness", "constant_variance")
         check_decay(self.decay)
 
@@ -112,7 +126,7 @@ class ConjugateMinnesota:
         c = coefficients_of(design, self.scales)
         sd, lag, term = c.regressor_sd[0], np.maximum(c.lag[0], 1), c.term[0]
         spread = np.where(term, np.sqrt(self.constant_variance) / sd, self.tightness / (lag**self.decay * sd))
-        return ConjugatePrior(_mean(c, self.persistence), spread, np.diag(c.equation_sd[:, 0]), len(c.free) + 2.0)
+        return ConjugatePrior(_mean(c, self), spread, *_wishart(self, c.equation_sd[:, 0], len(c.free) + 2.0))
 
 
 @dataclass(frozen=True)
@@ -134,7 +148,7 @@ class Flat:
 
 def coefficients_of(design: Design, scales: Mapping[str, float] | None, foreign: int = 0) -> Coefficients:
     """The design's coefficients, by equation and regressor, as a prior sees them."""
-    sd, (n, k) = np.sqrt(_variances(design, scales)), (design.y.shape[1], len(design.regressors))
+    sd, (n, k) = np.sqrt(variances_of(design, scales)), (design.y.shape[1], len(design.regressors))
     column, row = np.arange(k), np.arange(n)[:, None]
     term = column >= n * design.lags
     fields = (
@@ -151,20 +165,33 @@ def coefficients_of(design: Design, scales: Mapping[str, float] | None, foreign:
     return Coefficients(*(np.broadcast_to(field, (n, k)) for field in fields))
 
 
-def prior_arrays(prior: Any, design: Design, foreign: int) -> IndependentPrior | ConjugatePrior | None:
-    """What the sampler holds of any prior. A user's own gets the covariance's prior of `Minnesota`."""
+def prior_arrays(
+    prior: Any, design: Design, foreign: int, excluded: tuple[int, ...] = ()
+) -> IndependentPrior | ConjugatePrior | None:
+    """What the sampler holds of any prior. A user's own gets the covariance's prior of `Minnesota`.
+
+    ``excluded`` is that of `VARData`.
+    """
+    if isinstance(prior, ConjugateMinnesota) and excluded:
+        raise SpecificationError(
+            "A conjugate prior needs the same regressors in every equation of a block, so it cannot take exclude=. "
+            "Use Minnesota() or Flat()."
+        )
     if isinstance(prior, ConjugateMinnesota | Flat):
-        return prior.arrays(design)
+        arrays, (n, k) = prior.arrays(design), (design.y.shape[1], len(design.regressors))
+        return IndependentPrior(np.zeros((n, k)), None, np.zeros((n, n)), 0.0) if excluded else arrays
     settings = prior if isinstance(prior, Minnesota) else Minnesota()
     coefficients = coefficients_of(design, settings.scales, foreign)
-    n, free = len(coefficients.free), coefficients.free
-    root = np.diag(coefficients.equation_sd[:, 0]) if settings.covariance_scale == "data" else np.eye(n)
+    n, free = len(coefficients.free), coefficients.free.copy()
+    free.flat[list(excluded)] = False
+    root, dof = _wishart(settings, coefficients.equation_sd[:, 0], n + 1.0)
+    root = root if settings.covariance_scale == "data" else np.eye(n)
     with float64():
-        law = applied(prior, coefficients, ("free", "coefficients", "covariance", "y"))
+        law = applied(prior, coefficients._replace(free=free), ("free", "coefficients", "covariance", "y"))
         if isinstance(law, Fixed):
-            return IndependentPrior(law.mean, law.sd, root, n + 1.0)
+            return IndependentPrior(law.mean, law.sd, root, dof)
         mean, variance = (np.asarray(moment) for moment in law.moments(law.start()))
-    return IndependentPrior(np.where(free, mean, 0), np.sqrt(np.where(free, variance, 1)), root, n + 1.0, law)
+    return IndependentPrior(np.where(free, mean, 0), np.sqrt(np.where(free, variance, 1)), root, dof, law)
 
 
 def dummy_observations(
@@ -175,7 +202,8 @@ def dummy_observations(
     rows = [np.zeros((0, len(start) + len(terms)))]
     if isinstance(prior, Minnesota | ConjugateMinnesota):
         if prior.sum_of_coefficients is not None:
-            own = np.diag(start)[np.diagonal(_mean(coefficients_of(design, prior.scales), prior.persistence)) != 0]
+            coefficients = coefficients_of(design, prior.scales)
+            own = np.diag(start)[(_mean(coefficients, prior) * coefficients.own).sum(axis=1) != 0]
             rows.append(np.pad(own, ((0, 0), (0, len(terms)))) / prior.sum_of_coefficients)
         if prior.co_persistence is not None:
             rows.append(np.concatenate([start, terms])[None] / prior.co_persistence)
@@ -183,13 +211,23 @@ def dummy_observations(
     return y, np.column_stack([np.tile(y, design.lags), exogenous])
 
 
-def _check_dummies(prior: Minnesota | ConjugateMinnesota) -> None:
-    for name in ("sum_of_coefficients", "co_persistence"):
+def _check_optional(prior: Minnesota | ConjugateMinnesota) -> None:
+    for name in ("sum_of_coefficients", "co_persistence", "covariance_dof"):
         if getattr(prior, name) is not None:
             check_number(name, getattr(prior, name), above=0)
 
 
-def _variances(design: Design, scales: Mapping[str, float] | None) -> Float[np.ndarray, " variable"]:
+def _wishart(
+    prior: Minnesota | ConjugateMinnesota, sds: Float[np.ndarray, " variable"], usual: float
+) -> tuple[Float[np.ndarray, "variable variable"], float]:
+    """The root of Σ's scale, and its degrees of freedom."""
+    n, dof = len(sds), usual if prior.covariance_dof is None else prior.covariance_dof
+    dof = check_number(f"With {n} series, covariance_dof", dof, above=n - 1)
+    return np.diag(sds) * np.sqrt(max(dof - n - 1, 1)), dof
+
+
+def variances_of(design: Design, scales: Mapping[str, float] | None) -> Float[np.ndarray, " variable"]:
+    """The given scales in the order of the series, or those of their autoregressions."""
     if scales is None:
         return ar_variances(design.observations, design.lags, design.weights)
     if not hasattr(scales, "items"):
@@ -205,11 +243,24 @@ def _term_sds(design: Design) -> Float[np.ndarray, " term"]:
     return np.where(sds > 0, sds, 1)
 
 
-def _mean(coefficients: Coefficients, persistence: float | Mapping[str, float]) -> Float[np.ndarray, "*shape"]:
-    variables = Labels(dict.fromkeys(coefficients.equation.ravel().tolist()))
-    mean = coefficients.mean.copy()
+def _mean(coefficients: Coefficients, prior: Minnesota | ConjugateMinnesota) -> Float[np.ndarray, "*shape"]:
+    c, persistence = coefficients, prior.persistence
+    variables, mean = Labels(dict.fromkeys(c.equation.ravel().tolist())), c.mean.copy()
     by_series = persistence if isinstance(persistence, Mapping) else dict.fromkeys(variables.names, persistence)
     for name, value in by_series.items():
-        own = coefficients.equation == variables.names[variables.position(name)]
-        mean[own & (mean != 0)] *= check_number("persistence", value)
-    return mean
+        own = c.equation == variables.names[variables.position(name)]
+        if not isinstance(value, list | tuple | np.ndarray):
+            mean[own & (mean != 0)] *= check_number("persistence", value)
+            continue
+        if not 0 < len(value) <= c.lag.max():
+            raise SpecificationError(f"persistence has {len(value)} means for {name!r}, which has {c.lag.max()} lags.")
+        for lag, number in enumerate(value, 1):
+            mean[own & c.own & (c.lag == lag)] = check_number("persistence", number)
+    if prior.means is None:
+        return mean
+    regressors = Labels(dict.fromkeys(c.regressor.ravel().tolist()))
+    rows = np.vectorize(variables.position)(c.equation)
+    given = named_means(prior.means, variables.names, regressors.names)[
+        rows, np.vectorize(regressors.position)(c.regressor)
+    ]
+    return np.where(np.isnan(given), mean, given)

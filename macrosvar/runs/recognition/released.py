@@ -9,13 +9,14 @@ from typing import Any
 _TERMS = {"exogenous": None, "constant": True, "trend": False}
 _LINKS = {"foreign_lags": None, "foreign": None, "units": None}
 _DUMMIES = {"scales": None, "persistence": 1.0, "sum_of_coefficients": None, "co_persistence": None}
+_DUMMIES |= {"means": None, "covariance_dof": None}
 _VOLATILITY = {"phi_a": 25.0, "phi_b": 1.5, "sigma_scale": 1.0}
 _DRIFTING = {**_VOLATILITY, "mu_mean": 0.0, "mu_sd": 10**0.5, "volatility_floor": 0.05}
 
 # fmt: off
 DEFAULTS: dict[str, dict[str, Any]] = {
     "SVAR": {
-        **_TERMS, "foreign_block": None, "prior": None, "downweight": None,
+        **_TERMS, "foreign_block": None, "prior": None, "downweight": None, "exclude": None,
     },
     "Minnesota": {
         **_DUMMIES, "tightness": 1.0, "cross": 1.0, "decay": 1.0, "constant": 1.0, "exogenous": 100.0,
