@@ -22,13 +22,17 @@ from macrosvar.errors import DataError, DataWarning, listing, unknown, warn
 
 # A series is collinear if the others explain all but this share of its standard deviation.
 _COLLINEAR = 1e-6
+_DRAWING = {
+    "data": ' An SVAR keeps every date with missing="draw".',
+    "panel": ' To keep every date, pass allow_missing=True here and missing="draw" to a GVAR or a FactorGVAR.',
+}
 
 
 def as_table(
     frame: pd.DataFrame | pd.Series,
     *,
     what: str = "data",
-    allow_missing: Collection[Hashable] = (),
+    allow_missing: Collection[Hashable] | bool = (),
     allow_constant: bool = False,
     min_rows: int = 1,
 ) -> pd.DataFrame:
@@ -43,7 +47,7 @@ def as_table(
     what
         What to call the table in messages.
     allow_missing
-        Columns that may have missing values anywhere. They do not shorten the sample.
+        Columns that may have missing values anywhere, or True for all. They do not shorten the sample.
     allow_constant
         Whether a column may be constant. Collinearity is then judged without an intercept.
     min_rows
@@ -189,8 +193,10 @@ def every_date(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     return frame.reindex(full.rename(index.name))
 
 
-def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable], min_rows: int) -> pd.DataFrame:
+def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable] | bool, min_rows: int) -> pd.DataFrame:
     """The dates that all series share, or an error for a gap among them."""
+    if isinstance(allow_missing, bool):
+        allow_missing = list(frame.columns) * allow_missing
     allowed = [allow_missing] if isinstance(allow_missing, str) else list(allow_missing)
     for label in allowed:
         if label not in frame.columns:
@@ -207,7 +213,7 @@ def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable]
         raise DataError(
             f"The series of the {what} share no date: {name(labels[stops.argmin()])} ends at "
             f"{full.index[stop - 1]} and {name(labels[starts.argmax()])} starts at {full.index[start]}. "
-            "Leave one of them out, or look for a label that is spelled in two ways."
+            "Leave one of them out, or look for a label that is spelled in two ways." + _DRAWING.get(what, "")
         )
     table = full.iloc[start:stop]
     if not seen[start:stop].all():
@@ -231,7 +237,8 @@ def balanced(frame: pd.DataFrame, what: str, allow_missing: Collection[Hashable]
         )
     if cuts:
         warn(
-            f"Trimmed the {what} from {len(full)} to {len(table)} dates ({sample}): {'; '.join(cuts)}.",
+            f"Trimmed the {what} from {len(full)} to {len(table)} dates ({sample}): {'; '.join(cuts)}."
+            + _DRAWING.get(what, ""),
             DataWarning,
         )
     return table.copy()
@@ -255,7 +262,7 @@ def _gap(table: pd.DataFrame, given: pd.Index, what: str) -> DataError:
     missing = table.isna().to_numpy()
     row, column = np.argwhere(missing)[0]
     date = table.index[row]
-    remedy = "Fill the gap, choose a sample on one side of it, or leave the series out."
+    remedy = "Fill the gap, choose a sample on one side of it, or leave the series out." + _DRAWING.get(what, "")
     if date in given:
         remedy += " To keep the days on which all markets were open, use dropna()." * are_trading_days(given)
         more = f" ({missing.sum()} values are missing in all)" if missing.sum() > 1 else ""

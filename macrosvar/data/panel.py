@@ -22,7 +22,7 @@ Labels = str | Iterable[str]
 
 
 class Panel:
-    """Several countries' series over one sample with no gaps.
+    """Several countries' series over one sample, with no gaps unless they are allowed.
 
     A variable is a ``(country, series)`` pair. Countries may have different series. A series that belongs
     to no country, such as the oil price, is global: its country is the label ``Panel.GLOBAL``, which is not
@@ -38,7 +38,8 @@ class Panel:
     global_series
         Global series, as the columns of a dated frame.
     allow_missing
-        Series names or (country, series) pairs that may have missing values, for models that can draw them.
+        Series names or (country, series) pairs that may have missing values, or True for all. They may start late,
+        end early or have holes, and the others keep every date. The model then needs ``missing="draw"``.
     date_column, country_column, series_column, value_column
         The columns of a long frame, where their headings do not show them.
     simulated
@@ -68,7 +69,7 @@ class Panel:
         data: pd.DataFrame | Mapping[str, pd.DataFrame],
         global_series: pd.DataFrame | pd.Series | None = None,
         *,
-        allow_missing: Collection[str | Variable] = (),
+        allow_missing: Collection[str | Variable] | bool = (),
         date_column: Hashable | None = None,
         country_column: Hashable | None = None,
         series_column: Hashable | None = None,
@@ -229,10 +230,11 @@ class Panel:
         gaps = [pair for pair in block.columns if block[pair].isna().any()]
         return self.with_frame(joined, allow_missing=gaps)
 
-    def with_frame(self, frame: pd.DataFrame, *, allow_missing: Collection[str | Variable] = ()) -> "Panel":
+    def with_frame(self, frame: pd.DataFrame, *, allow_missing: Collection[str | Variable] | bool = ()) -> "Panel":
         """A panel of an edited ``to_frame()``, checked afresh, with this one's settings."""
         kept = [pair for pair in self._allowed if pair in frame.columns]
-        return Panel(frame, allow_missing=[*kept, *as_list(allow_missing)], simulated=self._simulated)
+        allowed = allow_missing is True or [*kept, *as_list(() if allow_missing is False else allow_missing)]
+        return Panel(frame, allow_missing=allowed, simulated=self._simulated)
 
     def to_frame(self) -> pd.DataFrame:
         """All data, dates by (country, series), with the global series last under ``Panel.GLOBAL``."""
@@ -284,8 +286,10 @@ class Panel:
         return "\n".join(lines)
 
 
-def _variables(labels: Collection[str | Variable], columns: pd.MultiIndex) -> list[Variable]:
+def _variables(labels: Collection[str | Variable] | bool, columns: pd.MultiIndex) -> list[Variable]:
     """The variables that series names and (country, series) pairs refer to."""
+    if isinstance(labels, bool):
+        return list(columns) * labels
     found: list[Variable] = []
     for wanted in [labels] if isinstance(labels, tuple) and labels in list(columns) else as_list(labels):
         matches = [pair for pair in columns if wanted in (pair, pair[1])]

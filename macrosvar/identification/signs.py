@@ -25,6 +25,7 @@ from macrosvar.identification.search.tempering import CHAINS, Populations, worth
 from macrosvar.identification.search.weights import log_weights
 from macrosvar.runtime.memory import require_room
 from macrosvar.runtime.progress import progress_bar
+from macrosvar.structure.gaps import series_sds
 from macrosvar.structure.labels import Label, Labels, display
 from macrosvar.structure.systems import Systems
 
@@ -111,7 +112,7 @@ class SignRestrictions(Scheme):
         require_room(size, f"The shocks of {draws:,} draws", "Ask for fewer draws.")
         plan, frames, story = prepare(self.shocks, systems, seed=int(np.ravel(seed.entropy or 0)[0]))
         search = Search(plan, frames.rows, seed)
-        scales = structure.observations.std().to_numpy() if self.standardize else np.ones(len(structure.variables))
+        scales = series_sds(structure) if self.standardize else np.ones(len(structure.variables))
 
         tally = Tally()
 

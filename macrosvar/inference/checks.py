@@ -111,6 +111,8 @@ def check_model(model: Any, **options: Any) -> Check:
     observes. The other entries, such as regressors, stay fixed. A few dates make the sharpest test, since the prior
     then matters. ``options`` are those of `check_joint`.
     """
+    if reason := getattr(model, "_why_not_simulated", None):
+        raise SpecificationError(reason)
     data, sweep = on_device(getattr(model.data, "all_observed", model.data)), KnowingData(model.sweep, model.data)
 
     def simulate(key: PRNGKeyArray, position: Position) -> Any:

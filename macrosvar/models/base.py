@@ -31,12 +31,13 @@ from macrosvar.runs.checking import check_convergence
 from macrosvar.runs.protocol import Hooks, Runnable
 from macrosvar.runs.recognition import arguments, identity
 from macrosvar.runs.recognition.fingerprints import of_program
-from macrosvar.runs.watched import watched
+from macrosvar.runs.watched import watched, with_gaps
 from macrosvar.runtime.compiling import on_device
 from macrosvar.runtime.memory import reporting_exhaustion
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.programs import TRACING
 from macrosvar.structure.form import outline
+from macrosvar.structure.gaps import has_gaps
 
 
 class _Noting(ABCMeta):
@@ -149,6 +150,8 @@ class Model(Runnable, metaclass=_Noting):
         function of ``data`` that returns either. Use the last for a block that reads the data, so that `check_model`
         can give it simulated ones. In a derived sweep a name may also be that of a site.
         """
+        if has_gaps(self.structure):
+            raise SpecificationError('with_blocks needs complete data: with missing="draw" they change in every sweep.')
         model, swapped = copy.copy(self), own.Swapped(self.sweep, blocks, self.data, self._adapted)
         with float64():
             position = own.shapes_of(next(iter(self._samplers().values())), self.data)[0]
@@ -160,6 +163,16 @@ class Model(Runnable, metaclass=_Noting):
     def _adapted(data: Any, block: Block) -> Block:
         """A user's block, fitted to the sampler's own position."""
         return block
+
+    @property
+    def _why_not_simulated(self) -> str | None:
+        """Why `check_model` cannot simulate this model's data, if it cannot."""
+        if not has_gaps(self.structure):
+            return None
+        return (
+            'check_model keeps the regressors fixed, and with missing="draw" they hold drawn values. Check the model '
+            "on complete data, or give check_joint a simulator."
+        )
 
     def _derives(self, method: str) -> bool:
         return inspect.getattr_static(self, method) is vars(Model)[method]
@@ -199,7 +212,8 @@ class Model(Runnable, metaclass=_Noting):
     def _hooks(self) -> Hooks:
         code = self.density, self.initial, self.sweep, self.record
         made = self._arguments, self._built, self._revision
-        return Hooks(self._samplers(), code, *made, partial(Model._fit, self), self._watched, self._fit, self._describe)
+        judged = partial(with_gaps, self._watched)
+        return Hooks(self._samplers(), code, *made, partial(Model._fit, self), judged, self._fit, self._describe)
 
     def constant_data(self) -> xr.Dataset:
         """Labelled arrays for the outputs of `fit_class`. By default, unless it is a VAR, the observed sites."""

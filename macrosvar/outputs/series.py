@@ -13,6 +13,7 @@ from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.outputs.directions import NO_IMPACT, Directions
 from macrosvar.outputs.requests import Dates
+from macrosvar.structure.gaps import series_sds
 from macrosvar.structure.labels import Label, Selection
 from macrosvar.structure.systems import History
 
@@ -42,7 +43,7 @@ def equation(found: Directions, shock: Label, variable: Label | None, dates: Dat
     column = found.shocks.position(shock)
     left = found.own_position(column, "variable=") if variable is None else found.variables.position(variable)
     others = [i for i in range(len(found.variables)) if i != left]
-    scales = found.systems.structure.observations.std().to_numpy()
+    scales = series_sds(found.systems.structure)
 
     def piece(date: int, part: slice) -> np.ndarray:
         coefficients = found.map(equation_coefficients, date, [column], (), 0)

@@ -27,6 +27,7 @@ from macrosvar.results.saving import Record, is_portable, read, registered, titl
 from macrosvar.results.shocks import Shocks
 from macrosvar.results.var_outputs import SystemOutputs
 from macrosvar.structure.form import Structure
+from macrosvar.structure.gaps import MISSING, has_gaps
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.stored import StoredForm, evaluated, form_of, mean_system
 from macrosvar.structure.systems import Systems
@@ -218,7 +219,7 @@ class Fit(SystemOutputs, ShownAsText):
     def _systems(self) -> Systems:
         if self.structure is None:
             raise SpecificationError(f"{title(self.attrs)} is not a VAR, so it has no shocks to identify or trace.")
-        names = [name for group in self.structure.form.reads() for name in group]
+        names = [name for group in self.structure.form.reads() for name in group] + [MISSING] * has_gaps(self.structure)
         return Systems(self.structure, {name: self._pooled(name) for name in names}, origin=self._origin)
 
     @cached_property

@@ -13,6 +13,7 @@ from macrosvar.estimates.estimate import Estimate
 from macrosvar.identification.scheme import Scheme, evenly
 from macrosvar.identification.signs import SignRestrictions
 from macrosvar.outputs import adequacy
+from macrosvar.outputs.completed import completed
 from macrosvar.outputs.connectedness import Connectedness, connectedness, identified_connectedness
 from macrosvar.outputs.forecasting import forecasts
 from macrosvar.outputs.forecasting.conditions import Paths, Softness
@@ -22,6 +23,7 @@ from macrosvar.outputs.requests import Dates, at_dates, cumulated, kept_horizons
 from macrosvar.outputs.responses import exogenous_responses
 from macrosvar.outputs.robust import RobustBounds, robust_bounds
 from macrosvar.outputs.stability import LIMIT, Stability, stability
+from macrosvar.structure.gaps import has_gaps
 from macrosvar.structure.labels import Selection
 from macrosvar.structure.systems import Systems
 
@@ -71,6 +73,23 @@ class SystemOutputs:
         """
         asked = horizon, responses, conditions, sd, exogenous, seed, cumulative
         return forecasts.forecast(self._systems, self._spread(draws), None, *asked)
+
+    def completed(
+        self, responses: Selection | None = None, *, aggregated: bool = False, draws: int | None = None
+    ) -> Estimate:
+        """The data with each draw's values in their gaps, by ``draw, date, response``. The first lags are included.
+
+        An observed value is the same in every draw. At a ragged end this is the nowcast.
+
+        Parameters
+        ----------
+        aggregated
+            Give an `SVAR`'s aggregated series as they are observed: at each date, the mean, sum or growth of the
+            period that ends there. The first dates, which end no whole period, are then left out.
+        """
+        if self.attrs.get("method") == "prior" and has_gaps(self._systems.structure):
+            raise SpecificationError("Missing values are data, and have no prior to draw. Use sample() or replicate().")
+        return completed(self._systems, self._spread(draws), responses, aggregated)
 
     def connectedness(
         self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, as_completed
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -14,7 +15,7 @@ from macrosvar.data.checks import as_table
 from macrosvar.data.dates import Date, between
 from macrosvar.data.panel import Panel
 from macrosvar.data.windows import as_window
-from macrosvar.errors import SpecificationError, check_count, warn
+from macrosvar.errors import MacroSVARError, SpecificationError, check_count, quietly, warn
 from macrosvar.outputs.forecasting.scores import ForecastScores, scores
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.runs import workers
@@ -23,6 +24,7 @@ from macrosvar.runs.kept import KeptRun, check_options, check_places, make_folde
 from macrosvar.runs.protocol import Runnable
 from macrosvar.runs.sampling import STOPS_AT_INTERRUPT
 from macrosvar.runtime.progress import progress_bar
+from macrosvar.structure.gaps import has_gaps
 from macrosvar.structure.labels import Selection
 
 
@@ -79,7 +81,7 @@ def evaluate_forecasts(
     check_places(executor, checkpoint)
     if executor is not None or checkpoint is not None:
         check_options(sampling)
-    data = data if isinstance(data, Panel) else as_table(data)
+    data = table_for(build, data)
     dates, whole = data.dates if isinstance(data, Panel) else data.index, getattr(build(data), "structure", None)
     if whole is None:
         raise SpecificationError("Only a VAR has forecasts to evaluate.")
@@ -121,6 +123,17 @@ def evaluate_forecasts(
         list(joint.values()), pd.Index(list(joint), name="origin"), pd.RangeIndex(1, horizon + 1, name="horizon")
     )
     return ForecastScores(pd.concat(tables, names=["origin"]).dropna(subset="actual"), by_horizon)
+
+
+def table_for(build: Callable[[Any], Runnable], data: pd.DataFrame | Panel) -> pd.DataFrame | Panel:
+    """The checked data. They keep their gaps if ``build`` makes a model that draws those."""
+    if isinstance(data, Panel):
+        return data
+    with suppress(MacroSVARError), quietly():
+        ragged = as_table(data, allow_missing=True)
+        if ragged.isna().any(axis=None) and has_gaps(getattr(build(ragged), "structure", None)):
+            return ragged
+    return as_table(data)
 
 
 def _each_fit(

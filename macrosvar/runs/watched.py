@@ -1,5 +1,7 @@
 """The quantities by which a model's convergence is judged, unless it names its own."""
 
+from collections.abc import Callable, Mapping
+
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -10,10 +12,11 @@ from macrosvar.estimates.estimate import Estimate
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.saving import is_portable
+from macrosvar.structure.gaps import MISSING, has_gaps
 from macrosvar.structure.systems import LARGE, Systems
 
 HORIZONS = (0, 1, 2, 4, 8, 12, 20)
-_MOST_SHOCKS, _MOST_RESPONSES = 4, 16
+_MOST_SHOCKS, _MOST_RESPONSES, _MOST_GAPS = 4, 16, 100
 _BATCH_FLOATS = 2**20
 
 
@@ -23,6 +26,16 @@ def watched(fit: Fit) -> dict[str, Estimate]:
         return parameters(fit)
     read = structure.shocks is not None or structure.form.name == "svar" or not is_portable(structure.form)
     return responses_and_sds(fit) | (parameters(fit) if read else {})
+
+
+def with_gaps(own: Callable[[Fit], Mapping[str, Estimate]], fit: Fit) -> Mapping[str, Estimate]:
+    """A model's ``own`` quantities, and some of its missing values: the last few, and others spread over the sample."""
+    if not has_gaps(fit.structure):
+        return own(fit)
+    drawn = systems_of(fit).draws[MISSING]
+    chosen = np.union1d(_spaced(drawn.shape[1], _MOST_GAPS), np.arange(drawn.shape[1])[-_MOST_RESPONSES:])
+    labels = {"gap": fit.posterior["gap"].to_numpy()[chosen]}
+    return {**own(fit), MISSING: Estimate(xr.DataArray(drawn[:, chosen], labels, ("draw", "gap"), MISSING))}
 
 
 def parameters(fit: Fit) -> dict[str, Estimate]:

@@ -12,6 +12,7 @@ from macrosvar.errors import SpecificationError
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.runtime.memory import require_room
 from macrosvar.structure.form import Form, Reads, Values
+from macrosvar.structure.gaps import has_gaps
 from macrosvar.structure.systems import History, Systems
 
 _DIMS = {
@@ -78,7 +79,7 @@ def mean_system(systems: Systems, source: Int[np.ndarray, " draw"]) -> xr.Datase
         means = _mean(dated, _moments, source)
         return means | {"factor": np.linalg.cholesky(means["factor"])}
 
-    completes = type(systems.structure.form).completed is not Form.completed
+    completes = _completes(systems)
     return _tabled(systems, 1, parts, _mean(systems.at("history"), _completed, source) if completes else {}, False)
 
 
@@ -154,10 +155,13 @@ def _parts(system: LinearSystem) -> dict[str, Array]:
     return {part: values for part, values in system._asdict().items() if values is not None}
 
 
+def _completes(systems: Systems) -> bool:
+    return has_gaps(systems.structure) or type(systems.structure.form).completed is not Form.completed
+
+
 def _paths(systems: Systems) -> dict[str, np.ndarray]:
-    form = type(systems.structure.form)
-    completes = form.completed is not Form.completed
-    if form.latent is Form.latent and not completes:
+    completes = _completes(systems)
+    if type(systems.structure.form).latent is Form.latent and not completes:
         return {}
     return systems.at("history").map(_drawn_paths, shared=(completes,))
 

@@ -18,6 +18,7 @@ from macrosvar.runtime.memory import let_go, require_room, require_working_room
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.signatures import is_all_ours
 from macrosvar.structure.form import Form, Reads, Structure, Values
+from macrosvar.structure.gaps import MISSING, has_gaps, with_drawn
 from macrosvar.structure.origin import UNKNOWN, Origin
 
 # A position among the dates; "average"; or "history", which gives a function a `History` for a system.
@@ -209,6 +210,7 @@ class Systems:
     def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The arrays needed whole, and those needed at one date."""
         fixed, dated, paths, averages = self.structure.form.reads()
+        paths += (MISSING,) * has_gaps(self.structure)
         if isinstance(self.when, str):
             return fixed + (dated + paths if self.when == "history" else averages or dated), ()
         return fixed, dated
@@ -245,7 +247,8 @@ def _evaluate(
             return form.system(draw, constants, when)
         if when == "average":
             return form.average_system(draw, constants)
-        return History(form, draw, constants, form.completed(draw, constants, history[0]), history[1])
+        observations = form.completed(draw, constants, with_drawn(draw, constants, history[0]))
+        return History(form, draw, constants, observations, history[1])
 
     def evaluate(pair: tuple[Values, tuple[Any, ...]]) -> Any:
         return function(subject(pair[0]), *pair[1], *shared)

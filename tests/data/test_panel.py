@@ -223,3 +223,15 @@ def test_a_notebook_shows_each_figure_of_the_data_once(monkeypatch):
     for figure in figures:
         figure._ipython_display_()
     assert len(shown) == 2 and not plt.get_fignums()  # the backend would show any open figure again
+
+
+def test_a_ragged_panel_keeps_every_date_on_request(tmp_path):
+    frame = ms.simulate.global_var(3, 2, 30).data.to_frame()
+    frame.iloc[:8, :2] = frame.iloc[-3:, 5] = np.nan
+    with pytest.warns(ms.DataWarning, match='allow_missing=True here and missing="draw"'):
+        assert len(ms.Panel(frame)) == 19
+    frame.iloc[15, 3] = np.nan
+    ms.Panel(frame, allow_missing=True).to_csv(tmp_path / "panel.csv")
+    panel = ms.read_panel(tmp_path / "panel.csv", allow_missing=True)
+    pd.testing.assert_frame_equal(panel.to_frame()[frame.columns], frame)
+    assert set(panel.select(start=frame.index[10]).missing) == {frame.columns[3], frame.columns[5]}

@@ -126,7 +126,7 @@ def read_panel(
     series: Labels | None = None,
     start: object = None,
     end: object = None,
-    allow_missing: Collection[str | Variable] = (),
+    allow_missing: Collection[str | Variable] | bool = (),
     name: str | None = None,
     separator: str | None = None,
     sheet: Sheets = None,
@@ -159,7 +159,8 @@ def read_panel(
         The part to keep, as in `Panel.select`. It is taken before ends are trimmed and gaps are looked for.
         In a file with no dates, ``start`` is the first.
     allow_missing
-        Series names or (country, series) pairs that may have missing values.
+        Series names or (country, series) pairs that may have missing values, or True for all: a ragged panel then
+        keeps every date, for a model with ``missing="draw"``.
     name
         What to call the series of a file that has only one.
     separator

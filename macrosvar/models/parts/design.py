@@ -1,7 +1,7 @@
 """From a table of series to the regression arrays of a VAR."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,39 @@ from macrosvar.data.checks import as_table, refuse_constant
 from macrosvar.data.dates import between
 from macrosvar.data.windows import in_window
 from macrosvar.errors import DataError, SpecificationError, check_number, listing
+from macrosvar.kernels.gaps import Gaps
+
+
+class Observed(Protocol):
+    """What a prior may take from a table with gaps."""
+
+    @property
+    def fewest(self) -> int:
+        """The number of values of the series that has the fewest."""
+
+    def variances(self, lags: int, weights: Float[np.ndarray, " date"] | None) -> Float[np.ndarray, " variable"]:
+        """`ar_variances` from the observed values alone."""
 
 
 class Design(NamedTuple):
-    """``y = x B' + errors``. The columns of ``x`` are all series at lag 1, then at lag 2, ..., then ``terms``."""
+    """``y = x B' + errors``. The columns of ``x`` are all series at lag 1, then at lag 2, ..., then ``terms``.
+
+    With ``gaps`` the observations are interpolated, and ``observed`` describes the values that were given.
+    """
 
     observations: pd.DataFrame
     terms: pd.DataFrame
     lags: int
     weights: Float[np.ndarray, " date"] | None = None  # see `date_weights`
+    gaps: Gaps | None = None
+    observed: Observed | None = None
+
+    @property
+    def variances(self) -> Float[np.ndarray, " variable"]:
+        """`ar_variances`, which give default priors their scale."""
+        if self.observed is None:
+            return ar_variances(self.observations, self.lags, self.weights)
+        return self.observed.variances(self.lags, self.weights)
 
     @property
     def y(self) -> Float[np.ndarray, "date variable"]:

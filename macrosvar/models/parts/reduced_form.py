@@ -14,6 +14,8 @@ from macrosvar.errors import SpecificationError, check_count, listing
 from macrosvar.kernels.regression import cholesky
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.models.parts.design import Design, checked_design
+from macrosvar.models.parts.gaps import described_gaps, find_gaps
+from macrosvar.models.parts.ragged import Aggregated, Missing, draws_missing, ragged, ragged_table
 from macrosvar.structure.form import Form, Reads, Structure, Values
 from macrosvar.structure.labels import Labels
 
@@ -45,17 +47,24 @@ def set_up(
     trend: bool,
     foreign_block: str | Sequence[str] | None = None,
     downweight: Mapping[Any, float] | None = None,
+    missing: Missing = None,
+    aggregated: Aggregated = None,
 ) -> tuple[Design, dict[str, Any], Structure]:
     """The checked design, with the foreign block first; the labels of `DIMS`; and the structure of a `VARForm`."""
-    lags = check_count("lags", lags)
-    table, series = _split(as_table(data).rename(columns=str), exogenous)
+    lags, drawn = check_count("lags", lags), draws_missing(missing, aggregated)
+    table, series = _split((ragged_table if drawn else as_table)(data).rename(columns=str), exogenous)
     foreign = _foreign(table, foreign_block)
     names = foreign + [name for name in table.columns if name not in foreign]
-    design = checked_design(table[names], lags, constant, trend, series, downweight)
+    given = ragged(table[names], aggregated) if drawn else None
+    whole = table[names] if given is None else given.interpolated()
+    design = checked_design(whole, lags, constant, trend, series, downweight)
     constants = {} if design.weights is None else {"date_weights": design.weights}
-    structure = Structure(VARForm(lags), design.observations, design.terms, constants, tuple(foreign))
     coords = {"equation": names, "other_equation": names, "regressor": Labels(design.regressors, "regressor").names}
-    return design, coords, structure
+    if given is not None and (gaps := find_gaps(given, lags, design.weights)) is not None:
+        design = design._replace(gaps=gaps, observed=given)
+        own, labels = described_gaps(given, gaps, Labels(names))
+        whole, constants, coords = given.table, constants | own, coords | labels
+    return design, coords, Structure(VARForm(lags), whole, design.terms, constants, tuple(foreign))
 
 
 def free_mask(n: int, regressors: int, lags: int, foreign: int) -> Bool[np.ndarray, "equation regressor"]:

@@ -17,10 +17,13 @@ from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
 from macrosvar.models.parts.coefficients import CoefficientPrior, is_prior, prior_name
 from macrosvar.models.parts.design import Design
+from macrosvar.models.parts.gaps import GAP_DIMS
 from macrosvar.models.parts.naming import Named, named
+from macrosvar.models.parts.ragged import Aggregated, Missing
 from macrosvar.models.parts.reduced_form import Exogenous, set_up
 from macrosvar.models.svar import conjugate, independent, large, layout
 from macrosvar.models.svar.evidence import log_evidence
+from macrosvar.models.svar.gaps import MissingValues
 from macrosvar.models.svar.hierarchical import SCALES, HierarchicalMinnesota
 from macrosvar.models.svar.layout import VARData
 from macrosvar.models.svar.parts import is_fixed
@@ -66,6 +69,13 @@ class SVAR(VARModel):
     exclude
         Coefficients that are exactly zero, by equation, as in ``{"oil": ["gdp(-1)", "rate"]}``. A series stands for
         all its lags. The conjugate priors cannot take this.
+    missing
+        ``"draw"`` keeps every date, and draws the missing values in each sweep; see `Fit.completed`. Series may start
+        late, end early or have holes. Empty rows at the end are kept too.
+    aggregated
+        Series that are observed for longer periods, as in ``{"gdp": "growth"}``, with each value at the last date of
+        its period and NaN between. ``"mean"`` and ``"sum"`` are those of the modelled values, and ``"growth"`` is the
+        change in the mean of a log level whose changes are modelled. It implies ``missing="draw"``.
     """
 
     def __init__(
@@ -80,6 +90,8 @@ class SVAR(VARModel):
         prior: Minnesota | ConjugateMinnesota | HierarchicalMinnesota | Flat | CoefficientPrior | None = None,
         downweight: Mapping[Any, float] | None = None,
         exclude: Named | None = None,
+        missing: Missing = None,
+        aggregated: Aggregated = None,
     ) -> None:
         self.prior = Minnesota() if prior is None else prior
         if not isinstance(self.prior, ConjugateMinnesota | HierarchicalMinnesota | Flat) and not is_prior(self.prior):
@@ -87,7 +99,9 @@ class SVAR(VARModel):
                 "prior is Minnesota(...), ConjugateMinnesota(...), HierarchicalMinnesota(...), Flat() or a "
                 f"CoefficientPrior, not {prior!r}."
             )
-        design, self.coords, self.structure = set_up(data, lags, exogenous, constant, trend, foreign_block, downweight)
+        design, self.coords, self.structure = set_up(
+            data, lags, exogenous, constant, trend, foreign_block, downweight, missing, aggregated
+        )
         self.lags, self._design, foreign = design.lags, design, list(self.structure.foreign_block)
         self._options: dict[str, Any] = {
             "foreign_block": foreign,
@@ -95,10 +109,14 @@ class SVAR(VARModel):
             "constant": constant,
             "trend": trend,
             "downweight": downweight,
+            "missing": missing,
         }
         self._table = data.copy() if isinstance(data, pd.DataFrame) else data
         zeros = () if exclude is None else np.flatnonzero(named(exclude, self.coords["equation"], design.regressors))
         self.data = _arrays(design, self.prior, len(foreign), tuple(map(int, zeros)))
+        if design.gaps is not None:
+            self.data = self.data._replace(options=(*self.data.options, MissingValues.of(design.gaps, design)))
+            self.dims = {**self.dims, **GAP_DIMS}
         if isinstance(self.prior, HierarchicalMinnesota):
             self.dims = {**self.dims, SCALES: ("equation",)}
         if _family(self.data) is independent:
@@ -150,6 +168,11 @@ class SVAR(VARModel):
         return SVAR(self._table, order, prior=replace(prior, tightness=tightness), **self._options)
 
     def _conjugate(self) -> ConjugateMinnesota:
+        if self._design.gaps is not None:
+            raise SpecificationError(
+                'The marginal likelihood has no closed form with missing="draw" or aggregated=. Use '
+                "prior=HierarchicalMinnesota() to learn the tightness, or compare models by evaluate_forecasts."
+            )
         if not isinstance(self.prior, ConjugateMinnesota):
             raise SpecificationError(
                 f"The marginal likelihood has no closed form under {prior_name(self.prior)}(). Use "

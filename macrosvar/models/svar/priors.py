@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.models.parts.coefficients import Coefficients, Fixed, applied
-from macrosvar.models.parts.design import Design, ar_variances, require_full_rank
+from macrosvar.models.parts.design import Design, require_full_rank
 from macrosvar.models.parts.naming import Means, named_means
 from macrosvar.models.parts.priors import check_decay, check_positive
 from macrosvar.models.parts.reduced_form import free_mask
@@ -137,6 +137,7 @@ class Flat:
         counted = slice(None) if design.weights is None else design.weights > 0
         x, y = design.x[counted], design.y[counted]
         (dates, k), n = x.shape, y.shape[1]
+        dates = dates if design.observed is None else min(dates, design.observed.fewest - design.lags)
         if dates < k + n + 2:
             raise DataError(
                 f"A flat prior with {k} regressors and {n} series needs {k + n + 2} dates after the lags, and there "
@@ -229,7 +230,7 @@ def _wishart(
 def variances_of(design: Design, scales: Mapping[str, float] | None) -> Float[np.ndarray, " variable"]:
     """The given scales in the order of the series, or those of their autoregressions."""
     if scales is None:
-        return ar_variances(design.observations, design.lags, design.weights)
+        return design.variances
     if not hasattr(scales, "items"):
         raise SpecificationError(f"scales maps each series' name to a variance, and cannot be {scales!r}.")
     given = {str(name): value for name, value in scales.items()}

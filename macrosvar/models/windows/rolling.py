@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from macrosvar.data.checks import as_table
 from macrosvar.data.panel import Panel
 from macrosvar.data.windows import as_window
 from macrosvar.errors import SpecificationError, check_count, counted
@@ -16,6 +15,7 @@ from macrosvar.models.base import Model
 from macrosvar.models.windows.exact import exact_windows, is_exact
 from macrosvar.models.windows.fit import RollingFit, SampledWindows, as_posterior
 from macrosvar.results.fit import systems_of
+from macrosvar.runs.evaluation import table_for
 from macrosvar.runs.kept import check_options
 from macrosvar.runs.sampling import STOPS_AT_INTERRUPT, setting
 from macrosvar.runtime.memory import require_room
@@ -62,7 +62,7 @@ def rolling(
         raise SpecificationError(
             "Every window needs the same number of draws, so rolling takes no until or max_minutes."
         )
-    data = data if isinstance(data, Panel) else as_table(data)
+    data = table_for(build, data)
     dates = data.dates if isinstance(data, Panel) else data.index
     if check_count("window", window) > len(dates):
         raise SpecificationError(f"A window of {window:,} dates does not fit in the {len(dates):,} of the data.")
@@ -85,7 +85,8 @@ def rolling(
         return model
 
     first: Any = model_at(0)
-    exact = not isinstance(data, Panel) and sampling.get("method") in (None, "gibbs") and is_exact(first)
+    whole = not isinstance(data, Panel) and data.notna().all(axis=None)
+    exact = whole and sampling.get("method") in (None, "gibbs") and is_exact(first)
     found = exact_windows(build, model_at, data, spans, first, sampling) if exact else None
     posterior, structure = found or _sampled(model_at, ends, sampling, progress)
 
