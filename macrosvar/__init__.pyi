@@ -22,6 +22,7 @@ from .estimates.estimate import Estimate as Estimate
 from .identification.bounds import Elasticity as Elasticity
 from .identification.bounds import Larger as Larger
 from .identification.bounds import VarianceShare as VarianceShare
+from .identification.heteroskedasticity import Heteroskedasticity as Heteroskedasticity
 from .identification.instruments import Instrument as Instrument
 from .identification.longrun import LongRun as LongRun
 from .identification.maxshare import MaxShare as MaxShare
@@ -52,6 +53,8 @@ from .models.panel_svar import AsymmetricT as AsymmetricT
 from .models.panel_svar import PanelSVAR as PanelSVAR
 from .models.panel_svar import StructuralEquations as StructuralEquations
 from .models.panel_svar import StructuralMinnesota as StructuralMinnesota
+from .models.svar.errors.choices import Pandemic as Pandemic
+from .models.svar.errors.choices import Regimes as Regimes
 from .models.svar.hierarchical import HierarchicalMinnesota as HierarchicalMinnesota
 from .models.svar.model import SVAR as SVAR
 from .models.svar.priors import ConjugateMinnesota as ConjugateMinnesota

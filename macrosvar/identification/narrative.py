@@ -17,7 +17,8 @@ from macrosvar.kernels import random
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, as_label
-from macrosvar.structure.systems import Systems
+from macrosvar.structure.laws import ScaledForm, dof_of, scales_of, student_scales
+from macrosvar.structure.systems import History, Systems
 
 # Whether the shock adds more or less, and whether than all the others together.
 _CONTRIBUTIONS = {"largest": (1, False), "overwhelming": (1, True), "smallest": (-1, False), "negligible": (-1, True)}
@@ -111,21 +112,28 @@ def narrative_log_weights(
     rng: np.random.Generator,
     tally: Tally | None = None,
 ) -> Float[np.ndarray, " candidate"]:
-    """Minus the log probability that normal shocks meet the narrative restrictions, up to a constant.
+    """Minus the log probability that new shocks meet the narrative restrictions, up to a constant.
 
     A date of weight w has shocks of variance 1/w, which is the same as standard ones with larger effects.
     """
-    roots = np.sqrt(systems.structure.date_weights)[:, None]
+    roots, dof = np.sqrt(systems.structure.date_weights)[:, None], None
+    if isinstance(systems.structure.form, ScaledForm):
+        scales, dof = systems.at("history").map(_law, source)
+        roots = roots / scales[..., None]
     effects = {
-        (variable, first, last): np.asarray(values)[source] / roots[first : last + 1]
+        (variable, first, last): np.asarray(values)[source] / roots[..., first : last + 1, :]
         for (variable, first, last), values in story.effects.items()
     }
     seeds = rng.integers(2**32, size=(len(source), 2), dtype=np.uint32)
     floats = 3 * _SIMULATIONS * directions.shape[1] * len(plan.dates)
-    logs, capped = systems.map(_log_weight, source, (directions, effects, seeds), (plan,), floats=floats)
+    logs, capped = systems.map(_log_weight, source, (directions, effects, seeds, dof), (plan,), floats=floats)
     if tally is not None:
         tally.capped, tally.whole = tally.capped + np.exp(logs[capped]).sum(), tally.whole + np.exp(logs).sum()
     return np.asarray(logs)
+
+
+def _law(history: History) -> tuple[Float[Array, " date"], Float[Array, ""] | None]:
+    return scales_of(history), dof_of(history)
 
 
 def _log_weight(
@@ -133,6 +141,7 @@ def _log_weight(
     directions: Float[Array, "innovation shock"],
     effects: dict[tuple[int, int, int], Float[Array, "date innovation"]],
     seed: UInt32[Array, "2"],
+    dof: Float[Array, ""] | None,
     plan: Plan,
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The log weight, and whether an episode never passed. Signs have a constant probability, so they are imposed.
@@ -141,7 +150,9 @@ def _log_weight(
     ``(m + 1) / (s + 1)`` has mean ``(1 - (1 - ω)^(m+1)) / ω``, so it is all but unbiased for the weight 1/ω.
     """
     key = typed(seed)
-    noise = dict(zip(plan.dates, random.normal(key, (len(plan.dates), len(directions), _SIMULATIONS)), strict=True))
+    normal = random.normal(key, (len(plan.dates), len(directions), _SIMULATIONS))
+    scales = 1.0 if dof is None else student_scales(random.fold_in(key, 0), dof, (len(plan.dates), 1, _SIMULATIONS))
+    noise = dict(zip(plan.dates, normal * scales, strict=True))
     listed = [(j, c) for j, column in enumerate(plan.columns) for c in column.signs if isinstance(c, OnDates)]
     for j, condition in listed:
         for date in () if isinstance(condition, OnContribution) else condition.dates:

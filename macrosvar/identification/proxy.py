@@ -18,6 +18,7 @@ from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Labels, Selection
+from macrosvar.structure.laws import scales_of
 from macrosvar.structure.systems import History, Systems
 
 _WEAK = 10.0
@@ -168,7 +169,7 @@ def _moments(
         return innovations, system.solver()(system.factor @ innovations)
 
     innovations, errors = history.over_dates(at, dates)
-    shares = shares_of(weights, seed)[:, None] * seen
+    shares = shares_of(weights / scales_of(history)[dates] ** 2, seed)[:, None] * seen
     return innovations.T @ (shares * (instruments - (shares * instruments).sum(axis=0) / shares.sum(axis=0))), errors
 
 

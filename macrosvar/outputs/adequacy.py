@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtrc
 
@@ -23,6 +24,7 @@ from macrosvar.runtime.compiling import compiled
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Labels, Selection
+from macrosvar.structure.laws import ScaledForm, dof_of, scales_of
 from macrosvar.structure.systems import History, Systems
 
 _DRIFTING_DRAWS = 200  # for posterior means that need every date's system
@@ -55,8 +57,13 @@ def dic(systems: Systems, pointwise: xr.DataArray) -> pd.Series:
     means: list[Any] = [0.0, 0.0]
     for _, parts in systems.at("history").batches(one_step, source, (), (dates,), floats=floats):
         means = [mean + part.sum(axis=0) / len(source) for mean, part in zip(means, parts, strict=True)]
+    dof = None
+    if isinstance(structure.form, ScaledForm):
+        squares, dof = jax.tree.map(lambda values: values.mean(axis=0), systems.at("history").map(_law, source))
+        weights = weights / squares
     with float64():
-        plug_in = -2 * float(_total(means[0], means[1], weights[dates], None if observed is None else observed[dates]))
+        seen = None if observed is None else observed[dates]
+        plug_in = -2 * float(_total(means[0], means[1], weights[dates], seen, dof))
     return dic_table(-2 * pointwise.sum("date").to_numpy(), plug_in)
 
 
@@ -68,11 +75,17 @@ def dic_table(deviance: Float[np.ndarray, "chain draw"], plug_in: float) -> pd.S
     return pd.Series(values, ["dic", "mean_deviance", "effective_parameters", "error"], name="DIC")
 
 
+def _law(history: History) -> tuple[Float[Array, " date"], Float[Array, ""] | None]:
+    return scales_of(history) ** 2, dof_of(history)
+
+
 @compiled
-def _total(errors: Array, covariances: Array, weights: Array, observed: Array | None) -> Float[Array, ""]:
+def _total(
+    errors: Array, covariances: Array, weights: Array, observed: Array | None, dof: Array | None
+) -> Float[Array, ""]:
     shared = len(covariances) == 1
-    density = jax.vmap(log_density, (0, None if shared else 0, 0, 0))
-    return density(errors, covariances[0] if shared else covariances, weights, observed).sum()
+    density = jax.vmap(log_density, (0, None if shared else 0, 0, 0, None))
+    return density(errors, covariances[0] if shared else covariances, weights, observed, dof).sum()
 
 
 def _equations(structure: Structure) -> Labels:
@@ -130,14 +143,18 @@ def log_density(
     covariance: Float[Array, "variable variable"],
     weight: Float[Array, ""],
     observed: Bool[Array, " variable"] | None,
+    dof: Float[Array, ""] | None = None,
 ) -> Float[Array, ""]:
-    """That of the observed errors under N(0, covariance / weight)."""
+    """That of the observed errors under N(0, covariance / weight), or under the t distribution with that covariance."""
     if observed is not None:
         errors = jnp.where(observed, errors, 0)
         covariance = jnp.where(observed[:, None] & observed, covariance, jnp.eye(len(errors)))
     root, count = cholesky(covariance), len(errors) if observed is None else observed.sum()
     z = solve_triangular(root, errors, lower=True)
-    return count * jnp.log(weight / (2 * jnp.pi)) / 2 - log_det_triangular(root) - weight * (z @ z) / 2
+    if dof is None:
+        return count * jnp.log(weight / (2 * jnp.pi)) / 2 - log_det_triangular(root) - weight * (z @ z) / 2
+    constant = gammaln((dof + count) / 2) - gammaln(dof / 2) + count * jnp.log(weight / ((dof - 2) * jnp.pi)) / 2
+    return constant - log_det_triangular(root) - (dof + count) / 2 * jnp.log1p(weight * (z @ z) / (dof - 2))
 
 
 def _one_step(
@@ -154,9 +171,11 @@ def _pointwise(
     observed: Bool[Array, "date variable"] | None,
 ) -> Float[Array, " kept"]:
     """``log p(y_t | earlier y, draw)``, with the latent shocks and the date's missing values integrated out."""
+    weights, dof = weights / scales_of(history) ** 2, dof_of(history)
 
     def at(system: LinearSystem, innovations: Array, date: Array) -> Float[Array, ""]:
-        return log_density(*_one_step(system, innovations), weights[date], None if observed is None else observed[date])
+        seen = None if observed is None else observed[date]
+        return log_density(*_one_step(system, innovations), weights[date], seen, dof)
 
     return jnp.asarray(history.over_dates(at, dates))
 
@@ -176,4 +195,4 @@ def standardized_errors(history: History, responses: Int[Array, " response"]) ->
         own = system.factor[responses, : len(system.factor)]
         return own @ innovations[: len(system.factor)] / jnp.linalg.norm(own, axis=1)
 
-    return jnp.asarray(history.over_dates(at))
+    return jnp.asarray(history.over_dates(at)) / scales_of(history)[:, None]

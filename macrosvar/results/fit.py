@@ -28,6 +28,7 @@ from macrosvar.results.shocks import Shocks
 from macrosvar.results.var_outputs import SystemOutputs
 from macrosvar.structure.form import Structure
 from macrosvar.structure.gaps import MISSING, has_gaps
+from macrosvar.structure.laws import HeteroskedasticForm
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.stored import StoredForm, evaluated, form_of, mean_system
 from macrosvar.structure.systems import Systems
@@ -182,7 +183,8 @@ class Fit(SystemOutputs, ShownAsText):
         Its outputs are point estimates, to set beside published ones. They are not the posterior means of those
         outputs, which are not linear in the parameters. In a model that drifts the means are taken at each date, and
         its forecasts keep those of the last. A model that is structural as sampled takes the means of its structural
-        coefficients and variances, and so keeps its shocks.
+        coefficients and variances, and so keeps its shocks. An `SVAR` with `Regimes` or stochastic errors takes the
+        shocks of constant impact that come nearest to the mean covariances, and with two regimes meets them.
 
         Parameters
         ----------
@@ -193,7 +195,10 @@ class Fit(SystemOutputs, ShownAsText):
         attrs = {"model": f"the posterior mean of {title(self.attrs)}"}
         attrs |= {name: self.attrs[name] for name in ("monitored", "roots_drift") if name in self.attrs}
         posterior = _averaged(self.posterior, source)
-        if structure.shocks is not None or "covariance" in structure.form.reads().fixed:
+        if labelless := isinstance(structure.form, HeteroskedasticForm):
+            own = structure.form.at_mean(self._systems.at("history").gather(source), structure.constants)
+            posterior = posterior.assign({name: posterior[name].copy(data=own[name][None, None]) for name in own})
+        if labelless or structure.shocks is not None or "covariance" in structure.form.reads().fixed:
             stored = None if self._stored_systems is None else _averaged(self._stored_systems, source)
             return type(self)(posterior, xr.Dataset(), self.constant_data, attrs, structure, _stored_systems=stored)
         # Loadings, log-variances and triangular coefficients do not average to the mean covariance.

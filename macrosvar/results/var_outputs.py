@@ -23,6 +23,7 @@ from macrosvar.outputs.requests import Dates, at_dates, cumulated, kept_horizons
 from macrosvar.outputs.responses import exogenous_responses
 from macrosvar.outputs.robust import RobustBounds, robust_bounds
 from macrosvar.outputs.stability import LIMIT, Stability, stability
+from macrosvar.outputs.volatility import volatility
 from macrosvar.structure.gaps import has_gaps
 from macrosvar.structure.labels import Selection
 from macrosvar.structure.systems import Systems
@@ -62,7 +63,8 @@ class SystemOutputs:
             number, or a ``(lower, upper)`` range with None for an open end. A longer period, as in
             ``{"2011": 2.0}``, sets the mean over its dates, those already observed included; a ``(first, last)`` pair
             of dates sets each of them. All shocks move to meet the conditions; see `Shocks.forecast` to choose which.
-            The conditions do not update the parameters.
+            The conditions do not update the parameters or the drifting volatilities. Values, but not ranges, do inform
+            the future scales of t errors.
         sd
             Makes the conditions soft: values are drawn around the paths with this sd, a number or a dict by variable.
         exogenous
@@ -192,11 +194,18 @@ class SystemOutputs:
         """
         return stability(self._systems, self._roots_drift, limit, date, draws)
 
+    def volatility(self, variables: Selection | None = None, *, relative: bool = False) -> Estimate:
+        """The sd of each one-step forecast error, by ``date`` and ``response``; if ``relative``, over its mean.
+
+        Under Student errors it is the sd given each date's drawn scale, which shows the outliers.
+        """
+        return volatility(self._systems, variables, relative)
+
     def log_likelihood(self) -> xr.DataArray:
         """``log p(y_t | earlier dates, draw)`` by ``chain, draw, date``, as ArviZ's ``loo`` takes it.
 
-        It is the whole system's density, given the date's volatilities and coefficients, with latent shocks and the
-        date's missing values integrated out. Dates of weight zero are left out.
+        It is the whole system's density, given the date's volatilities and coefficients, with latent shocks, the
+        scale of t errors and the date's missing values integrated out. Dates of weight zero are left out.
         """
         return adequacy.log_likelihood(self._systems, self.posterior.sizes["chain"])
 
@@ -220,8 +229,8 @@ class SystemOutputs:
     def replicate(self, *, responses: Selection | None = None, draws: int | None = None, seed: int = 0) -> Replications:
         """Data simulated over the sample from its first lags, once for each draw; by ``draw, date, response``.
 
-        Each date has the draw's own coefficients and volatilities, with new normal shocks. Dates of weight zero keep
-        their observed values. The result plots its statistics against the data's.
+        Each date has the draw's own coefficients and volatilities, with new shocks from the errors' law. Dates of
+        weight zero keep their observed values. The result plots its statistics against the data's.
         """
         return replicate(self._systems, self._spread(draws), responses, seed)
 

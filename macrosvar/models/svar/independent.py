@@ -17,8 +17,9 @@ from macrosvar.kernels.regression import Gaussian, InverseWishart, cholesky
 from macrosvar.models.parts.coefficients import Hierarchy
 from macrosvar.models.parts.sites import hyperparameter_sites
 from macrosvar.models.svar import large
+from macrosvar.models.svar.errors import coefficients as heteroskedastic
 from macrosvar.models.svar.layout import WITH_DUMMIES, VARData, log_jeffreys
-from macrosvar.models.svar.parts import Part, blocks_with, is_fixed, regression, sites_with, start_with
+from macrosvar.models.svar.parts import Part, blocks_with, errors_of, is_fixed, regression, sites_with, start_with
 
 
 class IndependentPrior(NamedTuple):
@@ -46,7 +47,7 @@ class IndependentPrior(NamedTuple):
 
 def parts(data: VARData) -> list[Part]:
     """The parts that the prior brings, in the order of the density."""
-    return [NormalCoefficients(), Covariance()]
+    return [NormalCoefficients(), Covariance()] if errors_of(data).scaled else [NormalCoefficients()]
 
 
 def sites(data: VARData) -> Position:
@@ -113,8 +114,15 @@ class NormalCoefficients:
         def hyperparameters(key: PRNGKeyArray, position: Position) -> Position:
             return dict(data.prior.learned.draw(key, position, data.coefficients(position["free"])))
 
-        dense = described(exact("free", law), "normal, all equations at once")
-        blocks = {"coefficients": self.in_groups(data) if large.is_large(data) else dense}
+        def by_date(key: PRNGKeyArray, position: Position) -> Position:
+            return heteroskedastic.draw(key, data.at(position), position)
+
+        if not errors_of(data).scaled:
+            how = "by shocks and then by equations" if large.is_large(data) else "all equations at once"
+            blocks = {"coefficients": described(by_date, f"normal, {how}")}
+        else:
+            dense = described(exact("free", law), "normal, all equations at once")
+            blocks = {"coefficients": self.in_groups(data) if large.is_large(data) else dense}
         if data.prior.learned is not None:
             blocks["shrinkage"] = described(hyperparameters, "the prior's hyperparameters")
         return blocks
@@ -122,15 +130,19 @@ class NormalCoefficients:
     def in_groups(self, data: VARData) -> Block:
         """The block for a large model. Its tuning is what no sweep changes, so that each chain finds that once."""
 
-        def init(position: Position) -> list[large.Basis] | None:
-            if data.prior.learned is not None or data.excluded or not is_fixed(data):
+        def bases_of(rows: VARData) -> list[large.Basis] | None:
+            if data.prior.learned is not None or data.excluded:
                 return None
-            return [large.basis(data, group, data.prior.sd) for group in large.groups(data)]
+            return [large.basis(rows, group, data.prior.sd) for group in large.groups(data)]
+
+        def init(position: Position) -> list[large.Basis] | None:
+            return bases_of(data) if is_fixed(data) else None
 
         def step(key: PRNGKeyArray, position: Position, bases: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
             rows, current = regression(data, position), data.coefficients(position["free"])
             mean, sd = rows.prior.given(position)
-            drawn = large.draw_coefficients(key, rows, current, position["covariance"], mean, sd, bases)
+            own = bases if is_fixed(data) else bases_of(rows)
+            drawn = large.draw_coefficients(key, rows, current, position["covariance"], mean, sd, own)
             return {"free": data.free(drawn)}, bases, {}
 
         return described(Block(init, step), "normal, by blocks of equations or row by row")

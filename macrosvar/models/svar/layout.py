@@ -79,6 +79,7 @@ class VARData(NamedTuple):
 
 
 def record(key: PRNGKeyArray, position: Position, data: VARData) -> Position:
+    position = position if data.errors is None else data.errors.recorded(data, position)
     others = {name: value for name, value in position.items() if name != "free"}
     return {"coefficients": data.coefficients(position["free"])} | others
 

@@ -12,6 +12,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
 from macrosvar.errors import SpecificationError, check_count, listing, warn
+from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.selection import warn_of_pair
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Position
@@ -22,6 +23,7 @@ from macrosvar.models.parts.naming import Named, named
 from macrosvar.models.parts.ragged import Aggregated, Missing
 from macrosvar.models.parts.reduced_form import Exogenous, set_up
 from macrosvar.models.svar import conjugate, independent, large, layout
+from macrosvar.models.svar.errors.choices import Errors, chosen
 from macrosvar.models.svar.evidence import log_evidence
 from macrosvar.models.svar.gaps import MissingValues
 from macrosvar.models.svar.hierarchical import SCALES, HierarchicalMinnesota
@@ -36,6 +38,8 @@ from macrosvar.models.svar.priors import (
     variances_of,
 )
 from macrosvar.models.var import VARModel
+from macrosvar.results.fit import Fit
+from macrosvar.runs.watched import parameters
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import outline
 
@@ -43,7 +47,7 @@ _TIGHTNESSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.0, 5.0)
 
 
 class SVAR(VARModel):
-    """``y_t = B_1 y_{t-1} + ... + B_p y_{t-p} + C x_t + u_t`` with normal errors, given the first p dates.
+    """``y_t = B_1 y_{t-1} + ... + B_p y_{t-p} + C x_t + u_t``, given the first p dates.
 
     The fit holds ``coefficients`` (``equation`` by ``regressor``) and ``covariance``.
 
@@ -76,6 +80,11 @@ class SVAR(VARModel):
         Series that are observed for longer periods, as in ``{"gdp": "growth"}``, with each value at the last date of
         its period and NaN between. ``"mean"`` and ``"sum"`` are those of the modelled values, and ``"growth"`` is the
         change in the mean of a log level whose changes are modelled. It implies ``missing="draw"``.
+    errors
+        The law of u_t. ``"student"`` is multivariate t with covariance Σ and learned ``degrees_of_freedom``.
+        ``"stochastic"`` gives each of n shocks its own stochastic volatility, whatever the order of the series (Chan,
+        Koop and Yu 2024). See also `Regimes`, `Pandemic` and `Fit.volatility`. The conjugate priors cannot take
+        ``"stochastic"`` or `Regimes`.
     """
 
     def __init__(
@@ -92,6 +101,7 @@ class SVAR(VARModel):
         exclude: Named | None = None,
         missing: Missing = None,
         aggregated: Aggregated = None,
+        errors: Errors = "normal",
     ) -> None:
         self.prior = Minnesota() if prior is None else prior
         if not isinstance(self.prior, ConjugateMinnesota | HierarchicalMinnesota | Flat) and not is_prior(self.prior):
@@ -113,7 +123,8 @@ class SVAR(VARModel):
         }
         self._table = data.copy() if isinstance(data, pd.DataFrame) else data
         zeros = () if exclude is None else np.flatnonzero(named(exclude, self.coords["equation"], design.regressors))
-        self.data = _arrays(design, self.prior, len(foreign), tuple(map(int, zeros)))
+        law = chosen(errors, design, len(foreign))
+        self.data = _arrays(design, self.prior, len(foreign), tuple(map(int, zeros)), law and law.ordinary)
         if design.gaps is not None:
             self.data = self.data._replace(options=(*self.data.options, MissingValues.of(design.gaps, design)))
             self.dims = {**self.dims, **GAP_DIMS}
@@ -126,6 +137,13 @@ class SVAR(VARModel):
                     each = [name for name, value in learned.start().items() if value.shape == learned.free.shape]
                 self.dims = {**self.dims, **dict.fromkeys(each, self.dims["coefficients"])}
                 self.monitored = ("coefficients", "covariance")
+        self._errors = "" if law is None else f", {law.name} errors"
+        if law is not None:
+            self.data, self.structure = law.on(self.data, prior_name(self.prior)), law.within(self.structure)
+            settings = self.data.options[0].laws if isinstance(self.prior, HierarchicalMinnesota) else ()
+            self.monitored = ("coefficients", "covariance", *settings, *law.monitored)
+            self.dims, self.coords = {**self.dims, **law.dims}, {**self.coords, **law.coords}
+            self.default_thin = law.thin
 
     def log_marginal_likelihood(self) -> float:
         """The exact log density of the data, given their first lags, under `ConjugateMinnesota`."""
@@ -168,6 +186,11 @@ class SVAR(VARModel):
         return SVAR(self._table, order, prior=replace(prior, tightness=tightness), **self._options)
 
     def _conjugate(self) -> ConjugateMinnesota:
+        if self.data.errors is not None:
+            raise SpecificationError(
+                "The marginal likelihood has a closed form only with normal errors. Compare fits by dic() or "
+                "evaluate_forecasts."
+            )
         if self._design.gaps is not None:
             raise SpecificationError(
                 'The marginal likelihood has no closed form with missing="draw" or aggregated=. Use '
@@ -226,9 +249,19 @@ class SVAR(VARModel):
 
     def _prior_run(self) -> tuple[Sampler, Any]:
         """With dummy observations, the prior is the posterior given those rows alone."""
+        if self.data.dummies and self.data.errors is not None:
+            raise SpecificationError(
+                "sample_prior cannot combine errors= with sum_of_coefficients or co_persistence. Leave one out."
+            )
         if self.data.dummies and self.density is SVAR.density:
             return Sampler(SVAR.initial, SVAR.sweep, self.record, _is_exact(self.data)), self.data.prior_only
         return super()._prior_run()
+
+    def _needed(self) -> dict[str, tuple[int, ...]]:
+        return super()._needed() if self.data.errors is None else {}
+
+    def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
+        return {**super()._watched(fit), **({} if self.data.errors is None else parameters(fit))}
 
     def _samplers(self) -> Mapping[str, Sampler]:
         samplers = dict(super()._samplers())
@@ -239,20 +272,23 @@ class SVAR(VARModel):
     def __repr__(self) -> str:
         foreign = self.structure.foreign_block
         block = f", foreign block {listing(foreign)}" if foreign else ""
-        return f"SVAR({outline(self.structure)}{block}, {prior_name(self.prior)} prior)"
+        return f"SVAR({outline(self.structure)}{block}, {prior_name(self.prior)} prior{self._errors})"
 
 
-def _arrays(design: Design, prior: object, foreign: int, excluded: tuple[int, ...] = ()) -> VARData:
-    """The prior's dummy observations and then the weighted dates."""
+def _arrays(
+    design: Design, prior: object, foreign: int, excluded: tuple[int, ...] = (), ordinary: Design | None = None
+) -> VARData:
+    """The prior's dummy observations and then the weighted dates. The prior's scales are from ``ordinary``."""
+    ordinary = ordinary or design
     if isinstance(prior, HierarchicalMinnesota):
-        data = _arrays(design, prior.at_one(design), foreign, excluded)
-        return data._replace(options=(prior.option(data, design),))
+        data = _arrays(design, prior.at_one(ordinary), foreign, excluded, ordinary)
+        return data._replace(options=(prior.option(data, ordinary),))
     roots, dummies = design.roots, dummy_observations(prior, design)
     y, x = (
         np.concatenate([extra, (roots[:, None] * rows)[roots > 0]])
         for extra, rows in zip(dummies, (design.y, design.x), strict=True)
     )
-    arrays = prior_arrays(prior, design, foreign, excluded)
+    arrays = prior_arrays(prior, ordinary, foreign, excluded)
     return VARData(y, x, arrays, design.lags, foreign, len(dummies[0]), excluded=excluded)  # type: ignore[arg-type]
 
 

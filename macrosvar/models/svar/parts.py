@@ -1,7 +1,7 @@
 """The protocols by which a law for the errors, gaps and hyperparameters enter an `SVAR` under any of its priors."""
 
 from collections.abc import Callable, Iterable
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -50,9 +50,6 @@ class ErrorLaw(Part, Protocol):
     @property
     def scaled(self) -> bool: ...
 
-    def regression(self, data: VARData, position: Position) -> VARData:
-        """If ``scaled``: the rows, each times the root of its w_t, so that their errors are N(0, Σ)."""
-
     def whitening(self, data: VARData, position: Position) -> Float[Array, "#date variable variable"]:
         """W_t for each row after the dummy observations, or one for all: W_t u_t is N(0, I) given the position.
 
@@ -61,6 +58,11 @@ class ErrorLaw(Part, Protocol):
 
     def observe(self, data: VARData, position: Position) -> None:
         """The likelihood, as the site ``y``."""
+
+
+class ScaledLaw(ErrorLaw, Protocol):
+    def regression(self, data: VARData, position: Position) -> VARData:
+        """The rows, each times the root of its w_t, so that their errors are N(0, Σ)."""
 
 
 class NormalErrors:
@@ -102,7 +104,11 @@ def is_fixed(data: VARData) -> bool:
 
 def regression(data: VARData, position: Position) -> VARData:
     """The prior and the rows, filled in and weighted, whose errors are N(0, Σ) given the position."""
-    return errors_of(data).regression(data.at(position), position)
+    return cast(ScaledLaw, errors_of(data)).regression(data.at(position), position)
+
+
+def residuals(data: VARData, position: Position) -> Float[Array, "row variable"]:
+    return data.y - data.x @ data.coefficients(position["free"]).T
 
 
 def sites_with(data: VARData, own: Callable[[VARData, Position], Position]) -> Position:

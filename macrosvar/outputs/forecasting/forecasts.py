@@ -1,6 +1,7 @@
 """Forecasts, with or without conditions."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ from macrosvar.outputs.requests import cumulated, names_of
 from macrosvar.runtime.memory import require_room
 from macrosvar.structure.form import Structure, Values
 from macrosvar.structure.labels import Selection
+from macrosvar.structure.laws import ScaledForm, dof_of, new_scales
 from macrosvar.structure.origin import occurrences
 from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History, Systems
@@ -35,18 +37,27 @@ from macrosvar.structure.systems import History, Systems
 _IMMOVABLE = 1e-8
 _FAR_FETCHED = 8  # sds of the shocks, in the median draw
 _JUDGED = 200  # draws
+_SCALE_SWEEPS = 40
 
 Innovations = Float[Array, "horizon innovation"]
 Outcome = Callable[[Innovations], Float[Array, "horizon variable"]]
 
 
 def future_values(
-    history: History, key: PRNGKeyArray, exogenous: Float[Array, "horizon term"]
+    history: History,
+    key: PRNGKeyArray,
+    exogenous: Float[Array, "horizon term"],
+    scales: Float[Array, " horizon"] | None = None,
 ) -> tuple[Outcome, tuple[int, int]]:
-    """The map from future innovations to future values, along one drawn path of whatever drifts; and their shape."""
+    """The map from future innovations to future values, along one drawn path of whatever drifts; and their shape.
+
+    The innovations are standard normal. A `ScaledForm` multiplies them by ``scales``, which by default are drawn.
+    """
     form, last, horizon = history.form, history.at(-1), len(exogenous)
     systems: Any = history.system(-1)
     shape = horizon, systems.factor.shape[1]
+    if scales is None and isinstance(form, ScaledForm):
+        scales = new_scales(history, key, horizon)
     if dated := form.reads().dated:
 
         def advance(now: Values, key: PRNGKeyArray) -> tuple[Values, Values]:
@@ -62,8 +73,10 @@ def future_values(
             )
 
     def outcome(innovations: Innovations) -> Float[Array, "horizon variable"]:
+        sized = innovations if scales is None else innovations * scales[:, None]
+
         def added(system: LinearSystem, step: Int[Array, ""]) -> Float[Array, " variable"]:
-            return system.exogenous @ exogenous[step] + system.factor @ innovations[step]
+            return system.exogenous @ exogenous[step] + system.factor @ sized[step]
 
         return trace(systems, added, history.observations[::-1][: history.order].ravel(), jnp.arange(horizon))
 
@@ -111,21 +124,60 @@ def _path(
     driving, mask = (jnp.eye(shape[1]), 1.0) if directions is None or moving is None else (directions, moving)
     past = history.observations[len(history.observations) + shape[0] - jnp.shape(targets.weights)[1] :]
 
-    def targeted(drawn: Innovations) -> Float[Array, " target"]:
+    def targeted(outcome: Outcome, drawn: Innovations) -> Float[Array, " target"]:
         shocks = jnp.pad(drawn @ driving, ((len(past), 0), (0, 0)))
         series = jnp.hstack([jnp.concatenate([past, outcome(drawn)]), shocks])
         return (targets.weights * series[:, targets.column].T).sum(axis=1)
 
-    free, transpose = jax.vjp(targeted, innovations)
-    (effects,) = jax.vmap(transpose)(jnp.eye(len(free)))
+    def linearised(outcome: Outcome, drawn: Innovations) -> tuple[Array, Float[Array, "target horizon innovation"]]:
+        values, transpose = jax.vjp(partial(targeted, outcome), drawn)
+        return values, jax.vmap(transpose)(jnp.eye(len(values)))[0]
+
+    blur = targets.sd * random.normal(keys[2], jnp.shape(targets.lower))
+    if directions is None and (dof := dof_of(history)) is not None:
+        mean, effects = linearised(future_values(history, keys[0], exogenous, jnp.ones(shape[0]))[0], 0 * innovations)
+        exact = jnp.equal(targets.lower, targets.upper)
+        gaps = jnp.where(exact, targets.lower + blur - mean, 0)
+        scales = _scales_given(keys[3], dof, new_scales(history, keys[0], shape[0]), effects, gaps, exact)
+        outcome = future_values(history, keys[0], exogenous, scales)[0]
+    free, effects = linearised(outcome, innovations)
     sds = jnp.sqrt((effects**2).sum(axis=(1, 2)))
     root, basis = orthogonalize((effects @ driving * mask).reshape(len(free), -1) / sds[:, None])
     now = root @ (basis.T @ (innovations @ driving).ravel())
-    shift = targets.sd * random.normal(keys[2], free.shape) - free
+    shift = blur - free
     lower, upper = (now + (end + shift) / sds for end in (targets.lower, targets.upper))
     change = basis @ solve_triangular(root, (lower if wanted is None else wanted) - now, lower=True)
     path = outcome(innovations + change.reshape(shape[0], -1) @ driving.T)[:, responses]
     return path, _Problem(root, now, lower, upper)
+
+
+def _scales_given(
+    key: PRNGKeyArray,
+    dof: Float[Array, ""],
+    scales: Float[Array, " horizon"],
+    effects: Float[Array, "target horizon innovation"],
+    gaps: Float[Array, " target"],
+    exact: Bool[Array, " target"],
+) -> Float[Array, " horizon"]:
+    """The scales of t errors whose ``effects`` close the ``exact`` targets' gaps, by a short Gibbs chain.
+
+    A surprising condition is a sign of a large scale, which widens the forecast of everything else at that date.
+    """
+    sds = jnp.sqrt((effects**2).sum(axis=(1, 2)))
+    effects, gaps = effects * (exact / sds)[:, None, None], gaps / sds
+    products = jnp.einsum("ahi,bhi->hab", effects, effects)
+
+    def step(scales: Array, key: PRNGKeyArray) -> tuple[Array, None]:
+        normal_key, gamma_key = random.split(key)
+        free = scales[:, None] * random.normal(normal_key, effects.shape[1:])
+        among = jnp.tensordot(scales**2, products, 1) + jnp.diag(1.0 - exact)
+        pull = jnp.linalg.solve(among, gaps - (effects * free).sum(axis=(1, 2)))
+        errors = free + scales[:, None] ** 2 * jnp.tensordot(pull, effects, 1)
+        gammas = random.gamma(gamma_key, jnp.full(len(scales), (dof + errors.shape[1]) / 2))
+        return jnp.sqrt((dof - 2 + (errors**2).sum(axis=1)) / (2 * gammas)), None
+
+    drawn = lax.scan(step, scales, random.split(key, _SCALE_SWEEPS))[0]
+    return jnp.where(jnp.isfinite(drawn).all(), drawn, scales)  # conditions that repeat each other are refused later
 
 
 def forecast(

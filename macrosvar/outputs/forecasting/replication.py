@@ -17,6 +17,7 @@ from macrosvar.inference.keys import typed
 from macrosvar.kernels import random
 from macrosvar.outputs.forecasting.forecasts import draw_seeds
 from macrosvar.structure.labels import Labels, Selection
+from macrosvar.structure.laws import new_scales
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.systems import History, Systems
 
@@ -88,9 +89,7 @@ class Replications(Estimate):
         misfit = pd.Series({key: abs((values >= actual).mean() - 0.5) for key, (actual, values) in found.items()})
         shown = misfit.groupby(level=0, sort=False).mean().nlargest(_MOST_ROWS).index
         cut = f": the {_MOST_ROWS} series that fit worst" * (len(self._names) > _MOST_ROWS)
-        title = (
-            options.get("title") or f"Statistics of {self.draws.sizes['draw']:,} replications with normal shocks{cut}"
-        )
+        title = options.get("title") or f"Statistics of {self.draws.sizes['draw']:,} replications with new shocks{cut}"
         return replication_plot({key: pair for key, pair in found.items() if key[0] in shown}, title)
 
     @property
@@ -140,6 +139,7 @@ def _path(
 ) -> Float[Array, "date response"]:
     last, order = history.system(-1), history.order
     noise = random.normal(typed(seed), (len(weights), last.factor.shape[1]))
+    noise *= new_scales(history, typed(seed))[:, None]
     solve = None if history.form.drifts() else last.solver()
 
     def step(past: Float[Array, " lag*variable"], date: Int[Array, ""]) -> tuple[Array, Array]:

@@ -16,10 +16,12 @@ from macrosvar.errors import counted
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.estimates.summary import row_index
 from macrosvar.inference.keys import typed
+from macrosvar.outputs.adequacy import log_density
 from macrosvar.outputs.explosions import warn_of_forecasts
 from macrosvar.outputs.forecasting.conditions import future_terms
 from macrosvar.outputs.forecasting.forecasts import draw_seeds, future_dates, future_floats, future_values
 from macrosvar.structure.form import Structure
+from macrosvar.structure.laws import dof_of
 from macrosvar.structure.systems import History, Systems
 
 
@@ -89,14 +91,20 @@ def predictive(
     responses: Int[Array, " response"],
     actual: Float[Array, "horizon response"],
 ) -> tuple[Float[Array, "horizon response"], Float[Array, "horizon response"], Float[Array, " horizon"]]:
-    """The mean, and the log density of ``actual`` one by one and jointly, with the future shocks integrated out."""
+    """The mean, and the log density of ``actual`` one by one and jointly, with the future shocks integrated out.
+
+    The scales of t errors are integrated out at the first date, and drawn for the later ones.
+    """
     outcome, shape = future_values(history, typed(seed), exogenous)
     mean = outcome(jnp.zeros(shape))[:, responses]
     effects = jax.jacrev(lambda drawn: outcome(drawn)[:, responses])(jnp.zeros(shape)).reshape(*mean.shape, -1)
     covariance = effects @ effects.mT
     sds = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
-    return (
-        mean,
-        norm.logpdf(actual, mean, sds),
-        cast(Array, jax.vmap(multivariate_normal.logpdf)(actual, mean, covariance)),
-    )
+    single = norm.logpdf(actual, mean, sds)
+    together = cast(Array, jax.vmap(multivariate_normal.logpdf)(actual, mean, covariance))
+    if (dof := dof_of(history)) is not None:
+        rows, errors, one = history.system(-1).factor[responses], actual[0] - mean[0], jnp.ones(())
+        each = jax.vmap(lambda error, row: log_density(error[None], (row @ row)[None, None], one, None, dof))
+        single = single.at[0].set(each(errors, rows))
+        together = together.at[0].set(log_density(errors, rows @ rows.T, one, None, dof))
+    return mean, single, together

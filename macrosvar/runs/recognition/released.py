@@ -17,7 +17,7 @@ _DRIFTING = {**_VOLATILITY, "mu_mean": 0.0, "mu_sd": 10**0.5, "volatility_floor"
 DEFAULTS: dict[str, dict[str, Any]] = {
     "SVAR": {
         **_TERMS, "foreign_block": None, "prior": None, "downweight": None, "exclude": None, "missing": None,
-        "aggregated": None,
+        "aggregated": None, "errors": "normal",
     },
     "Minnesota": {
         **_DUMMIES, "tightness": 1.0, "cross": 1.0, "decay": 1.0, "constant": 1.0, "exogenous": 100.0,
