@@ -184,7 +184,7 @@ class Hyperparameters(NamedTuple):
         def target(position: Position) -> Target:
             return self.marginal(data, compressed(regression(data, position)) if fixed is None else fixed)
 
-        return {"hyperparameters": elliptical(target, moves=1 + size // 8)}
+        return {"hyperparameters": elliptical(target, moves=min(1 + size // 3, 5))}
 
     def marginal(self, data: VARData, rows: VARData) -> Target:
         """The settings' posterior given the ``rows``, whose errors are N(0, Σ)."""
