@@ -94,3 +94,23 @@ def test_barsky_and_sims_news_explains_more_than_any_recursive_shock_without_imp
     )
     assert abs(names["responses"].sel(response="tfp_2016", horizon=0).draws).max() < 1e-10
     assert (news[:, 0] >= others[:, 1:].max(axis=1)).all()
+
+
+@pytest.mark.slow
+def test_giannone_lenza_and_primiceri(study):
+    """Near its mode the tightness is about log-normal, and then the mode is exp(mean - variance) of its log."""
+    names = study("Giannone, Lenza and Primiceri")
+    for model, published, rounding in ("small", 0.435, 0.015), ("medium", 0.172, 0.0005):
+        logs = np.log(names[model].draws.to_numpy())
+        error = published * logs.std() / np.sqrt(names[model].convergence()["ess_bulk"].min())
+        assert abs(np.exp(logs.mean() - logs.var()) - published) < rounding + z_limit(2) * error
+
+
+@pytest.mark.slow
+def test_primiceri(study):
+    """The reference has another law for the volatilities, so it can only be asked to be a plausible value."""
+    sds, published = study("Primiceri")["sds"], [[0.47, 1.3], [0.53, 1.8], [0.19, 0.25]]
+    low, high = np.quantile(sds.draws, [0.005, 0.995], axis=0)
+    assert ((low < published) & (published < high)).all()
+    assert (high / low < 4).all()
+    assert sds.convergence()["r_hat"].max() < 1.01

@@ -13,10 +13,10 @@ UNIT = "effective draws a second"
 WEIGHTS = "tightness", "sum_of_coefficients", "co_persistence"
 BVAR = """
 set.seed(1)
-minnesota <- bv_minnesota(bv_lambda(0.2, 0.4, 1e-4, 50), bv_alpha(2), bv_psi(mode = scales[[1]]), var = 1e7)
-priors <- bv_priors(c("lambda", "soc", "sur"), minnesota, soc = bv_soc(1, 1, 1e-4, 50), sur = bv_sur(1, 1, 1e-4, 50))
-steps <- bv_metropolis(c(0.05, 0.002, 0.002), adjust_acc = TRUE, acc_lower = 0.25, acc_upper = 0.45)
-taken <- seconds(fit <- bvar(y, 5, n_draw = 10000, n_burn = 2000, priors = priors, mh = steps, verbose = FALSE))
+minnesota <- bv_minnesota(bv_lambda(0.2, 0.4), bv_alpha(2), bv_psi(mode = scales[[1]]), var = 1e7)
+priors <- bv_priors(c("lambda", "soc", "sur"), minnesota, soc = bv_soc(1, 1), sur = bv_sur(1, 1))
+steps <- bv_metropolis(c(1e-3, 2e-4, 3e-3))  # steps of about 1.4 posterior sds
+taken <- seconds(fit <- bvar(y, 5, n_draw = 10000, n_burn = 500, priors = priors, mh = steps, verbose = FALSE))
 result <- list(seconds = taken, draws = unname(fit$hyper[, c("lambda", "soc", "sur")]))
 """
 BVARSV = """
@@ -54,12 +54,14 @@ def primiceri() -> Row:
     model = ms.TVPGVAR(data, lags=2, prior=ms.TrainingSample(40))
     timing = timed(lambda seed: model.sample(seed=seed, progress=False), repeats=1, first=lambda: _brief(model))
     sds = timing.results[0].volatility(reduced_form=True)
-    ours = [sds.convergence()["ess_bulk"].min() / timing.seconds[0]]
+    ours = [sds.convergence()["ess_bulk"].quantile(0.25) / timing.seconds[0]]
     work, note, theirs = "Primiceri's time-varying VAR, 3 series, 2 lags", "", []
     if peer := run_r("bvarsv", BVARSV, {"y": data}):
-        theirs = [ess(peer["draws"].reshape(1, len(peer["draws"]), -1)).min() / float(peer["seconds"])]
+        sizes = ess(peer["draws"].reshape(1, len(peer["draws"]), -1))
+        theirs = [np.quantile(sizes, 0.25) / float(peer["seconds"])]
         gaps = np.abs(np.log(np.median(sds.draws, axis=0) / np.median(peer["draws"], axis=0)))
-        note = "The worst reduced-form sd at any date, warm-up included. The laws of the volatilities differ, and "
+        note = "The lower quartile of the reduced-form sds at all dates, warm-up included, since bvarsv's worst has "
+        note += f"only {sizes.min():.0f} effective draws, too few to measure. The laws of the volatilities differ, and "
         note += f"their medians by {np.median(gaps):.0%} at the typical date."
     return Row(work, UNIT, ours, "bvarsv", theirs, True, 10, 30, timing.compile_seconds, note)
 
