@@ -31,11 +31,14 @@ class Reference(NamedTuple):
     window: Window
 
 
-def elliptical(target: Callable[[Position], Target], moves: int = 1) -> Block:
-    """``moves`` steps on the entries of ``target(position)``, which may prepare what they all share."""
+def elliptical(target: Callable[[Position], Target], centre: Position, moves: int = 1) -> Block:
+    """``moves`` steps on the entries of ``target(position)``, which may prepare what they all share.
+
+    The t starts around the entries in ``centre``. Around the chain's own position, its first step would not be valid.
+    """
 
     def init(position: Position) -> Reference:
-        vector = target(position).unconstrained(position).vector
+        vector = target(position).unconstrained(position | centre).vector
         empty = Window(jnp.zeros(()), jnp.zeros(vector.size), jnp.zeros((vector.size, vector.size)))
         return Reference(vector, jnp.eye(vector.size) / 2, empty)
 

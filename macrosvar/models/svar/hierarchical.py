@@ -167,10 +167,14 @@ class Hyperparameters(NamedTuple):
             numpyro.factor("given_dummy_observations", log_kernel(nothing, jnp) - log_kernel(given, jnp))
         return own
 
+    @property
+    def centres(self) -> Position:
+        """The gammas' modes, and the middle of the scales' range."""
+        modes = {name: jnp.asarray((shape - 1) / rate) for name, (shape, rate) in sorted(self.gammas.items())}
+        return modes | ({} if self.scales is None else {SCALES: jnp.asarray(self.scales)})
+
     def start(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:
-        """Scattered around the priors' modes."""
-        centres: dict[str, Any] = {name: (shape - 1) / rate for name, (shape, rate) in sorted(self.gammas.items())}
-        centres |= {} if self.scales is None else {SCALES: self.scales}
+        centres = self.centres
         keys = random.split(key, len(centres))
         return {
             name: centre * jnp.exp(2 * random.uniform(own, jnp.shape(centre)) - 1)
@@ -184,7 +188,7 @@ class Hyperparameters(NamedTuple):
         def target(position: Position) -> Target:
             return self.marginal(data, compressed(regression(data, position)) if fixed is None else fixed)
 
-        return {"hyperparameters": elliptical(target, moves=min(1 + size // 3, 5))}
+        return {"hyperparameters": elliptical(target, self.centres, moves=min(1 + size // 3, 5))}
 
     def marginal(self, data: VARData, rows: VARData) -> Target:
         """The settings' posterior given the ``rows``, whose errors are N(0, Σ)."""

@@ -85,7 +85,7 @@ def test_the_hierarchical_sweep_keeps_the_joint_distribution(planted):
         return template._replace(y=jnp.concatenate([template.y[:first], y]))
 
     def wrong(data):
-        block = elliptical(lambda position: option.marginal(data.all_observed, data))
+        block = elliptical(lambda position: option.marginal(data.all_observed, data), option.centres)
         return ms.SVAR.sweep(data).swapped(hyperparameters=block)
 
     check = check_joint(prior, simulate, wrong if planted else ms.SVAR.sweep)
@@ -98,7 +98,8 @@ def test_elliptical_slices_learn_a_skewed_and_correlated_target(x64):
     def logdensity(p):
         return 2 * jnp.log(p["x"]) - p["x"] - ((p["y"] - 100 * p["x"]) / 100) ** 2 / 2
 
-    sweep = gibbs(both=elliptical(lambda p: Target({"x": constraints.positive, "y": constraints.real}, logdensity)))
+    target = Target({"x": constraints.positive, "y": constraints.real}, logdensity)
+    sweep = gibbs(both=elliptical(lambda p: target, {"x": 1.0, "y": 0.0}))
 
     def step(state, key):
         state = sweep.step(key, state)[0]
