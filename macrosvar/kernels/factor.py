@@ -23,6 +23,8 @@ Series = Float[Array, "date series"]
 Variance = Float[ArrayLike, "*#series_factor"]
 Free = Bool[ArrayLike, "*#series_factor"]
 
+_GRID, _FINEST, _COARSEST = 24, 0.08, 0.5  # the points among which a log scale is drawn, and their distance
+
 
 class SmallGaussians(NamedTuple):
     """Many small normal distributions, whose precisions are ``upper' upper`` with the batch on the last axis.
@@ -62,7 +64,7 @@ class SmallGaussians(NamedTuple):
 
 
 class FactorState(NamedTuple):
-    """``volatility`` has the series' own log-variances first, then the factors'."""
+    """``volatility`` has the factors' log-variances, after the series' own if it has those too."""
 
     loadings: Loadings
     factors: Factors
@@ -108,18 +110,30 @@ def loading_conditional(
     y: Series, factors: Factors, weights: Series, variance: Variance, free: Free = True
 ) -> SmallGaussians:
     """Each series' regression on the factors. A loading that is not free is drawn as a standard normal."""
-    shape = (y.shape[1], factors.shape[1])
-    kept = jnp.broadcast_to(free, shape).T
-    products, shift = _products(factors.T, weights, _weighted(y, weights))
-    precision = jnp.where(kept[:, None] & kept, products, 0)
-    prior = jnp.where(kept, 1 / jnp.broadcast_to(variance, shape).T, 1)
-    return SmallGaussians.from_precision(_plus_diagonal(precision, prior), jnp.where(kept, shift, 0))
+    return _loading_law(*_products(factors.T, weights, _weighted(y, weights)), variance, free)
 
 
 def factor_conditional(y: Series, loadings: Loadings, weights: Series, factor_log_variance: Factors) -> SmallGaussians:
     """The factors at each date, given everything else."""
-    products, shift = _products(loadings.T, weights.T, _weighted(y, weights).T)
-    return SmallGaussians.from_precision(_plus_diagonal(products, jnp.exp(-factor_log_variance.T)), shift)
+    return _factor_law(*_products(loadings.T, weights.T, _weighted(y, weights).T), factor_log_variance)
+
+
+def draw_paths(
+    key: PRNGKeyArray, state: FactorState, y: Series, weights: Series, prior: VolatilityPrior, steps: int
+) -> FactorState:
+    """The factors and their volatilities in turn, ``steps`` times. ``state.volatility`` is the factors' alone.
+
+    At dates where the series say little of a factor, its values are draws from its own volatility, and hold that in
+    place. These steps share the series' cross-products, so each costs a small part of a whole sweep.
+    """
+    products, shift = _products(state.loadings.T, weights.T, _weighted(y, weights).T)
+
+    def step(number: Array, carried: tuple[Factors, Volatility]) -> tuple[Factors, Volatility]:
+        keys, volatility = random.split(random.fold_in(key, number)), carried[1]
+        factors = _factor_law(products, shift, volatility.log_variance).sample(keys[0])
+        return factors, draw_volatility(keys[1], volatility, factors, prior)
+
+    return FactorState(state.loadings, *lax.fori_loop(0, steps, step, (state.factors, state.volatility)))
 
 
 @requires_float64
@@ -143,12 +157,7 @@ def interweave_scales(
     is a Metropolis proposal, which the other accepts.
     """
     keys, (series, count) = random.split(key, 3), state.loadings.shape
-    h, mu, phi, sigma = (part[..., -count:] for part in state.volatility)
-    level_mean, level_sd = (jnp.broadcast_to(part, state.volatility.mu.shape)[-count:] for part in prior[:2])
-    learned, gap = level_sd > 0, h - mu
-    weight = 2 + (len(h) - 2) * (1 - phi)
-    centre = jnp.where(learned, mu - level_mean, ((1 - phi) * gap.sum(0) + phi * (gap[0] + gap[-1])) / weight)
-    sd = jnp.where(learned, level_sd, sigma / jnp.sqrt((1 - phi) * weight))
+    centre, sd = _scale_prior(state, prior)
     shape = jnp.broadcast_to(free, (series, count)).sum(0) / 2
     rate = (state.loadings**2 / loading_variance).sum(0) / 2
 
@@ -157,12 +166,55 @@ def interweave_scales(
     a = jnp.where(threshold[0] < (centre**2 - (proposal - centre) ** 2) / (2 * sd**2), proposal, 0)
     proposal = centre + sd * random.normal(keys[2], (count,))
     a = jnp.where(threshold[1] < shape * (proposal - a) - rate * (jnp.exp(proposal) - jnp.exp(a)), proposal, a)
+    return _rescaled(state, a, prior)
 
-    volatility = state.volatility._replace(
-        log_variance=state.volatility.log_variance - jnp.pad(a, (len(state.volatility.mu) - count, 0)),
-        mu=state.volatility.mu.at[-count:].add(-a * learned),
-    )
-    return FactorState(state.loadings * jnp.exp(a / 2), state.factors * jnp.exp(-a / 2), volatility)
+
+def draw_scales_and_loadings(
+    key: PRNGKeyArray,
+    state: FactorState,
+    y: Series,
+    weights: Series,
+    prior: VolatilityPrior,
+    variance: Variance,
+    free: Free = True,
+) -> FactorState:
+    """Each factor's scale with its loadings integrated out, and then all the loadings.
+
+    The loadings of a weak factor are mostly draws from their prior. They hold its scale in place, so that under
+    `interweave_scales` it takes thousands of steps to grow or fade. Here the factor is divided by ``exp(a/2)`` and a
+    is subtracted from its log-variances as there, but the density of a is its normal term times `scale_evidence`.
+    It is drawn among evenly spaced points, one of which, chosen at random, is zero. Each point would have given the
+    same points with the same probability, so that is an exact Gibbs step.
+    """
+    keys, (series, count) = random.split(key, 4), state.loadings.shape
+    products, shift = _products(state.factors.T, weights, _weighted(y, weights))
+    variances = jnp.where(free, jnp.broadcast_to(variance, (series, count)), 0).T
+    place, width = random.uniform(keys[0], (2, count, 1))
+    points = (jnp.arange(_GRID) - jnp.floor(_GRID * place)) * _FINEST * (_COARSEST / _FINEST) ** width
+    centre, sd = (part[:, None] for part in _scale_prior(state, prior))
+    gumbel = -random.series_log(-random.series_log(random.uniform(keys[1], points.shape)))
+
+    def one(loadings: Float[Array, "factor series"], own: tuple[Array, ...]) -> tuple[Array, Float[Array, ""]]:
+        """The loadings are those on the factors as they were, so their prior variance is divided by ``exp(a)``."""
+        j, points, odds, variance, noise = own
+        precision = products[j, j]
+        pull = shift[j] - (products[j] * loadings).sum(0) + precision * loadings[j]
+        a = points[jnp.argmax(odds + scale_evidence(jnp.exp(-points)[:, None] * variance, precision, pull))]
+        spread = variance / (jnp.exp(a) + variance * precision)
+        return loadings.at[j].set(spread * pull + jnp.sqrt(spread) * noise), a
+
+    odds, noise = gumbel - ((points - centre) / sd) ** 2 / 2, random.normal(keys[2], variances.shape)
+    a = lax.scan(one, state.loadings.T, (jnp.arange(count), points, odds, variances, noise))[1]
+    loadings = _loading_law(products, shift, variance * jnp.exp(-a), free).sample(keys[3])
+    return _rescaled(state._replace(loadings=jnp.where(free, loadings, 0)), a, prior)
+
+
+def scale_evidence(
+    variance: Float[Array, "point series"], precision: Float[Array, " series"], pull: Float[Array, " series"]
+) -> Float[Array, " point"]:
+    """The log of the mean of ``exp(pull l - precision l² / 2)`` over ``l ~ N(0, variance)``, summed over the series."""
+    spread = 1 + variance * precision
+    return (variance * pull**2 / spread - random.series_log(spread)).sum(-1) / 2
 
 
 def shear_factors(
@@ -198,6 +250,40 @@ def shear_factors(
 
     steps = jnp.arange(count), allowed, jnp.exp(-log_variance.T), random.normal(key, (count, count))
     return lax.scan(shear, (loadings, factors), steps)[0]
+
+
+def _scale_prior(state: FactorState, prior: VolatilityPrior) -> tuple[Float[Array, " factor"], Float[Array, " factor"]]:
+    """The mean and sd of the normal term that the prior of the log-variances gives the a of `_rescaled`."""
+    count = state.factors.shape[1]
+    h, mu, phi, sigma = (part[..., -count:] for part in state.volatility)
+    level_mean, level_sd = (jnp.broadcast_to(part, state.volatility.mu.shape)[-count:] for part in prior[:2])
+    learned, gap = level_sd > 0, h - mu
+    weight = 2 + (len(h) - 2) * (1 - phi)
+    centre = jnp.where(learned, mu - level_mean, ((1 - phi) * gap.sum(0) + phi * (gap[0] + gap[-1])) / weight)
+    return centre, jnp.where(learned, level_sd, sigma / jnp.sqrt((1 - phi) * weight))
+
+
+def _rescaled(state: FactorState, a: Float[Array, " factor"], prior: VolatilityPrior) -> FactorState:
+    """The same common part, with the loadings multiplied by ``exp(a/2)``."""
+    h, mu, phi, sigma = state.volatility
+    lower = jnp.pad(a, (len(mu) - len(a), 0))
+    volatility = Volatility(h - lower, mu - lower * (jnp.asarray(prior.mu_sd) > 0), phi, sigma)
+    return FactorState(state.loadings * jnp.exp(a / 2), state.factors * jnp.exp(-a / 2), volatility)
+
+
+def _factor_law(
+    products: Float[Array, "factor factor date"], shift: Float[Array, "factor date"], log_variance: Factors
+) -> SmallGaussians:
+    return SmallGaussians.from_precision(_plus_diagonal(products, jnp.exp(-log_variance.T)), shift)
+
+
+def _loading_law(
+    products: Float[Array, "factor factor series"], shift: Float[Array, "factor series"], variance: Variance, free: Free
+) -> SmallGaussians:
+    kept = jnp.broadcast_to(free, shift.shape[::-1]).T
+    precision = jnp.where(kept[:, None] & kept, products, 0)
+    prior = jnp.where(kept, 1 / jnp.broadcast_to(variance, shift.shape[::-1]).T, 1)
+    return SmallGaussians.from_precision(_plus_diagonal(precision, prior), jnp.where(kept, shift, 0))
 
 
 def _weighted(y: Series, weights: Series) -> Series:

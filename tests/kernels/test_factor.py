@@ -54,6 +54,26 @@ def test_the_integrated_likelihood_matches_dense_algebra(x64):
 PRIOR = VolatilityPrior(0.0, np.array([1.0, 1, 1, 1, 0, 0, 1]), 5.0, 2.0, 0.5)
 
 
+def test_the_law_of_a_scale_is_the_density_with_the_loadings_integrated_out(x64):
+    """The factor's own density cancels the Jacobian. Each series is normal, given the other factors' loadings."""
+    volatility = Volatility(RNG.normal(size=(6, 7)), RNG.normal(size=7) * PRIOR.mu_sd, *RNG.uniform(0.3, 0.9, (2, 7)))
+    state, points = factor.FactorState(LOADINGS * FREE, COMMON, volatility), np.array([0, -1.3, 0.4, 2])
+    centre, sd = factor._scale_prior(state, PRIOR)
+    for j, path in enumerate(COMMON.T):
+        rest, dense = Y - COMMON @ state.loadings.T + np.outer(path, state.loadings[:, j]), []
+        for a in points:
+            moved = factor._rescaled(state, a * np.eye(3)[j], PRIOR)
+            common = 0.25 * np.outer(moved.factors[:, j], moved.factors[:, j])
+            laws = (stats.multivariate_normal(cov=FREE[i, j] * common + np.diag(1 / WEIGHTS[:, i])) for i in range(4))
+            dense.append(
+                PRIOR.log_prob(moved.volatility).sum() + sum(law.logpdf(y) for law, y in zip(laws, rest.T, strict=True))
+            )
+        variance = 0.25 * np.outer(np.exp(-points), FREE[:, j])
+        ours = factor.scale_evidence(jnp.asarray(variance), path**2 @ WEIGHTS, path @ (WEIGHTS * rest))
+        ours -= ((points - centre[j]) / sd[j]) ** 2 / 2
+        np.testing.assert_allclose(ours - ours[0], np.array(dense) - dense[0], atol=1e-9)
+
+
 def joint(move):
     def prior(key):
         keys = jax.random.split(key, 3)
@@ -104,3 +124,35 @@ def test_interweaving_and_shearing_keep_the_prior():
 @pytest.mark.slow
 def test_a_variance_off_by_two_is_caught():
     assert not joint(equal_likelihood_moves(0.5))
+
+
+def weak_factor_moves(paths_prior=PRIOR):
+    def move(key, state, y):
+        keys, whole = jax.random.split(key), state.volatility
+        paths, scales = (prior._replace(mu_sd=prior.mu_sd[4:]) for prior in (paths_prior, PRIOR))
+        weights = OBSERVED * jnp.exp(-whole.log_variance[:, :4])
+        state = state._replace(volatility=jax.tree.map(lambda part: part[..., 4:], whole))
+        state = factor.draw_paths(keys[0], state, y, weights, paths, 2)
+        state = factor.draw_scales_and_loadings(keys[1], state, y, weights, scales, 0.25, FREE)
+        return state._replace(volatility=jax.tree.map(lambda a, b: a.at[..., 4:].set(b), whole, state.volatility))
+
+    return move
+
+
+@pytest.mark.slow
+def test_the_moves_for_weak_factors_keep_the_joint_distribution():
+    assert joint(weak_factor_moves())
+
+
+@pytest.mark.slow
+def test_a_scale_drawn_with_the_wrong_evidence_is_caught(monkeypatch):
+    right = factor.scale_evidence
+    monkeypatch.setattr(factor, "scale_evidence", lambda variance, *rest: right(2 * variance, *rest))
+    check = joint(weak_factor_moves())
+    assert check.limit < check.statistic < np.inf
+
+
+@pytest.mark.slow
+def test_paths_drawn_with_the_wrong_prior_are_caught():
+    check = joint(weak_factor_moves(PRIOR._replace(sigma_scale=0.7)))
+    assert check.limit < check.statistic < np.inf

@@ -33,6 +33,9 @@ from macrosvar.models.parts.design import ar_residuals
 
 Table = Float[Array, "date variable"]
 
+# With one prior variance for all loadings, a weak factor suits only series of one size, and is slow to change them.
+_ROUNDS = {"residuals": 4, "identity": 8}
+
 
 class Arrays(NamedTuple):
     """What the sampler sees. Countries are padded to the same series; ``present`` marks the real equations."""
@@ -56,6 +59,7 @@ class Arrays(NamedTuple):
     minnesota: Minnesota | None
     basis: Float[Any, "regressor regressor"] | None  # under `Minnesota` the regressors are the layout's times this
     floor: Float[Any, " variable"] | None
+    rounds: Int[Any, ""]  # of the factors and volatilities in a sweep
 
     @property
     def aggregates(self) -> int:
@@ -89,6 +93,13 @@ class Arrays(NamedTuple):
     @property
     def volatility(self) -> VolatilityPrior:
         return VolatilityPrior(*(self.prior[name] for name in ("mu_mean", "mu_sd", "phi_a", "phi_b", "sigma_scale")))
+
+    @property
+    def volatility_priors(self) -> tuple[VolatilityPrior, VolatilityPrior]:
+        """That of the series' own errors, and that of the factors."""
+        (variables, count), whole = self.loading_free.shape, self.volatility
+        levels = jnp.broadcast_to(whole.mu_mean, variables - self.surprises + count)
+        return whole._replace(mu_mean=levels[:-count]), whole._replace(mu_mean=levels[-count:])
 
     def completed(self, position: Position) -> Float[Array, "lag+date variable"]:
         values = jnp.asarray(self.values)
@@ -156,8 +167,10 @@ def common_part(position: Position) -> Table:
     return position["factors"] @ position["loadings"].T
 
 
-def volatility_state(position: Position) -> Volatility:
-    return Volatility(*(position[name] for name in Volatility._fields))
+def volatility_states(position: Position) -> tuple[Volatility, Volatility]:
+    """That of the series' own errors, and that of the factors."""
+    count, parts = position["factors"].shape[1], [position[name] for name in Volatility._fields]
+    return Volatility(*(part[..., :-count] for part in parts)), Volatility(*(part[..., -count:] for part in parts))
 
 
 def build(
@@ -227,6 +240,7 @@ def build(
         minnesota=minnesota,
         basis=basis,
         floor=prior.volatility_floor * sd**2 * (np.arange(len(sd)) >= surprises) if prior.volatility_floor else None,
+        rounds=np.int64(_ROUNDS[prior.loading_scale]),
     )
 
 

@@ -13,8 +13,9 @@ from numpyro.distributions import Exponential, InverseGamma, Normal, constraints
 from macrosvar.inference.composition import Draw, Position, gibbs
 from macrosvar.inference.sites import Law
 from macrosvar.kernels import factor, random
-from macrosvar.kernels.volatility import Volatility, draw_volatility
-from macrosvar.models.factor_gvar.arrays import Arrays, Table, common_part, factor_log_variance, volatility_state
+from macrosvar.kernels.factor import FactorState
+from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility
+from macrosvar.models.factor_gvar.arrays import Arrays, Table, common_part, factor_log_variance, volatility_states
 from macrosvar.models.factor_gvar.coefficients import draw_aggregates, draw_countries
 from macrosvar.models.factor_gvar.minnesota import MEAN_EXCESS, TIGHTNESS
 from macrosvar.models.factor_gvar.surprises import (
@@ -27,7 +28,7 @@ from macrosvar.models.factor_gvar.surprises import (
 )
 from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites, volatility_sites
 
-_ROUNDS = 5
+_PATH_STEPS = 3
 _FLAT = 40.0  # a normal density with this log-variance is flat to rounding error
 
 
@@ -132,43 +133,47 @@ def sweep(data: Arrays) -> SamplingAlgorithm:
 def draw_covariance(data: Arrays, key: PRNGKeyArray, position: Position) -> Position:
     """Several rounds of factors and volatilities, which cost little beside the coefficients and mix slowly."""
     residuals = data.residuals(position)
+    own_prior, common_prior = data.volatility_priors
 
-    def one_round(number: Array, entries: Position) -> Position:
-        keys = random.split(random.fold_in(key, number))
-        entries = entries | draw_factors(data, residuals, keys[0], position | entries)
-        return entries | draw_variances(data, residuals, keys[1], position | entries)
+    def one_round(number: Array, carried: tuple[FactorState, Volatility]) -> tuple[FactorState, Volatility]:
+        keys, (state, own) = random.split(random.fold_in(key, number)), carried
+        weights = data.weights(position | {"log_variance": own.log_variance})
+        state = draw_factors(data, keys[0], state, residuals, weights, common_prior)
+        return state, draw_own_variances(data, keys[1], own, residuals - state.factors @ state.loadings.T, own_prior)
 
-    start = {name: position[name] for name in ("loadings", "factors", *Volatility._fields)}
-    return dict(lax.fori_loop(0, _ROUNDS, one_round, start))
+    own, common = volatility_states(position)
+    start = FactorState(position["loadings"], position["factors"], common), own
+    (loadings, factors, common), own = lax.fori_loop(0, data.rounds, one_round, start)
+    volatility = Volatility(*(jnp.concatenate(parts, axis=-1) for parts in zip(own, common, strict=True)))
+    return {"loadings": loadings, "factors": factors, **volatility._asdict()}
 
 
-def draw_factors(data: Arrays, residuals: Table, key: PRNGKeyArray, position: Position) -> Position:
-    """Factors, then loadings, then the factors' scales and mixtures again along directions of equal likelihood."""
-    keys, variance, free = random.split(key, 4), data.prior["loading_variance"], data.loading_free
-    weights, common = data.weights(position), factor_log_variance(position)
-    factors = factor.factor_conditional(residuals, position["loadings"], weights, common).sample(keys[0])
-    loadings = jnp.where(
-        free, factor.loading_conditional(residuals, factors, weights, variance, free).sample(keys[1]), 0
+def draw_factors(
+    data: Arrays, key: PRNGKeyArray, state: FactorState, residuals: Table, weights: Table, prior: VolatilityPrior
+) -> FactorState:
+    """The factors and their volatilities, then their scales and loadings, then their mixtures with each other."""
+    keys, variance, free = random.split(key, 3), data.prior["loading_variance"], data.loading_free
+    state = factor.draw_paths(keys[0], state, residuals, weights, prior, _PATH_STEPS)
+    loadings, factors, common = factor.draw_scales_and_loadings(
+        keys[1], state, residuals, weights, prior, variance, free
     )
-    loadings, factors = factor.shear_factors(keys[2], loadings, factors, common, variance, free)
-    state = factor.FactorState(loadings, factors, volatility_state(position))
-    loadings, factors, volatility = factor.interweave_scales(keys[3], state, data.volatility, variance, free)
-    return {"loadings": loadings, "factors": factors, "log_variance": volatility.log_variance, "mu": volatility.mu}
+    return FactorState(*factor.shear_factors(keys[2], loadings, factors, common.log_variance, variance, free), common)
 
 
-def draw_variances(data: Arrays, residuals: Table, key: PRNGKeyArray, position: Position) -> Position:
-    """Stochastic volatility for the factors and the series.
+def draw_own_variances(
+    data: Arrays, key: PRNGKeyArray, state: Volatility, errors: Table, prior: VolatilityPrior
+) -> Volatility:
+    """Stochastic volatility for the own errors of the series after the surprises.
 
     With a floor, an error is the sum of two independent normals, of variances exp(h) and the floor. The first is
     drawn given the sum, as ``N(r e, r floor)`` with ``r = exp(h) / (exp(h) + floor)``, and h is drawn given it.
     """
-    keys, errors = random.split(key), (residuals - common_part(position))[:, data.surprises :]
+    keys, errors = random.split(key), errors[:, data.surprises :]
     if data.floor is not None:
-        floor, variance = data.floor[data.surprises :], jnp.exp(position["log_variance"][:, : errors.shape[1]])
+        floor, variance = data.floor[data.surprises :], jnp.exp(state.log_variance)
         share = variance / (variance + floor)
         errors = share * errors + jnp.sqrt(share * floor) * random.normal(keys[1], errors.shape)
-    errors = jnp.concatenate([errors, position["factors"]], axis=1)
-    return draw_volatility(keys[0], volatility_state(position), errors, data.volatility)._asdict()
+    return draw_volatility(keys[0], state, errors, prior)
 
 
 def draw_surprise_scales(data: Arrays, key: PRNGKeyArray, position: Position) -> Position:
