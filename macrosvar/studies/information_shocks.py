@@ -71,11 +71,10 @@ def load(options: Options) -> Inputs:
     )
     frame = world.data.select(countries, series, end="2016-12").frame
     panel = ms.Panel(frame.loc["2001-01":] * [1 if name == "ltir" else 100 for _, name in frame])
-    aggregates = us.data.join([euro.data, both.data["eurusd_a"]]).loc["2001-01":"2016-12"]
+    aggregates = us.data.join([euro.data, both.data[["sveny10_a", "eurusd_a"]]]).loc["2001-01":"2016-12"]
     notes = [
         "These are not the authors' series. The sample starts in 2001, prices are headline, unemployment is absent, "
-        "and the aggregates have monthly GDP and its deflator in place of production and consumer prices. The US "
-        "ten-year yield is among the country series only.",
+        "and the aggregates have monthly GDP and its deflator in place of production and consumer prices.",
         f"{world.citation} {us.citation} {both.citation}",
     ]
     return Inputs(

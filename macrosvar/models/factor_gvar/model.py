@@ -1,5 +1,6 @@
 """`FactorGVAR`: putting the checked input, the sampler and the labels together."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,9 @@ from macrosvar.models.gvar.units import GlobalUnit
 from macrosvar.results.fit import Fit
 from macrosvar.runs import sampling
 
+# More series have more weak factors, which mix slowly, and more slowly still with the paper's loadings or surprises.
+_SERIES_A_SWEEP = {False: 28, True: 11}
+
 
 class FactorGVAR(GlobalModel):
     """The global VAR with factor stochastic volatility of Pfarrhofer and Stelzer (2021).
@@ -46,8 +50,9 @@ class FactorGVAR(GlobalModel):
         The countries' series, and the weights of their foreign averages.
     aggregates
         A dated table of the aggregate series and surprises. The panel's global series join them.
-    lags, foreign_lags
-        The lags of a block's own series, and of the series outside it (by default the same).
+    lags, foreign_lags, aggregate_lags
+        The paper's P, Q and R: the lags of a block's own series, of its foreign averages, and of the aggregates in
+        the countries' equations. By default each is the same as the one before.
     factors
         The number of factors; see `choose_factors`.
     surprises
@@ -83,7 +88,7 @@ class FactorGVAR(GlobalModel):
     monitored = ("deviance", "error_sd", "pooled_mean")  # loadings and factors have no fixed sign, scale or order
     fit_class: ClassVar[type[Fit]] = FactorFit
     default_warmup = 1000
-    _revision = 2
+    _revision = 3
 
     density = staticmethod(sampler.density)
     initial = staticmethod(sampler.initial)
@@ -105,6 +110,7 @@ class FactorGVAR(GlobalModel):
         exogenous: pd.DataFrame | pd.Series | None = None,
         trend: bool = False,
         prior: FactorPrior | None = None,
+        aggregate_lags: int | None = None,
     ) -> None:
         self.lags, self.prior = check_count("lags", lags), FactorPrior() if prior is None else prior
         if not isinstance(self.prior, FactorPrior):
@@ -113,11 +119,13 @@ class FactorGVAR(GlobalModel):
         joined, self.banks = joined_panel(panel, aggregates, surprises)
         weights = as_weights(weights)
         sizes, names = partner_sizes(joined, weights), list(joined.global_series.columns)
+        averaged = self.lags if foreign_lags is None else check_count("foreign_lags", foreign_lags)
+        shared = averaged if aggregate_lags is None else check_count("aggregate_lags", aggregate_lags)
         layout = country_layout(
             joined,
             weights,
             self.lags,
-            foreign_lags=None if foreign_lags is None else check_count("foreign_lags", foreign_lags),
+            foreign_lags=max(averaged, shared),
             units={Panel.GLOBAL: GlobalUnit(names, weights=sizes if aggregate_weights is None else aggregate_weights)},
             exogenous=exogenous,
             trend=trend,
@@ -126,7 +134,9 @@ class FactorGVAR(GlobalModel):
         )
         banks = tuple(map(len, self.banks.values()))
         count = sum(banks)
-        layout = layout.restricted(np.arange(len(layout.variables))[:, None] >= count)
+        longest = np.select([layout.kinds == "foreign", layout.kinds == "global"], [averaged, shared], self.lags)
+        predicted = np.arange(len(layout.variables))[:, None] >= count
+        layout = layout.restricted(predicted & (layout.columns["lag"].to_numpy() <= longest))
         self._standard = standard = standardized(layout, count)
         self.factors = check_count("factors", factors)
         if self.factors >= (most := min(len(layout.variables), len(layout.dates))):
@@ -151,7 +161,8 @@ class FactorGVAR(GlobalModel):
             "factor": np.arange(1, self.factors + 1),
             "missing": [f"{names[variable]} {layout.observations.index[row]}" for row, variable in missing.T],
         }
-        self.default_thin = min(max(len(labels) // 5, 3), 16)  # more series have more weak factors, which mix slowly
+        slow = self.prior.loading_scale == "identity" or self.prior.surprises == "factors"
+        self.default_thin = min(max(math.ceil(len(labels) / _SERIES_A_SWEEP[slow]), 3), 12)
         form = FactorForm(bool(missing.size), self.data.banks)
         self._set_up(layout, form, constants, joined.simulated, labels=labels, coords=coords)
         self._with = partial(
@@ -167,6 +178,7 @@ class FactorGVAR(GlobalModel):
             exogenous=exogenous,
             trend=trend,
             prior=prior,
+            aggregate_lags=aggregate_lags,
         )
 
     def choose_factors(self, candidates: Iterable[int], **options: Any) -> tuple[FactorFit, pd.DataFrame]:

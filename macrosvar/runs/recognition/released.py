@@ -63,6 +63,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "FactorGVAR": {
         "aggregates": None, "lags": 4, "factors": 4, "surprises": None, "foreign_lags": None,
         "aggregate_weights": None, "exact_zeros": False, "exogenous": None, "trend": False, "prior": None,
+        "aggregate_lags": None,
     },
     "FactorPrior": {
         **_VOLATILITY, "pooled_mean_sd": 1.0, "pooling_shape": 0.1, "pooling_scale": 0.1, "shrinkage_shape": 0.01,

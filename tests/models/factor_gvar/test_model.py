@@ -213,6 +213,7 @@ def test_global_series_and_yearly_weights_need_no_surprises():
         ({"panel": PANEL.frame}, SpecificationError, "must be a Panel"),
         ({"panel": PANEL.select("A")}, SpecificationError, "two countries"),
         ({"lags": 70}, DataError, "fewer lags"),
+        ({"aggregate_lags": 0}, SpecificationError, "aggregate_lags"),
         ({"prior": "flat"}, SpecificationError, "FactorPrior"),
     ],
 )
@@ -227,6 +228,30 @@ def test_the_papers_loadings_have_one_variance_and_the_default_scales_it():
     )
     assert (paper == 0.1).all()
     assert scaled[4:].max() < scaled[:4].min() < 0.1
+
+
+@pytest.mark.parametrize(("own", "foreign", "shared"), [(1, 2, 3), (2, 3, 1), (3, 1, 2)])
+def test_each_kind_of_series_has_its_own_lags(own, foreign, shared):
+    model = build(lags=own, foreign_lags=foreign, aggregate_lags=shared)
+    table = model.specification()["regressors"].str.split(", ")
+
+    def lags_of(unit, name):
+        return [lag for lag in (1, 2, 3) if f"{name}(-{lag})" in table[unit]]
+
+    found = [lags_of("A", "eq"), lags_of("A", "eq*"), lags_of("A", "rate"), lags_of("A", "w_rate")]
+    found += [lags_of(ms.Panel.GLOBAL, "rate"), lags_of(ms.Panel.GLOBAL, "eq*")]
+    assert found == [list(range(1, order + 1)) for order in (own, foreign, shared, shared, own, foreign)]
+
+
+@pytest.mark.slow
+def test_separate_lags_leave_the_other_coefficients_zero_and_give_the_samplers_errors():
+    model = build(lags=1, foreign_lags=3, aggregate_lags=2)
+    fit = model.sample(**RUN | {"draws": 5, "warmup": 5})
+    coefficients, table = fit.posterior["coefficients"][0, -1], model.specification()["regressors"].str.split(", ")
+    for equation, unit in (("rate", ms.Panel.GLOBAL), ("A.eq", "A")):
+        row = coefficients.sel(equation=equation).to_series()
+        assert list(row.index[row != 0]) == table[unit]
+    np.testing.assert_allclose(fit.posterior["deviance"], -2 * fit.log_likelihood().sum("date"), rtol=1e-5)
 
 
 def test_other_mistakes_are_named(fit):
