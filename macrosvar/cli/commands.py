@@ -137,7 +137,21 @@ def inspect(parser: ArgumentParser) -> Action:
     return run
 
 
-COMMANDS = demo, fit, report, study, inspect
+def check(parser: ArgumentParser) -> Action:
+    """run each model briefly on this machine's device, and compare it with the CPU"""
+    parser.add_argument("models", nargs="*", metavar="MODEL", help="such as SVAR or GVAR; default: all")
+    parser.add_argument("--chains", type=int, default=4, help="default: %(default)s")
+
+    def run(options: Namespace) -> None:
+        from macrosvar.cli.devices import lines
+
+        for line in lines(options.models, options.chains):
+            print(line, flush=True)
+
+    return run
+
+
+COMMANDS = demo, fit, report, study, inspect, check
 
 
 @contextmanager
