@@ -33,7 +33,8 @@ class Sampler:
     ``record(key, position, data)`` is what a kept draw stores. ``independent`` says that a sweep is an
     exact draw whatever the position, so that many can be made at once and none is discarded. ``program`` is a
     digest of what a user's functions trace to now, since what they call may have been edited. ``brief`` asks for
-    cheaper compiler settings, for a sweep that is no slower under them.
+    cheaper compiler settings, for a sweep that is no slower under them. ``prepare(data)``, if given, is what
+    the three functions get in place of the data, such as statistics whose shape does not depend on the sample's length.
     """
 
     initial: Callable[[PRNGKeyArray, Any], Position]
@@ -42,6 +43,7 @@ class Sampler:
     independent: bool = False
     program: str | None = None
     brief: bool = False
+    prepare: Callable[[Any], Any] | None = None
 
 
 @functools.cache

@@ -92,7 +92,7 @@ def divide(
     sampler: Sampler, data: Any, chains: int, seed: int, devices: Sequence[jax.Device], vectorize: bool
 ) -> list[Group]:
     """Share the chains evenly among the devices, each of which gets a copy of the data."""
-    groups = []
+    groups, data = [], data if sampler.prepare is None else sampler.prepare(data)
     for device, share in zip(devices, np.array_split(np.arange(chains), len(devices)), strict=True):
         placed = thaw(jax.device_put(freeze(data), device))
         for members in [share] if vectorize else map(np.asarray, share):

@@ -18,6 +18,7 @@ from macrosvar.inference.chunks import Chunk, Sampler
 from macrosvar.inference.failures import Describe, Failure, by_position, failed_draws, failed_sweeps
 from macrosvar.inference.groups import ChangedSamplerError, Group, divide
 from macrosvar.runtime import memory
+from macrosvar.runtime.compiling import on_device
 from macrosvar.runtime.cores import Map, core_count, local_devices, over_cores
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.programs import TRACING
@@ -99,11 +100,11 @@ class Run:
         describe: Describe = by_position,
         folder: Path | None = None,
     ) -> None:
-        self.sampler, self.settings, self.describe = sampler, settings, describe
+        self.sampler, self.data, self.settings, self.describe = sampler, data, settings, describe
         self.chunk = None if chunk is None else check_count("chunk", chunk)
         self.devices = local_devices()[: settings.chains]
         self._accelerated = self.devices[0].platform != "cpu"
-        with float64():
+        with over_cores(1):
             together = self._accelerated if vectorize is None else vectorize
             self.groups = divide(sampler, data, settings.chains, settings.seed, self.devices, together)
         self._start, self._folder, self._spare, self._capacity = start, folder, 0, 0
@@ -217,7 +218,7 @@ class Run:
                         position = {name: group.by_chain(value)[member] for name, value in state.position.items()}
                         recorded = {name: group.by_chain(value)[member, 0] for name, value in draws.items()}
                         with TRACING:
-                            own.append(float(function(position, recorded, group.data)))
+                            own.append(float(function(position, recorded, on_device(self.data))))
                 return values
 
             return np.concatenate([follow(self.groups[0]), *spread(follow, self.groups[1:])])

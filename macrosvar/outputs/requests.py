@@ -18,6 +18,8 @@ from macrosvar.structure.systems import Systems, When
 Dates: TypeAlias = SomeDates | None  # the text may also be "all" or "average"
 Grouping: TypeAlias = str | Mapping[str, Selection] | None
 
+_HORIZON_BUCKETS, _SMALL_JOB = (24, 64), 20_000_000
+
 
 def whens(structure: Structure, date: Dates) -> tuple[tuple[When, ...], bool]:
     """The dates to identify at, and whether results get a date dimension."""
@@ -36,6 +38,18 @@ def kept_horizons(horizon: int, horizons: int | Iterable[int] | slice | None) ->
     if isinstance(horizons, slice) and horizons.stop is None:
         horizons = slice(horizons.start, horizon, horizons.step)
     return np.arange(check_count("horizon", horizon, 0) + 1) if horizons is None else np.array(parse_horizons(horizons))
+
+
+def padded_horizons(kept: Int[np.ndarray, " kept"], floats: int) -> tuple[int, Int[np.ndarray, " padded"]]:
+    """The last horizon to compute, and ``kept`` with its last entry repeated, so that many requests share a program.
+
+    ``floats`` is how many numbers all draws take at one horizon. Larger jobs are not padded, since there the
+    arithmetic outweighs the compiling.
+    """
+    last = next((end for end in _HORIZON_BUCKETS if end >= kept[-1]), int(kept[-1]))
+    if not kept[-1] or floats * last > _SMALL_JOB:
+        return int(kept[-1]), kept
+    return last, np.pad(kept, (0, last + 1 - len(kept)), "edge")
 
 
 def cumulated(variables: Labels, rows: list[int], cumulative: bool | Selection | None) -> Bool[np.ndarray, " response"]:

@@ -13,7 +13,7 @@ from macrosvar.estimates.units import OWN_UNITS, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.directions import NO_IMPACT, Directions
 from macrosvar.outputs.explosions import warn_if_swamped
-from macrosvar.outputs.requests import Dates, at_dates, cumulated, kept_horizons, names_of
+from macrosvar.outputs.requests import Dates, at_dates, cumulated, kept_horizons, names_of, padded_horizons
 from macrosvar.outputs.scaling import Scale, Scaling, Size
 from macrosvar.structure.labels import Labels, Selection
 from macrosvar.structure.systems import Systems
@@ -33,13 +33,14 @@ def irf(
     variables, columns, chosen = found.variables, found.columns(shocks), found.chosen_dates(dates)
     rows, scaling = variables.positions(responses), Scaling(found, columns, size, scale)
     summed = cumulated(variables, rows, cumulative)
-    shared = int(kept[-1]), kept, np.array(rows), summed
+    last, padded = padded_horizons(kept, found.source[chosen].size * len(variables) * len(columns))
+    shared = last, padded, np.array(rows), summed
 
     def piece(date: int, part: slice) -> np.ndarray:
         own, weights = columns[part], None if scaling.anchors is None else scaling.anchors[part]
-        floats = 3 * (kept[-1] + 1) * len(variables) * len(own)
+        floats = 3 * (last + 1) * len(variables) * len(own)
         paths, impacts, error_sds = found.map(impulse_responses, date, own, (*shared, weights), floats, True)
-        factors = scaling.factors(part, impacts, error_sds)
+        paths, factors = np.ascontiguousarray(paths[:, : len(kept)]), scaling.factors(part, impacts, error_sds)
         return np.asarray(paths if factors is None else np.multiply(paths, factors[:, None, None], out=paths))
 
     attrs = measured(f"{OWN_UNITS}, for {scaling.words}", names_of(variables, rows, summed))

@@ -9,7 +9,7 @@ from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.units import FRACTION, measured
 from macrosvar.kernels.system import LinearSystem, propagate
 from macrosvar.outputs.directions import Directions
-from macrosvar.outputs.requests import Dates, cumulated, names_of
+from macrosvar.outputs.requests import Dates, cumulated, names_of, padded_horizons
 from macrosvar.structure.labels import Labels, Selection
 
 
@@ -29,12 +29,15 @@ def fevd(
     if normalize and rest and len(found.own) < innovations:
         warn("normalize is for generalised shares. These shocks are uncorrelated, so theirs stay shares of the whole.")
     summed = cumulated(variables, rows, cumulative)
-    shared, floats = (int(kept[-1]), kept, np.array(rows), summed), 3 * (kept[-1] + 1) * len(variables) * innovations
+    last, padded = padded_horizons(kept, found.source.size * len(variables) * innovations)
+    shared, floats = (last, padded, np.array(rows), summed), 3 * (last + 1) * len(variables) * innovations
 
     def piece(date: int, part: slice) -> np.ndarray:
         if normalize and not found.orthogonal:
-            return found.map(normalized_shares, date, found.columns(None), (*shared, np.array(columns)), floats)
-        return found.map(variance_shares, date, columns, (*shared, rest), floats, True)
+            shares = found.map(normalized_shares, date, found.columns(None), (*shared, np.array(columns)), floats)
+        else:
+            shares = found.map(variance_shares, date, columns, (*shared, rest), floats, True)
+        return np.ascontiguousarray(shares[:, : len(kept)])
 
     labels = Labels([*found.shocks.take(columns), *[found.rest(columns)] * rest], "shock")
     attrs = measured(FRACTION, names_of(variables, rows, summed))

@@ -101,3 +101,8 @@ def local_devices() -> list[jax.Device]:
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
+
+
+def on_cpu() -> bool:
+    """Whether programs are compiled for a CPU here, which ``jax.default_backend`` does not tell."""
+    return bool(local_devices()[0].platform == "cpu")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from macrosvar.kernels.system import LinearSystem, residuals
 from macrosvar.runtime.compiling import CompiledFunction, on_device, tracing_as
-from macrosvar.runtime.cores import core_count, local_devices, over_cores
+from macrosvar.runtime.cores import core_count, on_cpu, over_cores
 from macrosvar.runtime.memory import let_go, require_room, require_working_room
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.signatures import is_all_ours
@@ -130,6 +130,15 @@ class Systems:
     def at(self, when: When) -> "Systems":
         return replace(self, when=when)
 
+    def ending(self, dates: int = 1) -> "Systems":
+        """The history of the last dates alone, if nothing else is by date. Any sample then takes the same program."""
+        structure = self.structure
+        _, dated, paths, _ = structure.form.reads()
+        if dated or paths or structure.constants or not is_all_ours(structure.form) or dates >= len(structure.dates):
+            return self.at("history")
+        observations, terms = structure.observations.iloc[-dates - structure.lags :], structure.exogenous.iloc[-dates:]
+        return replace(self, structure=replace(structure, observations=observations, exogenous=terms), when="history")
+
     def over(self, draw: int, dates: Int[np.ndarray, " date"]) -> "Systems":
         """One draw at many dates, as a draw for each date, so that the dates are batched."""
         form = self.structure.form
@@ -183,7 +192,7 @@ class Systems:
         history = (structure.observations.to_numpy(float), structure.exogenous.to_numpy(float))
         when = self.when if isinstance(self.when, str) else np.int64(self.when)
 
-        one_by_one = history[0].shape[1] >= LARGE and local_devices()[0].platform == "cpu"
+        one_by_one = history[0].shape[1] >= LARGE and on_cpu()
 
         def arguments(first: int) -> tuple[Any, ...]:
             padded = np.minimum(np.arange(first, first + size), len(chosen) - 1)  # one shape, so one program

@@ -146,6 +146,27 @@ def test_old_programs_are_freed_and_the_user_s_own_are_not(work, monkeypatch):
     assert (first(), traces) == (None, [1])
 
 
+@pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
+def test_another_sample_length_horizon_or_number_of_draws_compiles_nothing(work):
+    data = ms.simulate.var(2, 130, 1).data
+
+    def analysed(dates, draws, horizon):
+        fit = ms.SVAR(data[:dates], 2).sample(draws, 20, 1, progress=False)
+        shocks = fit.identify(ms.Cholesky())
+        return fit, shocks.irf(horizon), shocks.fevd(horizon), fit.forecast(4)
+
+    analysed(100, 50, 20)
+    work.clear()
+    fit, responses, *_ = analysed(125, 70, 13)
+    ms.evaluate_forecasts(lambda part: ms.SVAR(part, 2), data, start=data.index[-2], draws=50, chains=1, progress=False)
+    before = work.count("_compiled")
+    ms.evaluate_forecasts(lambda part: ms.SVAR(part, 2), data, start=data.index[-5], draws=50, chains=1, progress=False)
+    assert (before, work.count("_compiled")) == (1, 1)  # the scores
+    companion = np.vstack([fit["coefficients"].draws[0, :, :4], np.eye(2, 4)])
+    last = np.linalg.matrix_power(companion, 13)[:2, :2] @ np.linalg.cholesky(fit["covariance"].draws[0].values)
+    np.testing.assert_allclose(responses.draws[0, -1], last, rtol=1e-9)
+
+
 def test_a_process_out_of_memory_maps_gets_an_error(work, monkeypatch):
     monkeypatch.setattr(programs, "_free_maps", lambda: 350)
     with pytest.raises(ms.TooLargeError, match="350 more memory maps"):
@@ -163,12 +184,14 @@ def test_a_jax_whose_programs_cannot_be_rewritten_is_refused(work, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
 @pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
 def test_three_hundred_fits_of_different_shapes_leave_memory_and_maps_flat():
-    data, used = ms.simulate.var(2, 400, 1).data, []
+    """Each has its own length, and so its own program for the shocks' series. Thirty sizes need a sweep each."""
+    data, used = ms.simulate.var(7, 400, 1).data, []
     for extra in range(300):
-        fit = ms.SVAR(data.iloc[: 100 + extra], 1, prior=ms.Flat()).sample(20, chains=1, progress=False)
+        series, lags = 2 + extra // 10 % 6, 1 + extra // 60
+        fit = ms.SVAR(data.iloc[: 100 + extra, :series], lags, prior=ms.Flat()).sample(20, chains=1, progress=False)
         shocks = fit.identify(ms.Cholesky())
         assert shocks.irf(4).draws.shape[1] == 5
-        assert shocks.series().draws.shape[1] == 99 + extra
+        assert shocks.series().draws.shape[1] == 100 + extra - lags
         if extra in (149, 299):
             gc.collect()
             used.append((Path("/proc/self/maps").read_bytes().count(b"\n"), psutil.Process().memory_info().rss))

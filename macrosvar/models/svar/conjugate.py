@@ -55,7 +55,7 @@ def _prior_sites(data: VARData) -> Position:
 def regressions(data: VARData, xp: ModuleType = jnp) -> list[tuple[Any, Any, Any]]:
     """The y, x and degrees of freedom of a plain VAR's one regression; or of the foreign and the domestic one."""
     prior, foreign, y, x = data.prior, data.foreign, data.y, data.x
-    (dates, n), own = y.shape, np.flatnonzero(data.mask[0])
+    dates, n, own = data.size, y.shape[1], np.flatnonzero(data.mask[0])
     if prior is not None:
         y = xp.concatenate([y, (prior.mean / prior.sd).T, prior.root.T])
         x = xp.concatenate([x, xp.diag(1 / prior.sd), xp.zeros((n, x.shape[1]))])

@@ -3,7 +3,6 @@
 from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import multigammaln
 
@@ -32,13 +31,3 @@ def log_kernel(data: VARData, xp: ModuleType) -> Any:
         logs = xp.log(xp.abs(xp.diagonal(xp.linalg.qr(xp.concatenate([x, y], axis=1), mode="r"))))
         total -= m * logs[:k].sum() + dof * logs[k:].sum()
     return total
-
-
-def compressed(data: VARData) -> VARData:
-    """The same conjugate posterior from no more dated rows than columns. The prior's dof count the rows that go."""
-    first, k = data.dummies, data.x.shape[1]
-    rows = jnp.concatenate([data.x, data.y], axis=1)
-    if (fewer := len(rows) - first - rows.shape[1]) <= 0:
-        return data
-    rows = jnp.concatenate([rows[:first], jnp.linalg.qr(rows[first:], mode="r")])
-    return data._replace(y=rows[:, k:], x=rows[:, :k], prior=data.prior._replace(dof=data.prior.dof + fewer))

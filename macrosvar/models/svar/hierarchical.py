@@ -19,8 +19,8 @@ from macrosvar.inference.composition import Block, Position
 from macrosvar.inference.elliptical import elliptical
 from macrosvar.kernels import random
 from macrosvar.models.parts.design import Design
-from macrosvar.models.svar.evidence import compressed, log_kernel
-from macrosvar.models.svar.layout import VARData
+from macrosvar.models.svar.evidence import log_kernel
+from macrosvar.models.svar.layout import VARData, folded
 from macrosvar.models.svar.parts import regression
 from macrosvar.models.svar.priors import ConjugateMinnesota, Means, Persistence, variances_of
 
@@ -182,11 +182,11 @@ class Hyperparameters(NamedTuple):
         }
 
     def blocks(self, data: VARData) -> dict[str, Block]:
-        fixed = compressed(data) if data.errors is None and len(data.options) == 1 else None
+        fixed = folded(data, jnp) if data.errors is None and len(data.options) == 1 else None
         size = len(self.gammas) + (0 if self.scales is None else len(self.root))
 
         def target(position: Position) -> Target:
-            return self.marginal(data, compressed(regression(data, position)) if fixed is None else fixed)
+            return self.marginal(data, folded(regression(data, position), jnp) if fixed is None else fixed)
 
         return {"hyperparameters": elliptical(target, self.centres, moves=min(1 + size // 3, 5))}
 

@@ -97,7 +97,7 @@ class NormalCoefficients:
         """A draw given scattered variances of the first differences."""
         (scatter_key, draw_key), prior = random.split(key), data.prior
         dated = len(data.y) > data.dummies
-        variances = jnp.diff(data.y, axis=0).var(axis=0) if dated else jnp.diagonal(prior.root) ** 2
+        variances = data.change_variances() if dated else jnp.diagonal(prior.root) ** 2
         covariance = jnp.diag(variances * jnp.exp(random.normal(scatter_key, data.y.shape[1:]) / 2))
         own = {} if prior.learned is None else prior.learned.start()
         if not large.is_large(data):
@@ -180,4 +180,4 @@ def coefficients_given_covariance(data: VARData, position: Position) -> Gaussian
 
 def covariance_given_coefficients(data: VARData, position: Position) -> InverseWishart:
     errors = jnp.concatenate([data.y - data.x @ data.coefficients(position["free"]).T, data.prior.root.T])
-    return InverseWishart(data.prior.dof + len(data.y), cholesky(errors.T @ errors))
+    return InverseWishart(data.prior.dof + data.size, cholesky(errors.T @ errors))

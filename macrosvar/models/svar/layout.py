@@ -1,12 +1,13 @@
 """The arrays of an `SVAR`, with the foreign block first, and the sites that all its priors share."""
 
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import MultivariateNormal
 
@@ -17,6 +18,15 @@ from macrosvar.kernels.regression import log_det_triangular
 from macrosvar.models.parts.reduced_form import free_mask
 
 WITH_DUMMIES = "the prior has dummy observations, so use model.sample_prior()"
+
+_ROW_STEP = 64
+
+
+class Folded(NamedTuple):
+    """What `folded` rows no longer show: how many more the dates are, and the variances of the changes in y."""
+
+    more: Float[ArrayLike, ""]
+    changes: Float[ArrayLike, " variable"]
 
 
 class VARData(NamedTuple):
@@ -36,6 +46,15 @@ class VARData(NamedTuple):
     errors: Any = None
     options: tuple[Any, ...] = ()
     excluded: tuple[int, ...] = ()
+    folded: Folded | None = None
+
+    @property
+    def size(self) -> Any:
+        """The number of observations, dummy ones included."""
+        return len(self.y) + (0 if self.folded is None else self.folded.more)
+
+    def change_variances(self, xp: ModuleType = jnp) -> Any:
+        return xp.diff(self.y, axis=0).var(axis=0) if self.folded is None else self.folded.changes
 
     def at(self, position: Position) -> Self:
         """With the rows and the prior that the options have at a position."""
@@ -59,7 +78,7 @@ class VARData(NamedTuple):
     @property
     def prior_only(self) -> Self:
         """Without the dates."""
-        return self._replace(y=self.y[: self.dummies], x=self.x[: self.dummies])
+        return self._replace(y=self.y[: self.dummies], x=self.x[: self.dummies], folded=None)
 
     @property
     def all_observed(self) -> Self:
@@ -76,6 +95,23 @@ class VARData(NamedTuple):
             if not mask.all()
             else free.reshape(mask.shape)
         )
+
+
+def folded(data: VARData, xp: ModuleType = np) -> VARData:
+    """The dates replaced by the triangle of their QR decomposition, which has the same cross-products.
+
+    A sweep's work then does not grow with the dates, and samples of different lengths share one program.
+    """
+    first, k = data.dummies, data.x.shape[1]
+    rows = xp.concatenate([data.x, data.y], axis=1)
+    dates, width = len(rows) - first, rows.shape[1]
+    if not dates:
+        return data
+    height = min(width, -(-dates // _ROW_STEP) * _ROW_STEP)
+    triangle = xp.linalg.qr(rows[first:], mode="r")
+    rows = xp.concatenate([rows[:first], triangle, xp.zeros((height - len(triangle), width))])
+    summary = Folded(data.size - float(len(rows)), data.change_variances(xp))
+    return data._replace(y=rows[:, k:], x=rows[:, :k], folded=summary)
 
 
 def record(key: PRNGKeyArray, position: Position, data: VARData) -> Position:

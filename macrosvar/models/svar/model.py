@@ -267,7 +267,9 @@ class SVAR(VARModel):
         samplers = dict(super()._samplers())
         exact = _is_exact(self.data) and self.sweep is SVAR.sweep  # a subclass's sweep is a Markov chain
         brief = not exact and self.data.y.shape[1] * self.data.x.shape[1] <= 500  # its time is in LAPACK
-        return samplers | {"gibbs": replace(samplers["gibbs"], independent=exact, brief=brief)}
+        ours = all(getattr(self, name) is getattr(SVAR, name) for name in ("initial", "sweep", "record"))
+        prepare = layout.folded if ours and is_fixed(self.data) else None
+        return samplers | {"gibbs": replace(samplers["gibbs"], independent=exact, brief=brief, prepare=prepare)}
 
     def __repr__(self) -> str:
         foreign = self.structure.foreign_block

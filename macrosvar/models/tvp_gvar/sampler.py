@@ -28,6 +28,7 @@ from macrosvar.kernels.shrinkage import NormalGamma
 from macrosvar.kernels.statespace import StateSpace, accumulate, draw_disturbances, inner
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior
 from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites, volatility_sites, walk_site
+from macrosvar.runtime.cores import on_cpu
 
 Slots = Float[Array, "slot equation"]
 Paths = Float[Array, "date slot equation"]
@@ -155,7 +156,7 @@ def _in_pieces(data: Equations, key: PRNGKeyArray, position: Position) -> Positi
     """`draw_paths`. A CPU takes a piece that stays in its cache at a time, so time is linear in the equations."""
     equations = data.y.shape[1]
     count = math.ceil(equations / _PIECE)
-    if count == 1 or jax.default_backend() != "cpu":
+    if count == 1 or not on_cpu():
         return draw_paths(data, key, position)
     size = math.ceil(equations / count)  # the last piece may overlap the one before, and then replaces its draws
 
@@ -241,4 +242,4 @@ def _each_equation(function: Callable[..., Any], position: Position, data: Equat
     surprises, means = _unexplained(mean, data), jnp.concatenate([mean, jnp.zeros_like(mean)])
     each = data.by_equation, walks, surprises.T, weights.T, means.T, variance.T, jnp.tile(data.free.T, 2), *extras
     # One equation at a time stays in a CPU's cache, which halves the time.
-    return lax.map(one, each) if jax.default_backend() == "cpu" else jax.vmap(one)(each)
+    return lax.map(one, each) if on_cpu() else jax.vmap(one)(each)

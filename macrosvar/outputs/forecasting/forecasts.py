@@ -206,7 +206,8 @@ def forecast(
 
     def paths(wanted: np.ndarray | None) -> Iterator[tuple[slice, Any]]:
         shared, floats = (terms, targets, moving, np.array(rows)), future_floats(systems, horizon, len(texts))
-        return systems.at("history").batches(_path, source, (*each, wanted), shared, floats=floats)
+        needed = 1 if targets is None else np.shape(targets.weights)[1]
+        return systems.ending(needed).batches(_path, source, (*each, wanted), shared, floats=floats)
 
     wanted, values = None, np.empty((len(source), horizon, len(rows)))
     if targets is not None and np.any(np.less(targets.lower, targets.upper)):

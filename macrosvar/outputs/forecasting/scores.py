@@ -70,7 +70,7 @@ def scores(
     each = (draw_seeds(seed, len(systems)),)
     shared = terms, np.array([structure.variables.position(label) for label in labels]), actual
     floats = future_floats(systems, horizon, horizon * len(rows))
-    means, single, together = systems.map(predictive, None, each, shared, floats=floats)
+    means, single, together = systems.ending().map(predictive, None, each, shared, floats=floats)
     warn_of_forecasts(means, systems)
     element = xr.DataArray(
         actual, {"horizon": np.arange(1, horizon + 1), **labels.coords("response")}, ("horizon", "response")

@@ -13,7 +13,7 @@ from macrosvar.inference import Target, check_block, check_joint, check_model, g
 from macrosvar.inference.elliptical import elliptical
 from macrosvar.kernels import random
 from macrosvar.models.svar import conjugate, independent, large
-from macrosvar.models.svar.evidence import compressed
+from macrosvar.models.svar.layout import folded
 from tests.helpers import assert_within_error, mean_and_error, simulated_var
 
 DATA = simulated_var()
@@ -58,7 +58,7 @@ def test_the_marginal_of_the_settings_is_the_density_over_the_conditional_of_the
         rest = sum(law.log_prob(b, root @ root.T) for law, (b, root) in zip(laws, parts, strict=True))
         position = own | conjugate.joined(data, parts)
         jacobian = 2 * jnp.log(position["covariance"][0, 0]) if foreign else 0
-        marginal = option.marginal(data, compressed(data)).logdensity(own)
+        marginal = option.marginal(data, folded(data)).logdensity(own)
         return marginal + rest - jacobian - log_density(ms.SVAR.density, (data,), {}, position)[0]
 
     assert (
