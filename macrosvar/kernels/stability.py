@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from macrosvar.kernels.cointegration import error_correction
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.runtime.precision import requires_float64
 
@@ -12,8 +13,10 @@ _PRODUCTS = 128
 
 
 @requires_float64
-def companion(system: LinearSystem) -> Float[Array, "state state"]:
-    """The matrix that moves ``(y_t, ..., y_{t-p+1})`` one date on."""
+def companion(system: LinearSystem, unit_roots: int = 0) -> Float[Array, "state state"]:
+    """The matrix that moves ``(y_t, ..., y_{t-p+1})`` one date on, or one that lacks its ``unit_roots``."""
+    if unit_roots:
+        return error_correction(system, unit_roots).transition()
     order, n, _ = system.lags.shape
     return jnp.concatenate([system.solver()(system.stacked_lags), jnp.eye((order - 1) * n, order * n)])
 
@@ -47,6 +50,6 @@ def spectral_radius(matrix: Float[Array, "state state"]) -> Float[Array, ""]:
 
 
 @requires_float64
-def largest_root(system: LinearSystem) -> Float[Array, ""]:
+def largest_root(system: LinearSystem, unit_roots: int = 0) -> Float[Array, ""]:
     """The `spectral_radius` of the `companion` matrix. Responses die out if it is under one."""
-    return spectral_radius(companion(system))
+    return spectral_radius(companion(system, unit_roots))

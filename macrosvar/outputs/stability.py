@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
-from macrosvar.errors import MacroSVARError, SpecificationError, check_count, check_number
+from macrosvar.errors import MacroSVARError, SpecificationError, check_count, check_number, counted
 from macrosvar.estimates.estimate import Estimate, sourced
 from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.stability import companion, largest_root
@@ -43,10 +43,13 @@ class Stability:
         By draw, and by date if several were asked for. They are good to about 0.001, and exact near ``limit``.
     limit
         A draw is unstable if its root is this or more.
+    unit_roots
+        How many roots a cointegrated model holds at exactly one. They are left out of ``roots``.
     """
 
     roots: Estimate
     limit: float
+    unit_roots: int = 0
 
     @property
     def unstable_share(self) -> float | pd.Series:
@@ -67,6 +70,8 @@ class Stability:
             text += f" on average over {len(share)} dates, and {share.max():.1%} at {share.idxmax()}"
         if self.limit > 1:
             text += f", and about {float((roots >= 1).mean()):.1%} are explosive, with a root of 1 or more"
+        if self.unit_roots:
+            text += f", apart from the {counted(self.unit_roots, 'unit root')} that the ranks imply"
         return f"{text}; the median largest root is {float(roots.median()):.3f}"
 
 
@@ -78,7 +83,7 @@ def stability(systems: Systems, drift: bool, limit: float, date: Dates, draws: i
     values = np.stack([largest_roots_of(systems.at(when), source, limit) for when in whens], axis=1)
     roots = xr.DataArray(values, dims=("draw", "date"), name="largest root")
     roots = roots.assign_coords(date=systems.structure.dates[whens].rename("date")) if by_date else roots.isel(date=0)
-    return Stability(sourced(roots, systems.origin.drawn(source)), limit)
+    return Stability(sourced(roots, systems.origin.drawn(source)), limit, systems.structure.unit_roots)
 
 
 def stable_draws(systems: Systems, drift: bool, limit: float, date: Dates, fit: object) -> Int[np.ndarray, " draw"]:
@@ -122,11 +127,11 @@ def _states(systems: Systems) -> int:
 
 
 def largest_roots_of(systems: Systems, source: Int[np.ndarray, " draw"], limit: float) -> Float[np.ndarray, " draw"]:
-    """Each draw's largest root; infinite where the contemporaneous matrix is singular."""
-    floats = 3 * _states(systems) ** 2
-    roots = np.nan_to_num(systems.map(largest_root, source, floats=floats), nan=np.inf, posinf=np.inf)
+    """Each draw's largest root but for imposed unit roots; infinite where the contemporaneous matrix is singular."""
+    floats, imposed = 3 * _states(systems) ** 2, (systems.structure.unit_roots,)
+    roots = np.nan_to_num(systems.map(largest_root, source, (), imposed, floats=floats), nan=np.inf, posinf=np.inf)
     limits = np.array([limit, 1.0] if _states(systems) <= _SMALL else [limit])
     if len(near := np.flatnonzero((np.abs(roots[:, None] / limits - 1) < _DOUBT).any(axis=1))):
-        for part, matrices in systems.batches(companion, source[near], floats=floats):
+        for part, matrices in systems.batches(companion, source[near], (), imposed, floats=floats):
             roots[near[part]] = np.abs(np.linalg.eigvals(matrices)).max(axis=1)
     return np.asarray(roots)

@@ -108,6 +108,7 @@ def _structure_group(structure: Structure) -> xr.Dataset:
         "foreign_block": structure.foreign_block,
         "shocks": None if structure.shocks is None else list(structure.shocks.items()),
         "default_date": structure.default_date,
+        "unit_roots": structure.unit_roots,
     }
     arrays = {
         "observations": (("row", "variable"), structure.observations.to_numpy(float)),
@@ -137,6 +138,7 @@ def _read_structure(group: xr.Dataset, systems: xr.Dataset | None, path: Place) 
         description["foreign_block"],
         None if description["shocks"] is None else dict(description["shocks"]),
         description["default_date"],
+        description.get("unit_roots", 0),
     )
 
 

@@ -99,6 +99,8 @@ class Structure:
         equation it belongs to, or None.
     default_date
         What ``identify`` takes for ``date`` if the system drifts.
+    unit_roots
+        How many roots are exactly one in every draw, as in a cointegrated model. Stability is judged on the others.
     """
 
     form: Form
@@ -108,6 +110,7 @@ class Structure:
     foreign_block: tuple[Label, ...] = ()
     shocks: Mapping[Label, Label | None] | None = None
     default_date: Dates = "average"
+    unit_roots: int = 0
 
     @property
     def variables(self) -> Labels:

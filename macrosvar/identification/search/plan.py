@@ -184,7 +184,13 @@ def arrange(shocks: Sequence[Shock], structure: Structure) -> Plan:
     columns, splits = _split(columns)
     if any(isinstance(condition, OnContribution) for column in columns for condition in column.signs):
         columns += _fillers(columns, splits)
-    return Plan(order, _most_zeros_first(columns), foreign, splits)
+    plan = Plan(order, _most_zeros_first(columns), foreign, splits)
+    if structure.unit_roots and plan.long_run:
+        raise SpecificationError(
+            'The responses of a model with rank= do not die out, so they have no "long_run" sum. Restrict a late '
+            "horizon, such as 40, or use LongRun for the lasting effects on the levels."
+        )
+    return plan
 
 
 def _split(columns: Sequence[Column]) -> tuple[list[Column], tuple[Split, ...]]:

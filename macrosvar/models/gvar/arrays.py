@@ -36,6 +36,27 @@ class Scales(NamedTuple):
     constant: Bool[np.ndarray, " regressor"]
 
 
+class Levels(NamedTuple):
+    """The levels ``z = (x - x_centre) @ basis`` of a cointegrated model, of which each unit has some relations.
+
+    Attributes
+    ----------
+    free
+        Which levels enter which relations; False for padding. A unit's levels and relations come first.
+    others
+        The regressors that are not levels in every unit.
+    own_lag
+        Marks each equation's own first lag, which its left-hand side has lost.
+    """
+
+    z: Float[ArrayLike, "unit date level"]
+    basis: Float[ArrayLike, "unit regressor level"]
+    free: Bool[ArrayLike, "unit level relation"]
+    others: Int[ArrayLike, " other"]
+    own_lag: Bool[ArrayLike, "equation regressor"]
+    loading_sd: float
+
+
 class CountryData(NamedTuple):
     """In each unit, ``y_t = B x_t + u_t`` and ``u_t = L u_t + e_t``, with L strictly lower and e independent.
 
@@ -57,6 +78,8 @@ class CountryData(NamedTuple):
         The Minnesota sds that are not learned; zero for those that are.
     floor
         With stochastic volatility, the variance of e is ``floor + exp(log_variance)``.
+    levels
+        Only for a cointegrated model, whose equations are those of `cointegration.sampler`.
     """
 
     y: Float[ArrayLike, "unit rank date"]
@@ -75,6 +98,7 @@ class CountryData(NamedTuple):
     floor: Float[ArrayLike, " equation"]
     scales: Scales
     own_prior: bool = False
+    levels: Levels | None = None
 
     def unpack(
         self, slopes: Float[ArrayLike, "unit rank group member"], terms: ArrayLike

@@ -35,6 +35,7 @@ class GlobalModel(Model):
         *,
         labels: pd.Index | None = None,
         coords: Mapping[str, Any] | None = None,
+        unit_roots: int = 0,
     ) -> None:
         """Make the ``structure`` and ``coords`` of a layout, with the model's own ``constants`` and ``coords`` added.
 
@@ -42,7 +43,8 @@ class GlobalModel(Model):
         """
         observations = layout.observations if labels is None else layout.observations.set_axis(labels, axis=1)
         self._layout, self._simulated, self._roots_drift = layout, simulated, self._roots_drift or layout.yearly
-        self.structure = Structure(form, observations, layout.terms, {**layout.constants(), **constants})
+        constants = {**layout.constants(), **constants}
+        self.structure = Structure(form, observations, layout.terms, constants, unit_roots=unit_roots)
         self.coords = {
             **self.structure.variables.coords("equation"),
             "regressor": layout.regressors,

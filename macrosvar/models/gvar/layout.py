@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 from macrosvar.data.panel import Panel, choose, refuse_collinear_series
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import DataError, DataWarning, SpecificationError, check_count, listing, warn
+from macrosvar.models.gvar.customary import customary_foreign
 from macrosvar.models.gvar.terms import unit_terms
 from macrosvar.models.gvar.units import GlobalUnit, Names, Units, checked_units, feedback_shares
 from macrosvar.structure.labels import Labels
@@ -49,6 +50,8 @@ class Layout:
         The weight with which it enters, for each distinct set of weights: 1 unless it is in a foreign average.
     periods
         The set of weights of each row of ``observations``. A lagged average has the weights of its own date.
+    current_weights
+        Give a lagged average the weights of the equation's date instead, so that its changes are averages of changes.
     """
 
     observations: pd.DataFrame
@@ -58,6 +61,7 @@ class Layout:
     slots: Int[np.ndarray, "1+lag equation variable"]
     links: Float[np.ndarray, "period equation variable"]
     periods: Int[np.ndarray, " lag+date"]
+    current_weights: bool = False
 
     @property
     def order(self) -> int:
@@ -123,9 +127,10 @@ class Layout:
         x[:, :, count - self.terms.shape[1] :] = self.terms.to_numpy(float)
         for lag, slots in enumerate(self.slots):
             rows = np.arange(dates) + self.order - lag
+            periods = self.periods[rows + lag * self.current_weights]
             for equation, own in enumerate(slots):
                 used = np.flatnonzero(own < count)
-                parts = values[rows][:, used] * self.links[:, equation, used][self.periods[rows]]
+                parts = values[rows][:, used] * self.links[:, equation, used][periods]
                 np.add.at(x[equation].T, own[used], parts.T)
         return np.where(self.mask[:, None], x, 0)
 
@@ -172,7 +177,7 @@ class Layout:
             "given": (self.mask & (self.kinds != "triangular")).astype(float),
             "rank": self.rank,
             "earlier": (width < self.rank[:, None]).astype(float),
-        }
+        } | ({"weight_lags": np.zeros(self.order + 1, int)} if self.current_weights else {})
 
     def table(self) -> pd.DataFrame:
         """Each unit's equations and regressors, to check a specification by."""
@@ -210,7 +215,7 @@ def country_layout(
         number, or a dict with every country. A separate unit that is left out takes the largest.
     foreign
         The series whose foreign averages enter: a list for all countries, or a dict of lists for some. By
-        default, every series that a country's partners have.
+        default, every series that a country's partners have. ``"customary"`` is `customary_foreign`.
     units
         Maps a country (they come first in it) or a new name to global series or a `GlobalUnit`. Those left
         out form the unit ``Panel.GLOBAL``. A separate unit holds the current series of the ones before it.
@@ -227,6 +232,8 @@ def country_layout(
         raise DataError(f"{listing(panel.missing)} has missing values, which this model cannot draw. Fill or drop it.")
     refuse_collinear_series(panel.to_frame())
     placed = checked_units(panel, units)
+    if isinstance(foreign, str) and foreign == "customary" and foreign not in panel.series:
+        foreign = customary_foreign(panel)
     members = {name: list(unit.series) for name, unit in placed.items() if name not in panel.countries}
     for country in panel.countries:
         members[country] = [*(placed[country].series if country in placed else ()), *panel.series_of(country)]

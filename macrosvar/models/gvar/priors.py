@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_number, listing
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma, Shrinkage
@@ -20,8 +20,8 @@ from macrosvar.structure.labels import Label
 
 ShrinkageName = Literal["minnesota", "normal-gamma", "horseshoe"]
 MINNESOTA_KINDS = ("own lags", "other lags", "current foreign", "lagged foreign", "errors")
-_EXPECTED_TIGHTNESS = 0.2
-_ENTRIES = ("slopes", "terms", "variance", "log_variance", "mu", "phi", "sigma", "y", "coefficients")
+_EXPECTED_TIGHTNESS, _FLOOR = 0.2, 0.05
+_ENTRIES = ("slopes", "terms", "variance", "log_variance", "mu", "phi", "sigma", "y", "coefficients", "alpha", "beta")
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,10 @@ class GVARPrior:
         For every log-variance, as in `StochasticVolatility`. A constant variance is inverse gamma with shape and
         scale 0.01.
     volatility_floor
-        The least sd of an error, as a share of the median size of its series' non-zero changes. Its square is
-        added to the stochastic variance. Without it the posterior is improper if a series often stays exactly
-        unchanged, as an administered interest rate does.
+        The least sd of an error, as a share of the median size of its series' non-zero changes; by default 0.05. Its
+        square is added to the stochastic variance. Without it the posterior is improper if a series often stays
+        exactly unchanged, as an administered interest rate does. With ``rank=`` it is a share, by default 0.25, of the
+        mean size of the second differences over √2, which keeps pegs and interpolated series from ruling the relations.
     error_correction
         Apply the prior to each regressor's first lag and to its changes, rather than to each of its lags. The
         model is the same, but lasting effects of levels, which make draws explosive, are shrunk separately.
@@ -67,6 +68,11 @@ class GVARPrior:
         For ``"minnesota"``: a series that is unchanged at more than this share of the dates has sds of 0.2 in its
         equation, and no say in the learned ones. Those dates set its coefficients almost exactly to their prior means,
         which would otherwise be taken as evidence for a very tight prior in every country. 1 treats all series alike.
+        With ``rank=`` the same goes for a series whose change is all but unchanged, as an interpolated one's is, except
+        for its own lags.
+    loading_sd
+        With ``rank=``, the sd of each loading on a cointegrating relation. For standardised series the relations are
+        uncorrelated with an sd of one over the sample, so 1 is worth about one date.
     """
 
     shrinkage: ShrinkageName | CoefficientPrior = "minnesota"
@@ -79,18 +85,21 @@ class GVARPrior:
     phi_a: float = 25.0
     phi_b: float = 1.5
     sigma_scale: float = 1.0
-    volatility_floor: float = 0.05
+    volatility_floor: float | None = None
     error_correction: bool = True
     standardize: bool = True
     root_scale: float = 0.1
     still_share: float = 0.1
+    loading_sd: float = 1.0
 
     def __post_init__(self) -> None:
         if not is_own(self.shrinkage):
             check_choice("shrinkage prior", self.shrinkage, ("minnesota", "normal-gamma", "horseshoe"))
         for name in ("error_correction", "standardize"):
             check_choice(name, getattr(self, name), (False, True))
-        check_positive(self, "constant_variance", "volatility_floor")
+        check_positive(self, "constant_variance", "loading_sd")
+        if self.volatility_floor is not None:
+            check_positive(self, "volatility_floor")
         volatility_prior(self)
         if check_number("root_scale", self.root_scale) < 0:
             raise SpecificationError(f"root_scale must be zero or more, not {self.root_scale!r}.")
@@ -111,9 +120,17 @@ class GVARPrior:
 
 
 def country_data(
-    layout: Layout, prior: GVARPrior, stochastic_volatility: bool, weights: Float[np.ndarray, " date"]
+    layout: Layout,
+    prior: GVARPrior,
+    stochastic_volatility: bool,
+    weights: Float[np.ndarray, " date"],
+    shrunk: Bool[np.ndarray, "equation regressor"] | bool = True,
+    smooth: Bool[np.ndarray, " equation"] | bool = False,
 ) -> CountryData:
-    """The layout's regressions as one padded block for each unit, scaled and weighted by date, with their prior."""
+    """The layout's regressions as one padded block for each unit, scaled and weighted by date, with their prior.
+
+    Slopes that are not ``shrunk`` are held at zero. A ``smooth`` series counts as still, but for its own lags.
+    """
     scales, roots = _scales(layout, prior, weights), np.sqrt(weights)[:, None]
     y = roots * (layout.y - scales.y_centre) / scales.y_sd
     x = roots * (layout.x[layout.rank == 0] - scales.x_centre[:, None]) @ scales.basis
@@ -131,12 +148,12 @@ def country_data(
         place=layout.unit * equation.shape[1] + layout.rank,
         columns=columns,
         source=np.argsort(stored, kind="stable")[: count + equation.shape[1]],
-        shrinkage=_shrinkage(layout, prior, scales, fixed),
+        shrinkage=_shrinkage(layout, prior, scales, fixed, layout.mask & shrunk, smooth),
         fixed_tightness=fixed,
         terms=terms,
         term_variance=float(prior.constant_variance),
         errors=volatility_prior(prior) if stochastic_volatility else VariancePrior(),
-        floor=(prior.volatility_floor * typical) ** 2,
+        floor=((prior.volatility_floor or _FLOOR) * typical) ** 2,
         scales=scales,
         own_prior=not isinstance(prior.shrinkage, str),
     )
@@ -162,7 +179,14 @@ def _equations(layout: Layout) -> Int[np.ndarray, "unit rank"]:
     return equation
 
 
-def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np.ndarray, " kind"]) -> Shrinkage:
+def _shrinkage(
+    layout: Layout,
+    prior: GVARPrior,
+    scales: Scales,
+    fixed: Float[np.ndarray, " kind"],
+    shrunk: Bool[np.ndarray, "equation regressor"],
+    smooth: Bool[np.ndarray, " equation"] | bool,
+) -> Shrinkage:
     equation, columns, lag = _equations(layout), groups(layout)[0], layout.columns["lag"].to_numpy()
     earlier = np.arange(equation.shape[1]) < layout.rank[:, None]
 
@@ -170,7 +194,7 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
         sides = np.broadcast_to(on_regressors, layout.mask.shape), np.broadcast_to(on_errors, earlier.shape)
         return np.pad(np.concatenate(sides, axis=1), (0, 1))[equation][..., columns]
 
-    free = grouped(layout.mask, earlier)
+    free = grouped(shrunk, earlier)
     unit_size = np.where(layout.mask, np.einsum("ukk->uk", scales.basis)[layout.unit], 1)
     persistence = (own_lag_means(layout, prior.persistence, 1.0) / scales.y_sd)[:, None] / unit_size
     mean = grouped(np.where(layout.own_lag == 1, persistence, 0), 0.0)
@@ -196,7 +220,9 @@ def _shrinkage(layout: Layout, prior: GVARPrior, scales: Scales, fixed: Float[np
         return kernel(described.free, described.mean, described.scale, shared=(1, 3))  # type: ignore[arg-type]
     kinds = grouped(np.select([layout.own_lag > 0, layout.kinds == "own", lag == 0], [0, 1, 2], 3), 4)
     still = np.isnan(moves(layout.y)).mean(axis=0)[:, None] > prior.still_share
-    sds = np.where(fixed[kinds] > 0, fixed[kinds], grouped(still, still) * _EXPECTED_TIGHTNESS)
+    apart = still | np.reshape(smooth, (-1, 1))
+    apart = grouped(np.where(layout.own_lag > 0, still, apart), apart)
+    sds = np.where(fixed[kinds] > 0, fixed[kinds], apart * _EXPECTED_TIGHTNESS)
     held = sds > 0
     scale = wider * np.where(free, grouped(1 / np.maximum(lag, 1), 1.0), 1) * np.where(held, sds, 1)
     learned: Any = np.where(held, -1, kinds)

@@ -30,38 +30,45 @@ _VOLATILITY_PASSES = 2  # a pass costs a fraction of a draw of B, and mixes more
 def density(data: CountryData) -> None:
     """The product of the units' likelihoods given their foreign variables, and the prior."""
     refuse_recorded_draws("GVAR", "slopes")
-    (units, width, dates), equations = jnp.shape(data.y), jnp.size(data.place)
-    position = {
-        "slopes": shrinkage_sites(data.shrinkage, "slopes"),
-        "terms": normal_site("terms", (units, width, data.terms), jnp.sqrt(data.term_variance)),
-    }
+    slopes = shrinkage_sites(data.shrinkage, "slopes")
+    terms = normal_site("terms", (*jnp.shape(data.y)[:2], data.terms), jnp.sqrt(data.term_variance))
+    coefficients, lower = data.unpack(slopes, terms)
+    observe(data, coefficients @ data.x_rows, lower)
+
+
+def observe(data: CountryData, fitted: Paths, lower: Lower) -> None:
+    """The sites of the variances, and that of y, whose residuals from ``fitted`` have the links ``lower``."""
+    dates, equations = jnp.shape(data.y)[2], jnp.size(data.place)
     if isinstance(data.errors, VariancePrior):
         variance = jnp.asarray(numpyro.sample("variance", InverseGamma(*data.errors).expand([equations])))
     else:
         variance = jnp.exp(volatility_sites(data.errors, dates, equations).log_variance) + data.floor
 
     def likelihood(y: Paths) -> Float[Array, ""]:
-        errors = independent_errors(data._replace(y=y), position)
+        residuals = jnp.asarray(y) - fitted
+        errors = data.by_equation(residuals - _mix(lower, residuals)).T
         return jnp.asarray(Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
 
     def simulated(key: PRNGKeyArray) -> Paths:
-        coefficients, lower = data.unpack(position["slopes"], position["terms"])
         errors = data.by_unit((jnp.sqrt(variance) * random.normal(key, (dates, equations))).T)
         residuals = lax.linalg.triangular_solve(-lower, errors, left_side=True, lower=True, unit_diagonal=True)
-        return data.real * data.counted * (coefficients @ data.x_rows + residuals)
+        return data.real * data.counted * (fitted + residuals)
 
     numpyro.sample("y", Law("y", jnp.shape(data.y), density=likelihood, draw=simulated), obs=data.y)
 
 
+def learns_tightness(data: CountryData) -> bool:
+    """`draw_tightness` relies on the kinds of the shipped prior, and a user's may hold links in any of them."""
+    return isinstance(data.shrinkage, MinnesotaShrinkage) and not data.own_prior
+
+
 def sweep(data: CountryData) -> SamplingAlgorithm:
-    # `draw_tightness` relies on the kinds of the shipped prior, and a user's may hold links in any of them.
-    learns_tightness = isinstance(data.shrinkage, MinnesotaShrinkage) and not data.own_prior
     return gibbs(
         coefficients=partial(draw_coefficients, data),
         error_links=partial(draw_error_links, data),
         variances=partial(draw_variances, data),
         shrinkage=lambda key, position: data.shrinkage.draw(key, position, position["slopes"]),
-        **({"tightness": partial(draw_tightness, data)} if learns_tightness else {}),
+        **({"tightness": partial(draw_tightness, data)} if learns_tightness(data) else {}),
     )
 
 
@@ -69,7 +76,10 @@ def initial(key: PRNGKeyArray, data: CountryData) -> Position:
     """The prior means, with variances scattered around those of the first differences."""
     y, free = data.by_equation(jnp.asarray(data.y)), data.shrinkage.free
     level = jnp.log(jnp.diff(y).var(axis=1)) + random.normal(key, y.shape[:1])
-    start = {"slopes": _moments(data, data.shrinkage.start())[0], "terms": jnp.zeros((*free.shape[:2], data.terms))}
+    start = {
+        "slopes": prior_moments(data, data.shrinkage.start())[0],
+        "terms": jnp.zeros((*free.shape[:2], data.terms)),
+    }
     if isinstance(data.errors, VariancePrior):
         return start | data.shrinkage.start() | {"variance": jnp.exp(level)}
     return start | data.shrinkage.start() | data.errors.start(level, y.shape[1])._asdict()
@@ -80,7 +90,7 @@ def draw_coefficients(data: CountryData, key: PRNGKeyArray, position: Position) 
     _, lower = data.unpack(position["slopes"], position["terms"])
     width = lower.shape[1]
     keys = random.split(key, width + 1)
-    moves = RowMoves(data, position, _directions(keys[width], lower, _precisions(data, position)))
+    moves = RowMoves(data, position, _directions(keys[width], lower, error_precisions(data, position)))
 
     def draw_row(rank: Array, state: RowState) -> RowState:
         return moves.apply(rank, state, moves.given(rank, state).sample(keys[rank]))
@@ -103,10 +113,10 @@ class RowMoves:
 
     def __init__(self, data: CountryData, position: Position, directions: Lower) -> None:
         coefficients, lower = data.unpack(position["slopes"], position["terms"])
-        mean, variance = _moments(data, position)
+        mean, variance = prior_moments(data, position)
         self.data, self.directions, self.mixing = data, directions, directions - lower @ directions
         self.mean, self.variance = data.unpack(mean, 0.0)[0], data.unpack(variance, data.term_variance)[0]
-        self.free, self.precisions = data.unpack(data.shrinkage.free, data.real)[0], _precisions(data, position)
+        self.free, self.precisions = data.unpack(data.shrinkage.free, data.real)[0], error_precisions(data, position)
         weights = _mix(self.mixing.mT**2, self.precisions)
         if isinstance(data.errors, VariancePrior):
             self.products = weights[:, :, :1, None] * (jnp.asarray(data.x_rows) @ data.x)[:, None]
@@ -145,8 +155,8 @@ def _directions(key: PRNGKeyArray, lower: Lower, precisions: Paths) -> Lower:
 def error_links_given_rest(data: CountryData, position: Position) -> Regressions:
     """L: the regression of each residual on those before it in its unit."""
     pairs, unpack = pair_products(_residuals(data, data.unpack(position["slopes"], position["terms"])[0]))
-    mean, variance = (data.unpack(moment, 1.0)[1] for moment in _moments(data, position))
-    products = jnp.einsum("uet,upt->uep", _precisions(data, position), pairs)[..., unpack]
+    mean, variance = (data.unpack(moment, 1.0)[1] for moment in prior_moments(data, position))
+    products = jnp.einsum("uet,upt->uep", error_precisions(data, position), pairs)[..., unpack]
     shift = jnp.einsum("ueek->uek", products) - (products * mean[:, :, None]).sum(axis=3)
     return from_products(products, shift, mean, variance, data.unpack(data.shrinkage.free, False)[1])
 
@@ -171,7 +181,9 @@ def tightness_given_rest(
     distances = jnp.where(prior.free, position["slopes"] - prior.mean, 0)
     fits = [data.unpack(distances * (prior.kinds == kind), 0.0)[0] @ data.x_rows for kind in range(_KINDS)]
     *parts, errors = (paths - _mix(lower, paths) for paths in (*fits, _residuals(data, coefficients)))
-    rows = (jnp.stack([*parts, errors + sum(parts)]) * jnp.sqrt(_precisions(data, position))).reshape(_KINDS + 1, -1)
+    rows = (jnp.stack([*parts, errors + sum(parts)]) * jnp.sqrt(error_precisions(data, position))).reshape(
+        _KINDS + 1, -1
+    )
     products = rows[:_KINDS] @ rows.T
     own = 2 * prior.shape * (position["tightness"].ravel() / prior.expected)[:_KINDS]
     return products[:, :_KINDS] + jnp.diag(own), products[:, _KINDS], 2 * prior.shape - 1
@@ -228,7 +240,7 @@ def independent_errors(data: CountryData, position: Position) -> Float[Array, "d
     return data.by_equation(residuals - _mix(lower, residuals)).T
 
 
-def _moments(data: CountryData, position: Position) -> tuple[Slopes, Slopes]:
+def prior_moments(data: CountryData, position: Position) -> tuple[Slopes, Slopes]:
     """The prior mean and variance of ``slopes``, with padding at zero whatever the prior says of it."""
     mean, variance = data.shrinkage.moments(position)
     return jnp.where(data.shrinkage.free, mean, 0), jnp.where(data.shrinkage.free, variance, 1)
@@ -243,7 +255,7 @@ def _mix(matrices: Float[Array, "unit row rank"], paths: Paths) -> Float[Array, 
     return inner(jnp.moveaxis(matrices, 2, 0)[..., None], paths.swapaxes(0, 1)[:, :, None])
 
 
-def _precisions(data: CountryData, position: Position) -> Paths:
+def error_precisions(data: CountryData, position: Position) -> Paths:
     if "variance" in position:
         return jnp.broadcast_to(data.by_unit(1 / position["variance"][:, None]), jnp.shape(data.y))
     return data.by_unit(1 / (jnp.exp(position["log_variance"]) + data.floor).T)

@@ -94,4 +94,5 @@ def _links(constants: Values, date: Int[Array, ""] | int | None) -> Float[Array,
         return links
     if date is None:
         return jnp.tensordot(jnp.bincount(periods[order:], length=len(links)) / (len(periods) - order), links, 1)[None]
-    return links[jnp.asarray(periods)[date % (len(periods) - order) + order - jnp.arange(order + 1)]]
+    lags = constants.get("weight_lags", jnp.arange(order + 1))
+    return links[jnp.asarray(periods)[date % (len(periods) - order) + order - lags]]

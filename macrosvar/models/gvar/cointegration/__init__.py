@@ -1,0 +1,1 @@
+"""`GVAR(rank=)`: country models in error-correction form, with a reduced rank."""
