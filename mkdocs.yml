@@ -38,6 +38,7 @@ nav:
       - models/svar.md
       - models/panel-svar.md
       - models/gvar.md
+      - models/cointegrated-gvar.md
       - models/factor-gvar.md
       - models/tvp-gvar.md
       - models/networks.md

@@ -54,6 +54,7 @@ class TVPGVAR(GlobalModel):
         dict with every country.
     foreign
         The series whose foreign averages enter: a list for all countries, or a dict of lists for some. By default all.
+        ``"customary"`` is as in `GVAR`.
     units
         Where the global series are modelled, as in ``{"US": "oil"}``, which orders oil first in the US model. By
         default they form a unit of their own; see `GlobalUnit`.

@@ -38,12 +38,12 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "loading_variance": 10.0, "foreign": "appendix", "scales": None,
     },
     "GVAR": {
-        **_TERMS, **_LINKS, "stochastic_volatility": True, "prior": "minnesota", "downweight": None,
+        **_TERMS, **_LINKS, "stochastic_volatility": True, "prior": "minnesota", "downweight": None, "rank": None,
     },
     "GVARPrior": {
         **_VOLATILITY, "shrinkage": "minnesota", "persistence": 1.0, "tightness": None, "constant_variance": 100.0,
         "mu_mean": 0.0, "mu_sd": 10.0, "volatility_floor": 0.05, "error_correction": True, "standardize": True,
-        "root_scale": 0.0, "still_share": 1.0,
+        "root_scale": 0.0, "still_share": 1.0, "loading_sd": 1.0,
     },
     "GlobalUnit": {
         "weights": None, "feedback": None, "affects": None, "current_feedback": False,

@@ -44,9 +44,11 @@ def test_a_country_agrees_with_reduced_rank_regression_under_a_loose_prior(simul
     beta = np.concatenate([theirs.beta[:, 0], theirs.det_coef_coint[[1, 2, 0], 0]])
     errors = np.concatenate([theirs.stderr_beta[:, 0], theirs.stderr_det_coef_coint[[1, 2, 0], 0]])
     rows = fit["coefficients"].sel(country="DE").draws
+    # Against the likelihood, a uniform space weighs the size s of α β' by s^-(levels - 1), which takes 4/s² off it.
+    size = 298 * np.expm1(2 * (theirs.llf - simulated_world.germany(0).llf) / 298)
     pairs = [
         (fit.relations("DE").draws[:, 0, 1:], beta[1:], errors[1:]),
-        (fit.loadings("DE").draws, theirs.alpha, theirs.stderr_alpha),
+        (fit.loadings("DE").draws, theirs.alpha * (1 - 4 / size), theirs.stderr_alpha),
         (-rows.sel(regressor=["a(-2)", "b(-2)"]), theirs.gamma, theirs.stderr_gamma),
         (rows.sel(regressor=["a*", "b*"]), theirs.det_coef[:, 1:], theirs.stderr_det_coef[:, 1:]),
     ]
@@ -89,7 +91,7 @@ def test_persistence_profiles_follow_from_the_companion_matrix(fit):
     profiles = fit.persistence_profiles(on={"DE": "b"})
     assert list(profiles.draws["response"]) == ["US.a", "DE.b"]
     np.testing.assert_allclose(profiles.draws[0, :, 1], variances / variances[0], atol=1e-10)
-    assert variances[-1] < 1e-6 * variances[0]
+    assert np.abs(relation @ np.linalg.matrix_power(matrix, 1000)[:6, :6] @ impact).max() < 1e-9
 
 
 @pytest.mark.slow
