@@ -123,6 +123,8 @@ def _described(value: object, depth: int = 0) -> object:
         case FunctionType() if _is_ours(value) and value.__code__.co_filename.startswith(str(_ROOT)):
             closed = (cell.cell_contents for cell in value.__closure__ or ())
             return value.__module__, _code_digest(value.__code__), each(value.__defaults__, *closed)
+        case ModuleType() if value.__name__ in ("numpy", "jax.numpy"):
+            return value.__name__
         case Compiled():
             return each(value.__wrapped__)
         case functools.partial():

@@ -157,7 +157,9 @@ def test_another_sample_length_horizon_or_number_of_draws_compiles_nothing(work)
 
     analysed(100, 50, 20)
     work.clear()
+    programs._HELD.clear()  # as in a new process
     fit, responses, *_ = analysed(125, 70, 13)
+    assert not work
     ms.evaluate_forecasts(lambda part: ms.SVAR(part, 2), data, start=data.index[-2], draws=50, chains=1, progress=False)
     before = work.count("_compiled")
     ms.evaluate_forecasts(lambda part: ms.SVAR(part, 2), data, start=data.index[-5], draws=50, chains=1, progress=False)
