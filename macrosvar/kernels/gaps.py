@@ -5,15 +5,13 @@ banded precision. An observed aggregate is met exactly, by solving it for one of
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from macrosvar.kernels import random
-from macrosvar.kernels.regression import cholesky
+from macrosvar.kernels.banded import Banded
 from macrosvar.runtime.precision import requires_float64
 
 Free = Float[Array, " free"]
@@ -21,6 +19,7 @@ Table = Float[Array, "lag+date variable"]
 Columns = Float[Array, "slot equation"]
 
 _CACHE = 2**16  # numbers in the columns of the dates that are multiplied at once
+_FEW = 8  # equations, up to which a product is quicker written out
 
 
 class Cells(NamedTuple):
@@ -88,59 +87,6 @@ class Gaps(NamedTuple):
         return self.cells.fill(self.table, free)
 
 
-class Banded(NamedTuple):
-    """A normal vector in blocks, each of which depends on the earlier ones through the last alone.
-
-    With x the vector less ``offset``, ``roots[k].T @ x[k] + links[k] @ x[k - 1]`` is ``whitened_mean[k]`` plus
-    standard normal noise. What pads the last block is standard normal, and is left out.
-    """
-
-    roots: Float[Array, "block slot slot"]
-    links: Float[Array, "block slot slot"]
-    whitened_mean: Float[Array, "block slot"]
-    offset: Free
-
-    @classmethod
-    def from_band(cls, band: Float[Array, "block slot slot"], shift: Float[Array, "block slot"], offset: Free) -> Self:
-        """The distribution whose log density is ``shift'x - x'Kx / 2``.
-
-        A lower triangle of ``band`` is that of a diagonal block of K, and the rest is the block to its left. The last
-        block is eliminated first: a long ragged end then loses no digits, even if the system is explosive.
-        """
-
-        def eliminate(later: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            rows, pull = block
-            root = cholesky(rows - later[:, :-1])
-            solved = solve_triangular(root, jnp.column_stack([jnp.triu(rows, 1), pull - later[:, -1]]), lower=True)
-            return solved[:, :-1].T @ solved, (root, solved)
-
-        width = band.shape[1]
-        roots, solved = lax.scan(eliminate, jnp.zeros((width, width + 1)), (band, shift), reverse=True)[1]
-        return cls(roots, solved[..., :-1], solved[..., -1], offset)
-
-    @property
-    def mean(self) -> Free:
-        return self.coloured(self.whitened_mean)
-
-    def sample(self, key: PRNGKeyArray) -> Free:
-        return self.coloured(self.whitened_mean + random.normal(key, self.whitened_mean.shape))
-
-    def log_prob(self, value: Free) -> Float[Array, ""]:
-        x = jnp.pad(value - self.offset, (0, self.whitened_mean.size - value.size)).reshape(self.whitened_mean.shape)
-        earlier = jnp.roll(x, 1, axis=0)  # the first block has no links
-        z = jnp.einsum("kij,ki->kj", self.roots, x) + jnp.einsum("kij,kj->ki", self.links, earlier) - self.whitened_mean
-        return jnp.log(jnp.einsum("kii->ki", self.roots)).sum() - (jnp.sum(z**2) + value.size * jnp.log(2 * jnp.pi)) / 2
-
-    def coloured(self, white: Float[Array, "block slot"]) -> Free:
-        def step(earlier: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            root, link, own = block
-            x = solve_triangular(root, own - link @ earlier, lower=True, trans="T")
-            return x, x
-
-        x = lax.scan(step, jnp.zeros(white.shape[1]), (self.roots, self.links, white))[1]
-        return self.offset + x.ravel()[: len(self.offset)]
-
-
 @requires_float64
 def conditional(
     gaps: Gaps,
@@ -166,7 +112,12 @@ def conditional(
         date, held, rows, weights = reached
         columns = (weights[..., None] * effects.at[rows].get(mode="promise_in_bounds")).sum(axis=1)
         weighted = columns if weigh is None else weigh(columns, date)
-        return jnp.column_stack([jnp.where(held <= held[:, None], weighted @ columns.T, 0), -weighted @ errors[date]])
+        right = jnp.concatenate([columns, -errors[date][None]])
+        if len(weighted.T) <= _FEW:
+            found = sum(own[:, None] * other for own, other in zip(weighted.T, right.T, strict=True))
+        else:
+            found = weighted @ right.T
+        return jnp.where(jnp.append(held, 0) <= held[:, None], found, 0)
 
     each = gaps.dates, gaps.held, gaps.effects, gaps.weights
     found = lax.map(products, each, batch_size=max(_CACHE // (width * errors.shape[1]), 1))
@@ -176,5 +127,4 @@ def conditional(
     if len(loadings := gaps.opening.loadings):
         first = jnp.tril(loadings.T @ loadings), -gaps.opening.errors(gaps.completed(free)) @ loadings
         band = band.at[:width].add(jnp.column_stack(first))
-    band = band.reshape(-1, width, width + 1)
-    return Banded.from_band(band[..., :-1], band[..., -1], free)
+    return Banded.from_band(band.reshape(-1, width, width + 1), free)

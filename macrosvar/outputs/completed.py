@@ -24,11 +24,10 @@ def completed(
     sums = structure.constants[AGGREGATION][rows] if aggregated else np.ones((len(rows), 1))
     sums = sums[:, sums.any(axis=0)]
     values = systems.at("history").map(_summed, source, shared=(rows, sums))
-    table = structure.observations.iloc[sums.shape[1] - 1 :, rows]
-    coords = {"date": table.index.rename("date"), **structure.variables.take(rows).coords("response")}
+    dates = structure.observations.index[sums.shape[1] - 1 :]
+    coords = {"date": dates.rename("date"), **structure.variables.take(rows).coords("response")}
     draws = xr.DataArray(values, coords, ("draw", "date", "response"), "completed data", measured(OWN_UNITS))
-    observed = xr.DataArray(table.to_numpy(float), coords, ("date", "response"))
-    return Estimate(draws, _observed=observed, _origin=systems.origin.drawn(source))
+    return Estimate(draws, _origin=systems.origin.drawn(source))
 
 
 def _summed(

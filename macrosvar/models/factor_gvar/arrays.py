@@ -10,7 +10,7 @@ surprises if they enter directly). The aggregate equations have the last two run
 - ``loadings`` and ``factors``;
 - ``log_variance``, ``mu``, ``phi`` and ``sigma``, for the variables after the surprises and then the factors;
 - ``surprise_variance``, with ``degrees_of_freedom`` and ``mixing`` (λ) if surprises enter directly;
-- ``missing``, if any surprise is.
+- ``missing``, if any surprise is, and ``missing_values`` if any other series is.
 """
 
 import itertools
@@ -60,6 +60,7 @@ class Arrays(NamedTuple):
     basis: Float[Any, "regressor regressor"] | None  # under `Minnesota` the regressors are the layout's times this
     floor: Float[Any, " variable"] | None
     rounds: Int[Any, ""]  # of the factors and volatilities in a sweep
+    gaps: Any = None  # see `gaps.FactorGaps`
 
     @property
     def aggregates(self) -> int:
@@ -104,6 +105,11 @@ class Arrays(NamedTuple):
     def completed(self, position: Position) -> Float[Array, "lag+date variable"]:
         values = jnp.asarray(self.values)
         return values.at[self.missing[0], self.missing[1]].set(position["missing"]) if self.missing.size else values
+
+    def observed(self) -> Table:
+        """One where a value was observed, and zero where it is drawn."""
+        places = self.missing if self.gaps is None else jnp.hstack([self.missing, self.gaps.gaps.cells.places])
+        return jnp.ones(self.values.shape).at[places[0], places[1]].set(0)[self.order :]
 
     def shared(self, position: Position) -> Float[Array, "date shared"]:
         values = self.completed(position)[:, : self.aggregates]

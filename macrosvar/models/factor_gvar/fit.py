@@ -105,7 +105,7 @@ class FactorFit(GlobalFit, name="factor_gvar"):
             alone = errors[:, :first] - errors[:, :first] @ impacts[:first].T
             law = np.exp(draws["mu"][:, :first]).mean(axis=0), own[:, :first], draws["degrees_of_freedom"].mean(axis=0)
             with float64():
-                total -= 2 * np.asarray(tail_log_ratio(alone, *law, banks))[observed.all(axis=1)].sum()
+                total -= 2 * np.asarray(tail_log_ratio(alone, *law, banks))[observed[:, :first].all(axis=1)].sum()
         for date, seen in enumerate(observed):
             scaled = loadings[seen] * np.exp(draws["factor_log_variance"][chosen, date] / 2).ravel()
             root = np.linalg.cholesky(scaled @ scaled.T / len(chosen) + effects[seen] * own[date] @ effects[seen].T)

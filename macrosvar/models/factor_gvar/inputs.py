@@ -29,8 +29,13 @@ class Standardized(NamedTuple):
     term_map: Float[np.ndarray, "term term"]
 
 
-def joined_panel(panel: Panel, aggregates: pd.DataFrame | None, surprises: Surprises) -> tuple[Panel, Banks]:
-    """The panel with the aggregates among its global series, surprises first, and each bank's surprises."""
+def joined_panel(
+    panel: Panel, aggregates: pd.DataFrame | None, surprises: Surprises, ragged: bool = False
+) -> tuple[Panel, Banks]:
+    """The panel with the aggregates among its global series, surprises first, and each bank's surprises.
+
+    If it may be ``ragged``, it keeps all its dates.
+    """
     if not isinstance(panel, Panel):
         raise SpecificationError(f"The data must be a Panel, not {type(panel).__name__}. Use Panel() or read_panel().")
     if aggregates is not None and not isinstance(aggregates, pd.DataFrame):
@@ -47,7 +52,7 @@ def joined_panel(panel: Panel, aggregates: pd.DataFrame | None, surprises: Surpr
 
     table = panel.global_series
     if aggregates is not None:
-        given = as_table(given, what="aggregates", allow_missing=[name for name in first if name in given])
+        given = as_table(given, what="aggregates", allow_missing=ragged or [name for name in first if name in given])
         if given.index.dtype != panel.dates.dtype or not given.index.isin(panel.dates).any():
             raise DataError(
                 f"The aggregates run from {given.index[0]} to {given.index[-1]} and the panel from {panel.dates[0]} "
@@ -56,20 +61,22 @@ def joined_panel(panel: Panel, aggregates: pd.DataFrame | None, surprises: Surpr
         table = pd.concat([given, table], axis=1).sort_index()
     if not (rest := [name for name in table.columns if name not in first]):
         raise SpecificationError("The aggregate block needs a series that is not a surprise, such as a policy rate.")
-    if gaps := [pair for pair in panel.missing if pair[0] != Panel.GLOBAL or pair[1] not in first]:
-        raise DataError(f"{listing(gaps)} has missing values, and only surprises may. Fill or drop it.")
+    if not ragged and (gaps := [pair for pair in panel.missing if pair[0] != Panel.GLOBAL or pair[1] not in first]):
+        raise DataError(f'{listing(gaps)} has missing values, and only surprises may. Pass missing="draw", or drop it.')
     ends = [f"before {panel.dates[0]}"] * (table.index[0] < panel.dates[0])
     if ends := ends + [f"after {panel.dates[-1]}"] * (table.index[-1] > panel.dates[-1]):
         warn(f"The model leaves out the aggregates' dates {' and '.join(ends)}, which the panel lacks.", DataWarning)
     table = table.loc[panel.dates, first + rest]
-    if len(covered := table[rest].dropna().index) < len(table):
+    if len(covered := table.index if ragged else table[rest].dropna().index) < len(table):
         warn(
-            f"The aggregates cover only {covered[0]} to {covered[-1]} of the panel, so that is the sample.", DataWarning
+            f"The aggregates cover only {covered[0]} to {covered[-1]} of the panel, so that is the sample. To keep "
+            'every date, pass missing="draw".',
+            DataWarning,
         )
         table = table.loc[covered]
-    if empty := [name for name in first if table[name].count() < 3]:
+    if empty := [name for name in table if table[name].count() < 3]:
         raise DataError(f"{listing(empty)} has fewer than three values in the panel's sample. Leave it out.")
-    return Panel(panel.frame.loc[covered], table, allow_missing=first, simulated=panel.simulated), banks
+    return Panel(panel.frame.loc[covered], table, allow_missing=ragged or first, simulated=panel.simulated), banks
 
 
 def partner_sizes(panel: Panel, weights: Weights) -> pd.Series:

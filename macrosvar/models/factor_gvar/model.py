@@ -14,7 +14,7 @@ from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights, as_weights
 from macrosvar.errors import SpecificationError, check_choice, check_count, counted
 from macrosvar.estimates.estimate import Estimate
-from macrosvar.models.factor_gvar import sweep as sampler
+from macrosvar.models.factor_gvar import gaps
 from macrosvar.models.factor_gvar.arrays import build
 from macrosvar.models.factor_gvar.fit import FactorFit, surprise_responses
 from macrosvar.models.factor_gvar.form import FactorForm
@@ -23,7 +23,10 @@ from macrosvar.models.factor_gvar.minnesota import KINDS, LEARNED
 from macrosvar.models.factor_gvar.prior import FactorPrior
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.layout import country_layout
+from macrosvar.models.gvar.missing.ragged import from_first_value, prepared
 from macrosvar.models.gvar.units import GlobalUnit
+from macrosvar.models.parts.gaps import GAP_DIMS
+from macrosvar.models.parts.ragged import Missing, draws_missing
 from macrosvar.results.fit import Fit
 from macrosvar.runs import sampling
 
@@ -67,6 +70,9 @@ class FactorGVAR(GlobalModel):
         Further terms beside the constant, in every equation but the surprises'.
     prior
         A `FactorPrior`.
+    missing
+        ``"draw"`` lets any series, aggregates too, start late, end early or have holes; see `Fit.completed`. An absent
+        partner enters the foreign averages with its drawn values and its usual weight.
     """
 
     dims: Mapping[str, tuple[str, ...]] = {
@@ -79,6 +85,7 @@ class FactorGVAR(GlobalModel):
         **dict.fromkeys(("mu", "phi", "sigma"), ("equation",)),
         **dict.fromkeys(("factor_mu", "factor_phi", "factor_sigma"), ("factor",)),
         "missing_surprises": ("missing",),
+        **GAP_DIMS,
         "impacts": ("equation", "surprise"),
         "degrees_of_freedom": ("bank",),
         "tail_log_ratio": ("date",),
@@ -90,10 +97,10 @@ class FactorGVAR(GlobalModel):
     default_warmup = 1000
     _revision = 3
 
-    density = staticmethod(sampler.density)
-    initial = staticmethod(sampler.initial)
-    sweep = staticmethod(sampler.sweep)
-    record = staticmethod(sampler.record)
+    density = staticmethod(gaps.density)
+    initial = staticmethod(gaps.initial)
+    sweep = staticmethod(gaps.sweep)
+    record = staticmethod(gaps.record)
 
     def __init__(
         self,
@@ -111,12 +118,14 @@ class FactorGVAR(GlobalModel):
         trend: bool = False,
         prior: FactorPrior | None = None,
         aggregate_lags: int | None = None,
+        missing: Missing = None,
     ) -> None:
         self.lags, self.prior = check_count("lags", lags), FactorPrior() if prior is None else prior
         if not isinstance(self.prior, FactorPrior):
             raise SpecificationError(f"prior is FactorPrior(...), not {prior!r}.")
         check_choice("exact_zeros", exact_zeros, (False, True))
-        joined, self.banks = joined_panel(panel, aggregates, surprises)
+        ragged = draws_missing(missing)
+        joined, self.banks = joined_panel(from_first_value(panel), aggregates, surprises, ragged)
         weights = as_weights(weights)
         sizes, names = partner_sizes(joined, weights), list(joined.global_series.columns)
         averaged = self.lags if foreign_lags is None else check_count("foreign_lags", foreign_lags)
@@ -137,20 +146,21 @@ class FactorGVAR(GlobalModel):
         longest = np.select([layout.kinds == "foreign", layout.kinds == "global"], [averaged, shared], self.lags)
         predicted = np.arange(len(layout.variables))[:, None] >= count
         layout = layout.restricted(predicted & (layout.columns["lag"].to_numpy() <= longest))
-        self._standard = standard = standardized(layout, count)
+        labels = pd.Index([*names, *joined.variables], tupleize_cols=False)
+        filled = prepared(layout, labels=labels, skipped=count)
+        self._standard = standard = standardized(filled.layout, count)
         self.factors = check_count("factors", factors)
         if self.factors >= (most := min(len(layout.variables), len(layout.dates))):
             raise SpecificationError(f"factors must be under {most}, the number of series or of dates, not {factors}.")
         if exact_zeros:
             check_exact_zeros(self.factors, self.banks, self.prior.surprises == "direct")
-        self.data = build(
+        data = build(
             standard.layout, list(joined.series), standard.scales, self.factors, self.prior, banks, exact_zeros
         )
+        self.data = gaps.with_gaps(data, layout, filled.gaps)
 
-        labels = pd.Index([*names, *joined.variables], tupleize_cols=False)
-        missing = np.stack(np.nonzero(layout.observations.isna().to_numpy()))
-        constants = {name: getattr(standard, name) for name in ("centres", "scales", "term_map")}
-        constants |= {"missing": missing} if missing.size else {}
+        constants = {name: getattr(standard, name) for name in ("centres", "scales", "term_map")} | filled.constants
+        constants |= {"missing": data.missing} if data.missing.size else {}
         constants |= {} if self.data.floor is None else {"floor": self.data.floor}
         coords = {
             "pooled_series": list(joined.series),
@@ -159,11 +169,12 @@ class FactorGVAR(GlobalModel):
             "kind": list(KINDS),
             "learned_kind": list(LEARNED),
             "factor": np.arange(1, self.factors + 1),
-            "missing": [f"{names[variable]} {layout.observations.index[row]}" for row, variable in missing.T],
+            "missing": [f"{names[variable]} {layout.observations.index[row]}" for row, variable in data.missing.T],
+            **filled.coords,
         }
         slow = self.prior.loading_scale == "identity" or self.prior.surprises == "factors"
         self.default_thin = min(max(math.ceil(len(labels) / _SERIES_A_SWEEP[slow]), 3), 12)
-        form = FactorForm(bool(missing.size), self.data.banks)
+        form = FactorForm(bool(data.missing.size), self.data.banks)
         self._set_up(layout, form, constants, joined.simulated, labels=labels, coords=coords)
         self._with = partial(
             type(self),
@@ -179,6 +190,7 @@ class FactorGVAR(GlobalModel):
             trend=trend,
             prior=prior,
             aggregate_lags=aggregate_lags,
+            missing=missing,
         )
 
     def choose_factors(self, candidates: Iterable[int], **options: Any) -> tuple[FactorFit, pd.DataFrame]:

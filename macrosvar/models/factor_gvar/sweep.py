@@ -225,24 +225,25 @@ def record(key: PRNGKeyArray, position: Position, data: Arrays) -> Position:
     }
     own, common, loadings = data.variances(position), factor_log_variance(position), position["loadings"]
     errors, first, count = data.residuals(position), data.surprises, common.shape[1]
-    observed = jnp.ones(data.values.shape).at[data.missing[0], data.missing[1]].set(0)[data.order :]
+    observed = data.observed()
+    weights = observed.at[:, :first].set(1) / own  # a missing value other than a surprise is in no other current error
     if data.missing.size:  # one more factor for each surprise, flat where that is missing, integrates it out
         missing = 1 - observed[:, :first]
         wider = (
             jnp.hstack([loadings, _current(data, position)]),
-            1 / own,
+            weights,
             jnp.hstack([common, _FLAT * (2 * missing - 1)]),
         )
         likelihood = factor.factor_log_likelihood(errors, *wider) + missing.sum(1) * (_FLAT + jnp.log(2 * jnp.pi)) / 2
     else:
-        likelihood = factor.factor_log_likelihood(errors, loadings, 1 / own, common)
+        likelihood = factor.factor_log_likelihood(errors, loadings, weights, common)
     kept, variance = {}, own.mean(0)
     if data.banks:
         dof, impacts = position["degrees_of_freedom"], data.impacts(position)
         ratio = tail_log_ratio(
             errors[:, :first], position["surprise_variance"], own[:, :first], dof, membership(data.banks)
         )
-        kept = {"impacts": impacts, "degrees_of_freedom": dof, "tail_log_ratio": ratio * observed.all(1)}
+        kept = {"impacts": impacts, "degrees_of_freedom": dof, "tail_log_ratio": ratio * observed[:, :first].all(1)}
         likelihood += kept["tail_log_ratio"]
         variance = variance.at[:first].set(0) + surprise_effects(impacts) ** 2 @ variance[:first]
     mean, spread = position["pooled_mean"], position["pooled_variance"]

@@ -1,7 +1,7 @@
 """The arrays of a `GVAR`, padded to one block for each unit, and its map to a linear system."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +80,8 @@ class CountryData(NamedTuple):
         With stochastic volatility, the variance of e is ``floor + exp(log_variance)``.
     levels
         Only for a cointegrated model, whose equations are those of `cointegration.sampler`.
+    gaps
+        Only with missing values: see `missing.gaps.CountryGaps`.
     """
 
     y: Float[ArrayLike, "unit rank date"]
@@ -99,6 +101,7 @@ class CountryData(NamedTuple):
     scales: Scales
     own_prior: bool = False
     levels: Levels | None = None
+    gaps: Any = None
 
     def unpack(
         self, slopes: Float[ArrayLike, "unit rank group member"], terms: ArrayLike

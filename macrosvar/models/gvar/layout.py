@@ -229,7 +229,10 @@ def country_layout(
     if not isinstance(panel, Panel):
         raise SpecificationError(f"The data must be a Panel, not {type(panel).__name__}. Use Panel() or read_panel().")
     if panel.missing and not allow_missing:
-        raise DataError(f"{listing(panel.missing)} has missing values, which this model cannot draw. Fill or drop it.")
+        raise DataError(
+            f"{listing(panel.missing)} has missing values. Fill or drop it, or use a GVAR or a FactorGVAR with "
+            'missing="draw".'
+        )
     refuse_collinear_series(panel.to_frame())
     placed = checked_units(panel, units)
     if isinstance(foreign, str) and foreign == "customary" and foreign not in panel.series:

@@ -11,21 +11,25 @@ from jaxtyping import PRNGKeyArray
 
 from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights
-from macrosvar.errors import SpecificationError, check_choice, counted, listing, warn
+from macrosvar.errors import DataError, SpecificationError, check_choice, counted, listing, warn
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.inference.composition import Position
-from macrosvar.models.gvar import arrays, sampler
+from macrosvar.models.gvar import arrays
 from macrosvar.models.gvar.base import GlobalModel
 from macrosvar.models.gvar.cointegration import classical, relations
 from macrosvar.models.gvar.cointegration import sampler as reduced_rank
 from macrosvar.models.gvar.cointegration.levels import Ranks, checked_ranks, cointegrated_data, level_of
 from macrosvar.models.gvar.fit import GVARFit
-from macrosvar.models.gvar.layout import Orders, country_layout
+from macrosvar.models.gvar.layout import Layout, Orders, country_layout
+from macrosvar.models.gvar.missing import gaps
+from macrosvar.models.gvar.missing.ragged import from_first_value, prepared
 from macrosvar.models.gvar.priors import MINNESOTA_KINDS, GVARPrior, ShrinkageName, country_data, groups
 from macrosvar.models.gvar.units import Names, Units
 from macrosvar.models.gvar.watched import watched
 from macrosvar.models.parts.coefficients import CoefficientPrior, is_own, prior_name
 from macrosvar.models.parts.design import date_weights
+from macrosvar.models.parts.gaps import GAP_DIMS
+from macrosvar.models.parts.ragged import Missing, draws_missing
 from macrosvar.results.fit import Fit
 
 _SWEEPS = 4000  # of a default chain
@@ -80,6 +84,9 @@ class GVAR(GlobalModel):
     rank
         The number of cointegrating relations: one for all countries, a dict with every country, or ``"full"``. A
         separate unit has none unless a dict names it. The trend enters only through the relations. See `choose_ranks`.
+    missing
+        ``"draw"`` lets any series start late, end early or have holes; see `Fit.completed`. An absent partner enters
+        the foreign averages with its drawn values and its usual weight. It cannot go with ``rank``.
     """
 
     fit_class = GVARFit
@@ -90,25 +97,26 @@ class GVAR(GlobalModel):
         **dict.fromkeys(("variance", "mean_variance", "mu", "phi", "sigma"), ("equation",)),
         "tightness": ("kind",),
         **dict.fromkeys(("shrinkage", "shape", "global_variance"), ("unit", "group")),
+        **GAP_DIMS,
     }
     default_warmup: ClassVar[int] = 500
     _revision = 2
 
     @staticmethod
     def density(data: arrays.CountryData) -> None:
-        (sampler.density if data.levels is None else reduced_rank.density)(data)
+        (gaps.density if data.levels is None else reduced_rank.density)(data)
 
     @staticmethod
     def initial(key: PRNGKeyArray, data: arrays.CountryData) -> Position:
-        return (sampler.initial if data.levels is None else reduced_rank.initial)(key, data)
+        return (gaps.initial if data.levels is None else reduced_rank.initial)(key, data)
 
     @staticmethod
     def sweep(data: arrays.CountryData) -> SamplingAlgorithm:
-        return (sampler.sweep if data.levels is None else reduced_rank.sweep)(data)
+        return (gaps.sweep if data.levels is None else reduced_rank.sweep)(data)
 
     @staticmethod
     def record(key: PRNGKeyArray, position: Position, data: arrays.CountryData) -> Position:
-        return (arrays.record if data.levels is None else reduced_rank.record)(key, position, data)
+        return (gaps.record if data.levels is None else reduced_rank.record)(key, position, data)
 
     def __init__(
         self,
@@ -126,6 +134,7 @@ class GVAR(GlobalModel):
         prior: ShrinkageName | GVARPrior | CoefficientPrior = "minnesota",
         downweight: Mapping[Any, float] | None = None,
         rank: Ranks | None = None,
+        missing: Missing = None,
     ) -> None:
         if not (isinstance(prior, str | GVARPrior) or is_own(prior)):
             raise SpecificationError(
@@ -140,7 +149,7 @@ class GVAR(GlobalModel):
                 "stochastic_volatility=False."
             )
         layout = country_layout(
-            panel,
+            from_first_value(panel),
             weights,
             lags,
             foreign_lags=foreign_lags,
@@ -149,7 +158,13 @@ class GVAR(GlobalModel):
             exogenous=exogenous,
             constant=constant,
             trend=(rank is not None and constant) if trend is None else trend,
+            allow_missing=draws_missing(missing),
         )
+        if rank is not None and layout.observations.isna().any(axis=None):
+            raise SpecificationError(
+                'rank= needs complete data, so it cannot go with missing="draw". Leave out rank, or choose a sample '
+                "without gaps."
+            )
         if weights is None:
             raise SpecificationError("A GVAR needs weights that link the countries. See read_weights().")
         form, dated = (
@@ -160,10 +175,12 @@ class GVAR(GlobalModel):
             warn(f"The prior's {listing(unused)} has no effect with stochastic_volatility=False.")
         self._ranks = None if rank is None else checked_ranks(layout, rank, panel.countries)
         self._tests_trend = bool(constant if trend is None else trend)
+        filled = prepared(layout, dated)
         if self._ranks is None:
             if self.prior.loading_sd != GVARPrior.loading_sd:
                 warn("The prior's 'loading_sd' has no effect without rank=.")
-            self.data = country_data(layout, self.prior, form.stochastic_volatility, dated)
+            data = country_data(filled.layout, self.prior, form.stochastic_volatility, dated)
+            self.data = gaps.with_gaps(data, layout, filled.gaps, dated)
         else:
             layout = replace(layout, current_weights=True)
             self.data = cointegrated_data(layout, self._ranks, self.prior, form.stochastic_volatility, dated)
@@ -172,7 +189,7 @@ class GVAR(GlobalModel):
             "error_links",
             *(("phi", "sigma") if stochastic_volatility else ("variance",)),
         )
-        constants = {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)}
+        constants = {"floor": np.asarray(self.data.floor) * np.square(self.data.scales.y_sd)} | filled.constants
         constants |= {} if downweight is None else {"date_weights": dated}
         constants |= {} if self._ranks is None else {"relations": self._ranks, "level_of": level_of(layout)}
         coords = {
@@ -180,6 +197,7 @@ class GVAR(GlobalModel):
             "unit": layout.units,
             "group": groups(layout)[1],
             "kind": list(MINNESOTA_KINDS),
+            **filled.coords,
         }
         self._countries, self._form = len(panel.countries), form
         unit_roots = 0 if self._ranks is None else len(layout.unit) - int(self._ranks.sum())
@@ -203,7 +221,7 @@ class GVAR(GlobalModel):
             The next ``eigenvalue``; the ``trace`` statistic against full rank, with its asymptotic 5%
             ``critical_value`` and ``p_value`` (Pesaran, Shin and Smith 2000); and the ``bic``, less that of rank 0.
         """
-        return classical.rank_tests(self._layout, self._tests_trend, self.structure.date_weights)
+        return classical.rank_tests(self._complete(), self._tests_trend, self.structure.date_weights)
 
     def choose_ranks(self, criterion: Literal["trace", "bic"] = "trace", level: float = 0.05) -> dict[str, int]:
         """A dict for ``rank=``: each unit's first rank that the trace test accepts at ``level``, or that of least BIC.
@@ -214,9 +232,14 @@ class GVAR(GlobalModel):
 
     def weak_exogeneity(self, lags: int = 1, foreign_lags: int = 1) -> pd.DataFrame:
         """As `GVARFit.weak_exogeneity`, with the relations of reduced-rank regression. Nothing is sampled."""
-        units = relations.units_of(self.structure, self._layout.regressors)
+        units = relations.units_of(self.structure, self._complete().regressors)
         found = classical.estimated_relations(self._layout, [unit.rank for unit in units], self.structure.date_weights)
         return classical.exogeneity_tests(self.structure, units, found, lags, foreign_lags)
+
+    def _complete(self) -> Layout:
+        if self.data.gaps is not None:
+            raise DataError('Reduced-rank regression needs complete data, and this model has gaps for missing="draw".')
+        return self._layout
 
     def _watched(self, fit: Fit) -> Mapping[str, Estimate]:
         return watched(fit, self._layout, drifting=False)

@@ -1,5 +1,6 @@
 """The density of a `GVAR`, and its Gibbs sampler, which updates all units at once."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -87,15 +88,19 @@ def initial(key: PRNGKeyArray, data: CountryData) -> Position:
 
 def draw_coefficients(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
     """B, a row at a time, each given the others (Carriero, Chan, Clark and Marcellino 2022)."""
-    _, lower = data.unpack(position["slopes"], position["terms"])
-    width = lower.shape[1]
-    keys = random.split(key, width + 1)
-    moves = RowMoves(data, position, _directions(keys[width], lower, error_precisions(data, position)))
+    moves, lower, keys = row_moves(data, key, position)
 
     def draw_row(rank: Array, state: RowState) -> RowState:
         return moves.apply(rank, state, moves.given(rank, state).sample(keys[rank]))
 
-    return data.pack(lax.fori_loop(0, width, draw_row, moves.start).coefficients, lower)
+    return data.pack(lax.fori_loop(0, lower.shape[1], draw_row, moves.start).coefficients, lower)
+
+
+def row_moves(data: CountryData, key: PRNGKeyArray, position: Position) -> tuple["RowMoves", Lower, PRNGKeyArray]:
+    """The moves of one pass over the rows, L, and a key for each row."""
+    _, lower = data.unpack(position["slopes"], position["terms"])
+    keys = random.split(key, lower.shape[1] + 1)
+    return RowMoves(data, position, _directions(keys[-1], lower, error_precisions(data, position))), lower, keys
 
 
 class RowState(NamedTuple):
@@ -197,7 +202,9 @@ def rescaled(data: CountryData, position: Position, factors: Float[Array, " kind
     return {"slopes": position["slopes"] + extra * (position["slopes"] - prior.mean), "tightness": tightness * squares}
 
 
-def draw_tightness(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
+def draw_tightness(
+    data: CountryData, key: PRNGKeyArray, position: Position, kinds: Sequence[int] = range(_KINDS)
+) -> Position:
     """The Minnesota variances again, given the coefficients in prior sds (Yu and Meng 2011).
 
     Given thousands of coefficients that mostly follow their prior, a variance can hardly move. Here each factor in turn
@@ -206,7 +213,8 @@ def draw_tightness(data: CountryData, key: PRNGKeyArray, position: Position) -> 
     precision, shift, power = tightness_given_rest(data, position)
     keys, factors = random.split(key), jnp.ones(_KINDS)
     noise, chance = random.normal(keys[0], (_KINDS,)), random.uniform(keys[1], (_KINDS,))
-    for kind, row in enumerate(precision):
+    for kind in kinds:
+        row = precision[kind]
         proposal = 1 + (shift[kind] - row @ factors) / row[kind] + noise[kind] * lax.rsqrt(row[kind])
         factors = factors.at[kind].set(jnp.where(chance[kind] < jnp.abs(proposal) ** power, proposal, 1))
     return rescaled(data, position, factors)

@@ -28,7 +28,7 @@ class Observed(Protocol):
 class Design(NamedTuple):
     """``y = x B' + errors``. The columns of ``x`` are all series at lag 1, then at lag 2, ..., then ``terms``.
 
-    With ``gaps`` the observations are interpolated, and ``observed`` describes the values that were given.
+    With ``gaps`` the observations hold stand-ins, and ``observed`` describes the values that were given.
     """
 
     observations: pd.DataFrame

@@ -21,8 +21,6 @@ from macrosvar.structure.labels import Labels
 GAP_DIMS = {MISSING: ("gap",)}
 ABOUT = "normal, all at once"
 
-_LEAST_SLOTS = 8  # fewer would only make more, and no quicker, steps
-
 
 def find_gaps(
     data: Ragged,
@@ -58,7 +56,7 @@ def find_gaps(
     np.minimum.at(first, reached, source[entry])
     np.maximum.at(last, reached, source[entry])
     early = source[row <= lags].max(initial=0) if absent[:lags].any() else 0
-    width = min(max((last - first).max(initial=0) + 1, early + 1, _LEAST_SLOTS), len(start))
+    width = max((last - first).max(initial=0), early) + 1
 
     use = np.arange(len(source)) - np.searchsorted(source, source)  # a free value is also in up to two aggregates
     shape, where = (len(dates), width, use.max() + 1), (reached, source[entry] % width, use[entry])

@@ -49,17 +49,18 @@ class Ragged(NamedTuple):
         rows = np.flatnonzero(~np.isnan(values))
         return rows, values[rows]
 
-    def interpolated(self) -> pd.DataFrame:
-        """With straight lines across the holes, and the nearest known value beyond the ends."""
-        rows = np.arange(len(self.table))
-        return self._like([np.interp(rows, *self.known(column)) for column in range(self.table.shape[1])])
-
-    def stand_in(self) -> pd.DataFrame:
+    def stand_in(self, interpolated: int = 0) -> pd.DataFrame:
         """With paths in the gaps that move as much as the series do: their own known changes, over and over.
 
-        Straight lines would make the errors look smaller than they are.
+        Straight lines would make the errors look smaller than they are. The first ``interpolated`` rows do have them,
+        or the first known value before that is reached.
         """
-        return self._like([_bridged(len(self.table), *self.known(column)) for column in range(self.table.shape[1])])
+        known = [self.known(column) for column in range(self.table.shape[1])]
+        values = np.column_stack([_bridged(len(self.table), *own) for own in known])
+        values[:interpolated] = np.column_stack(
+            [np.interp(np.arange(len(values))[:interpolated], *own) for own in known]
+        )
+        return pd.DataFrame(values, self.table.index, self.table.columns)
 
     def variances(self, lags: int, weights: Float[np.ndarray, " date"] | None = None) -> Float[np.ndarray, " variable"]:
         """`ar_variances` from the observed values alone."""
@@ -79,9 +80,6 @@ class Ragged(NamedTuple):
                 )
             found.append(variance)
         return np.array(found)
-
-    def _like(self, columns: list[Series]) -> pd.DataFrame:
-        return pd.DataFrame(np.column_stack(columns), self.table.index, self.table.columns)
 
 
 def draws_missing(missing: object, aggregated: object = None) -> bool:

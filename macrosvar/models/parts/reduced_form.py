@@ -56,7 +56,7 @@ def set_up(
     foreign = _foreign(table, foreign_block)
     names = foreign + [name for name in table.columns if name not in foreign]
     given = ragged(table[names], aggregated) if drawn else None
-    whole = table[names] if given is None else given.interpolated()
+    whole = table[names] if given is None else given.stand_in(lags)
     design = checked_design(whole, lags, constant, trend, series, downweight)
     constants = {} if design.weights is None else {"date_weights": design.weights}
     coords = {"equation": names, "other_equation": names, "regressor": Labels(design.regressors, "regressor").names}

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from macrosvar.inference.blocks import exact
 from macrosvar.inference.composition import Block, Position, described
-from macrosvar.kernels.gaps import Banded, Columns, Gaps, conditional
+from macrosvar.kernels.banded import Banded
+from macrosvar.kernels.gaps import Columns, Gaps, conditional
 from macrosvar.models.parts.design import Design
 from macrosvar.models.parts.gaps import ABOUT, gap_sites
 from macrosvar.models.svar.layout import VARData

@@ -1,5 +1,6 @@
 """Data simulated from a fit over its own sample, and their statistics beside the data's."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from macrosvar.errors import SpecificationError, check_choice, check_number
+from macrosvar.errors import SpecificationError, check_choice, check_number, listing, warn
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.estimates.summary import DEFAULT_PROB
 from macrosvar.inference.keys import typed
@@ -106,8 +107,13 @@ class Replications(Estimate):
             statistics = {name: STATISTICS[name] for name in chosen}
         if not statistics:
             raise SpecificationError("Name at least one statistic.")
-        found = {}
-        for i, series in enumerate(names):
+        found, compared = {}, np.isfinite(np.diff(self.observed.to_numpy(), axis=0)).any(axis=0)
+        if not compared.all():
+            why = f"{listing(np.array(names)[~compared].tolist())} is never observed at two dates in a row"
+            if not compared.any():
+                raise SpecificationError(f"{why}, so it has no statistics to compare.")
+            warn(f"{why}, so its statistics are left out.")
+        for i, series in itertools.compress(enumerate(names), compared):
             actual = self.observed.to_numpy()[:, i]
             paths = np.where(np.isnan(actual), np.nan, self.draws.to_numpy()[:, :, i])
             for name, function in statistics.items():

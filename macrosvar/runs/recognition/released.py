@@ -39,6 +39,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "GVAR": {
         **_TERMS, **_LINKS, "stochastic_volatility": True, "prior": "minnesota", "downweight": None, "rank": None,
+        "missing": None,
     },
     "GVARPrior": {
         **_VOLATILITY, "shrinkage": "minnesota", "persistence": 1.0, "tightness": None, "constant_variance": 100.0,
@@ -63,7 +64,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "FactorGVAR": {
         "aggregates": None, "lags": 4, "factors": 4, "surprises": None, "foreign_lags": None,
         "aggregate_weights": None, "exact_zeros": False, "exogenous": None, "trend": False, "prior": None,
-        "aggregate_lags": None,
+        "aggregate_lags": None, "missing": None,
     },
     "FactorPrior": {
         **_VOLATILITY, "pooled_mean_sd": 1.0, "pooling_shape": 0.1, "pooling_scale": 0.1, "shrinkage_shape": 0.01,

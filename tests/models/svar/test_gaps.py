@@ -105,6 +105,27 @@ def test_the_block_is_the_conditional_of_the_density(x64):
     assert check_block(model.density, data, at_truth(model), "missing_values", lambda own: given(data, own))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"errors": "student", "prior": ms.HierarchicalMinnesota()},
+        {"errors": "stochastic", "foreign_block": "b"},
+        {"errors": ms.Regimes("1991-09"), "exclude": {"c": ["a"]}},
+        {"errors": ms.Pandemic("1992-06"), "prior": ms.ConjugateMinnesota(co_persistence=1.0)},
+    ],
+    ids=["student", "stochastic", "regimes", "pandemic"],
+)
+def test_it_is_so_under_every_law_of_the_errors(options, x64):
+    model = ms.SVAR(holed(simulated(41), "mean"), 2, aggregated={"a": "mean"}, **options)
+    data, rng = on_device(model.data), np.random.default_rng(0)
+    position = jax.device_get(compiled(model.initial)(jax.random.key(0), data))
+    for name in {"error_scale", "log_variance", "relative_variance"} & position.keys():
+        position[name] = rng.uniform(0.5, 2, position[name].shape)
+    given = data.options[-1].given_rest
+    assert check_block(model.density, data, position, "missing_values", lambda own: given(data, own))
+
+
 class Doubled(MissingValues):
     """A planted error: the errors' precision is twice what it should be."""
 
@@ -207,6 +228,13 @@ def test_outputs_are_of_each_draws_own_data(case):
     shocks = fit.identify(ms.Cholesky())
     np.testing.assert_allclose(shocks.series().draws.transpose("draw", "date", "shock"), expected, atol=1e-8)
     assert np.isfinite(fit.forecast(2).draws).all()
+
+
+def test_an_aggregated_series_has_no_statistics_to_replicate(case):
+    with pytest.warns(ms.MacroSVARWarning, match="'a' is never observed at two dates in a row"):
+        table = case[2].replicate(draws=20).statistics()
+    assert list(table.index.unique("response")) == ["b", "c"]
+    assert table.notna().all(axis=None)
 
 
 def test_a_saved_fit_goes_on(case, tmp_path):

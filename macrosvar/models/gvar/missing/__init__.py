@@ -1,0 +1,1 @@
+"""Drawing the missing values of a ragged panel."""
