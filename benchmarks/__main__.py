@@ -22,8 +22,8 @@ def main() -> int:
     known = [module.name for module in pkgutil.iter_modules(cases.__path__)]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(known)}; by default all")
-    parser.add_argument("--no-page", action="store_true", help="leave docs/performance.md as it is")
-    parser.add_argument("--page-only", action="store_true", help="write docs/performance.md from the kept results")
+    parser.add_argument("--no-page", action="store_true", help="leave the two pages of tables as they are")
+    parser.add_argument("--page-only", action="store_true", help="write those pages from the kept results")
     parser.add_argument("--core", type=int, help="the core to run on; by default the last")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -57,6 +57,8 @@ def _measure(case: str, core: int | None) -> None:
         os.sched_setaffinity(0, {cores[-1] if core is None else core})
     import jax
 
+    import macrosvar
+
     load = os.getloadavg()[0]
     rows = []
     for row in importlib.import_module(f"benchmarks.cases.{case}").run():
@@ -64,7 +66,12 @@ def _measure(case: str, core: int | None) -> None:
         rows.append(dataclasses.asdict(row) | {"ours": list(row.ours), "theirs": list(row.theirs)})
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     machine = {"processor": _processor(), "backend": jax.default_backend(), "jax": jax.__version__}
-    record = {"date": str(datetime.date.today()), **machine, "load": round(max(load, os.getloadavg()[0]), 1)}
+    record = {
+        "version": macrosvar.__version__,
+        "date": str(datetime.date.today()),
+        **machine,
+        "load": round(max(load, os.getloadavg()[0]), 1),
+    }
     record |= {"peak_memory_gb": round(peak / 1e9, 2), "rows": rows}
     (RESULTS / f"{case}.json").write_text(json.dumps(record, indent=1, default=float, ensure_ascii=False) + "\n")
 

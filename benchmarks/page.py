@@ -1,4 +1,4 @@
-"""The tables and the chart of ``docs/performance.md``, from the kept results."""
+"""The tables and the chart of ``docs/performance.md``, and the tables of ``benchmarks/README.md``."""
 
 import json
 import textwrap
@@ -10,17 +10,20 @@ import numpy as np
 
 from benchmarks.harness import ROOT, Row
 
-PAGE = ROOT / "docs" / "performance.md"
+PAGE, TARGETS = ROOT / "docs" / "performance.md", ROOT / "benchmarks" / "README.md"
 START, END = "<!-- tables: written by make bench -->", "<!-- end of tables -->"
+
+Measured = Sequence[tuple[Row, str]]  # each with the version that it was measured on
 
 
 def write(results: Path) -> None:
-    """Replace what stands between the page's two markers, and draw the chart."""
+    """Replace what stands between each page's two markers, and draw the chart."""
     records = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in sorted(results.glob("*.json"))}
-    rows = [Row(**row) for record in records.values() for row in record["rows"]]
-    before, rest = PAGE.read_text(encoding="utf-8").split(START)
-    PAGE.write_text(f"{before}{START}\n\n{tables(records, rows)}\n{END}{rest.split(END)[1]}", encoding="utf-8")
-    chart([row for row in rows if row.section == "peers" and ratio(row)], PAGE.with_name("performance.png"))
+    rows = [(Row(**row), record["version"]) for record in records.values() for row in record["rows"]]
+    for page, text in ((PAGE, comparisons(rows)), (TARGETS, targets(records, rows))):
+        before, rest = page.read_text(encoding="utf-8").split(START)
+        page.write_text(f"{before}{START}\n\n{text}\n{END}{rest.split(END)[1]}", encoding="utf-8")
+    chart([row for row, _ in rows if row.section == "peers" and ratio(row)], PAGE.with_name("performance.png"))
 
 
 def ratio(row: Row) -> float | None:
@@ -31,65 +34,65 @@ def ratio(row: Row) -> float | None:
     return ours / theirs if row.higher_is_better else theirs / ours
 
 
-def tables(records: dict[str, Any], rows: list[Row]) -> str:
-    def section(name: str, title: str, header: Sequence[str], cells: Callable[[Row], Sequence[str]]) -> str:
-        chosen = [row for row in rows if row.section == name]
-        notes = "".join(
-            f"- {row.work}{f' ({row.peer})' if name == 'peers' else ''}: {row.note}\n" for row in chosen if row.note
-        )
-        return (
-            f"## {title}\n\n{_table(['Work', 'Unit', *header], ([r.work, r.unit, *cells(r)] for r in chosen))}\n{notes}"
-        )
+def comparisons(rows: Measured) -> str:
+    """What a user would compare."""
 
     def beside(row: Row) -> list[str]:
         theirs = f"{row.peer}: {_spread(row.theirs) or 'not installed'}" if row.peer else ""
         return [
             _spread(row.ours),
             theirs,
-            _verdict(row),
-            _number(row.floor),
-            _number(row.aim),
+            f"**{_number(ratio(row))}**" * bool(ratio(row)),
             _number(row.compile_seconds),
         ]
+
+    header = ["Ours", "Beside", "Ratio", "Compiling, s"]
+    titles = {"peers": "Beside peers", "other": "Whole jobs and overheads"}
+    return "\n".join(_section(rows, name, title, header, beside) for name, title in titles.items())
+
+
+def targets(records: dict[str, Any], rows: Measured) -> str:
+    """What a contributor would tune."""
 
     def multiple(row: Row) -> list[str]:
         times = np.median(row.ours) / np.median(row.theirs) if len(row.theirs) else None
         return [_spread(row.theirs), _spread(row.ours), _number(times)]
 
-    header = ["Ours", "Beside", "Ratio", "Floor", "Aim", "Compiling, s"]
+    aims = (
+        [row.work, row.peer or "", _verdict(row), _number(row.floor), _number(row.aim)] for row, _ in rows if row.floor
+    )
     runs = (
         [case, r["date"], f"{r['processor']}, {r['backend']}, JAX {r['jax']}", str(r["load"]), str(r["peak_memory_gb"])]
         for case, r in records.items()
     )
     return "\n".join(
         [
-            section("peers", "Beside peers", header, beside),
-            section("other", "Whole jobs and overheads", header, beside),
-            section("growth", "Growth", ["Base size", "Larger size", "Times"], multiple),
-            section("limit", "Distance from the limit", ["Limit", "Ours", "Times"], multiple),
+            f"## Floors and aims\n\n{_table(['Work', 'Beside', 'Ratio', 'Floor', 'Aim'], aims)}",
+            _section(rows, "growth", "Growth", ["Base size", "Larger size", "Times"], multiple),
+            _section(rows, "limit", "Distance from the limit", ["Limit", "Ours", "Times"], multiple),
             f"## The runs\n\n{_table(['Case', 'Date', 'Machine', 'Load average', 'Peak memory, GB'], runs)}",
         ]
     )
 
 
+def _section(rows: Measured, name: str, title: str, header: Sequence[str], cells: Callable[[Row], list[str]]) -> str:
+    chosen = [(row, version) for row, version in rows if row.section == name]
+    table = _table(["Work", "Unit", *header, "Version"], ([r.work, r.unit, *cells(r), own] for r, own in chosen))
+    notes = (f"- {r.work}{f' ({r.peer})' if name == 'peers' else ''}: {r.note}\n" for r, _ in chosen if r.note)
+    return f"## {title}\n\n{table}\n{''.join(notes)}"
+
+
 def chart(rows: list[Row], path: Path) -> None:
-    from macrosvar.plots.style import COLORS, grid, legend
+    from macrosvar.plots.style import COLORS, grid
 
     with grid(1, size=(8.0, 0.36 * len(rows) + 0.6)) as (figure, (axes,)):
         places, ratios = np.arange(len(rows)), np.array([ratio(row) for row in rows], float)
         axes.hlines(places, 1, ratios, color=[COLORS[int(value < 1)] for value in ratios], linewidth=5)
-        marks = [
-            axes.plot([getattr(row, name) or np.nan for row in rows], places, marker, color="black", fillstyle="none")[
-                0
-            ]
-            for name, marker in (("floor", "|"), ("aim", "o"))
-        ]
         axes.set_yticks(places, [textwrap.fill(f"{row.work} ({row.peer})", 62) for row in rows], size=8.5)
         axes.set(xscale="log", xlabel="ratio to the peer, one core", ylim=(len(rows) - 0.5, -0.5))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
         axes.axvline(1, color="0.3", linewidth=0.6)
-        legend(figure, marks, ["floor", "aim"])
         figure.savefig(path, dpi=110)
 
 

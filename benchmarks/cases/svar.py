@@ -71,11 +71,10 @@ def beside_bsvarsigns(case: str) -> Row:
         gap = np.abs(mine.mean(axis=0) - impacts.mean(axis=(0, 1))) / mine.std(axis=0)
         row.note = f"Worst impact response. Mean impacts differ by at most {gap.max():.2f} posterior sd."
         if not all(free):
-            own = np.median(peer["ess"] / peer["seconds"])
+            row.theirs = list(peer["ess"] / peer["seconds"])
             row.note += (
-                " The package's weights for the zero are not the published ones, and are so uneven that its ESS is "
-                f"erratic. By its own count it gives {own:.0f} effective draws a second, and the ratio is "
-                f"{np.median(rates) / own:.0f}."
+                " The package's weights for the zero are not the published ones, and are too uneven for the shared "
+                "estimator, so its effective draws are by its own count."
             )
     return row
 
