@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FAST := -n auto --dist loadfile -m 'not slow and not whole'
 NEWEST ?= python3.13
 
-.PHONY: demo test test-whole test-slow test-lowest test-newest lint docs bench
+.PHONY: demo test test-whole test-slow test-lowest test-newest lint docs figures bench
 
 demo: $(VENV)/.installed
 	$(BIN)/macrosvar demo
@@ -38,6 +38,9 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/.installed-dev
+	MACROSVAR_FIGURES=1 $(BIN)/pytest -n auto -m 'slow or not slow' tests/test_docs.py
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(CASE)
