@@ -20,7 +20,7 @@ from macrosvar.models.svar.parts import residuals
 
 LOG_VARIANCE_SD = 2.0  # of a regime's variance over the first regime's
 ROW_SHAPE, ROW_RATE = 0.5, 0.01  # of the gamma prior on a row's prior precision
-VOLATILITY = VolatilityPrior(mu_sd=0.0)
+VOLATILITY = VolatilityPrior(mu_sd=0.0, phi_a=40.0, phi_b=3.0, sigma_scale=0.5)
 
 
 @dataclass(frozen=True)

@@ -88,6 +88,7 @@ def test_forecasts_carry_the_law_on(law):
     assert_within_error(squares.mean(axis=0), expected, squares.std(axis=0) / np.sqrt(DRAWS))
 
 
+@pytest.mark.slow
 def test_a_surprising_condition_widens_the_rest_of_a_student_forecast():
     """Given one of them, the others are t with one more degree of freedom and a scale that grows with the surprise."""
     paths = fit_at("student").forecast(2, conditions={"a": [MEANS[-1, 0] + 6]}).draws.to_numpy()[:, 0] - MEANS[-1]
@@ -112,6 +113,7 @@ def test_replications_have_the_law(law):
     assert_shares(np.abs(errors) > bound, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::macrosvar.errors.MacroSVARWarning")
 @pytest.mark.parametrize("law", ["student", "pandemic"])
 def test_a_narrative_is_weighted_by_its_chance_under_the_law(law, monkeypatch):

@@ -10,6 +10,7 @@ import macrosvar as ms
 from macrosvar.inference import check_block, check_model
 from macrosvar.models.svar.errors import coefficients, scaled, structural
 from macrosvar.models.svar.evidence import log_evidence
+from macrosvar.models.svar.layout import normal_rows
 from macrosvar.models.svar.parts import inverse_root, residuals
 from tests.helpers import assert_within_error, mean_and_error, simulated_var
 
@@ -51,12 +52,14 @@ def test_the_pandemics_marginal_is_the_evidence_of_the_reweighted_rows(x64):
 
 @pytest.mark.parametrize("prior", [ms.Flat(), ms.Minnesota(), ms.ConjugateMinnesota()])
 def test_the_prior_on_the_size_of_the_covariance_is_the_densitys(x64, prior):
-    data = ms.SVAR(DATA, 2, foreign_block="a", prior=prior).data.prior_only
+    data = ms.SVAR(DATA, 2, foreign_block="a", prior=prior).data
     position = {"free": np.random.default_rng(0).normal(size=data.mask.sum()), "covariance": np.eye(3) + 0.3}
 
     def gap(size):
         count, total = scaled.prior_on_size(data, position, inverse_root(position["covariance"]))
-        density = log_density(ms.SVAR.density, (data,), {}, position | {"covariance": size * position["covariance"]})[0]
+        moved = position | {"covariance": size * position["covariance"]}
+        density = log_density(ms.SVAR.density, (data,), {}, moved)[0]
+        density -= normal_rows(residuals(data, moved), moved["covariance"])
         return density + 6 * jnp.log(size) + (count * jnp.log(size) + total / size) / 2
 
     assert np.ptp(np.asarray(jax.jit(jax.vmap(gap))(np.array([0.5, 1, 3])))) < 1e-8
@@ -106,7 +109,7 @@ def test_one_power_of_the_determinant_too_many_fails_the_joint_test():
 
 
 def test_rotations_of_a_pair_have_the_von_mises_distribution(x64):
-    products, count = np.array([[[3.0, 1.0], [1.0, 9.0]], [[6.0, -2.0], [-2.0, 2.0]]]), 4000
+    products, count = jnp.array([[[3.0, 1.0], [1.0, 9.0]], [[6.0, -2.0], [-2.0, 2.0]]]), 4000
     chain = jax.vmap(lambda key: structural.turn_pairs(key, jnp.eye(2), products, np.tile([0, 1], (20, 1))))
     rows = np.asarray(jax.jit(chain)(jax.random.split(jax.random.key(0), count)))
     ours = np.stack([rows[:, 0, 0] ** 2, rows[:, 0, 0] * rows[:, 0, 1]])
