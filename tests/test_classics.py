@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import macrosvar as ms
+from macrosvar.models.svar.errors.coefficients import change
 from tests.helpers import z_limit
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.MacroSVARWarning")
@@ -114,3 +116,32 @@ def test_primiceri(study):
     assert ((low < published) & (published < high)).all()
     assert (high / low < 4).all()
     assert sds.convergence()["r_hat"].max() < 1.01
+
+
+@pytest.mark.slow
+def test_herwartz_and_plodt(study, x64):
+    """The reference is a maximum, so it must be a plausible value, and a stationary point of our likelihood."""
+    names, variances = study("Herwartz and Plödt"), np.array([0.3925906, 0.191641, 1.244348])
+    impact = np.array([[0.61193, -0.5932, 0.22412], [0.75559, 1.29875, 0.11311], [-0.029, 0.1573, 0.70847]])
+    low, high = np.quantile(names["before"].draws.squeeze(), [0.05, 0.95], axis=0)
+    assert ((low < impact) & (impact < high)).all()
+    assert names["before"].convergence()["r_hat"].max() < 1.01
+
+    data = ms.SVAR(ms.read_table("svars_usa.csv"), 6, prior=ms.Flat(), errors=ms.Regimes("1979Q3")).data
+    position = {"free": np.zeros(57), "structural": np.linalg.inv(impact), "relative_variance": variances[None]}
+    best = np.reshape(jax.jit(lambda: change(data, position).mean)(), (3, 19))
+    shocks = (data.y - data.x @ best.T) @ position["structural"].T
+    for own, expected in (shocks[:52], np.eye(3)), (shocks[52:], np.diag(variances)):
+        np.testing.assert_allclose(own.T @ own / len(own), expected, atol=1e-4)  # the reference has five digits
+
+
+@pytest.mark.slow
+def test_lenza_and_primiceri(study):
+    """The mode on this copy lies within the 68% bands, and the paper's values, from fewer dates, within the 95%."""
+    names = study("Lenza and Primiceri")
+    table, mode = names["scales"], np.array([16.1, 62.3, 20.6, 0.78])
+    assert ((table["lower"] < mode) & (mode < table["upper"])).all()
+    low, high = np.quantile(names["fit"]["pandemic_scale"].draws, [0.025, 0.975], axis=0)
+    assert ((low < [17, 70, 20]) & (high > [17, 70, 20]) & (high / low < 4)).all()
+    assert table["r_hat"].max() < 1.01
+    assert table["ess_bulk"].min() > 400

@@ -10,7 +10,7 @@ import macrosvar as ms
 from benchmarks.harness import SHARED, Row, ess, run_r, timed
 
 LAGS, SWEEPS, THIN, WARMUP = 6, 6000, 3, 500
-THEIR_SWEEPS, THEIR_WARMUP = 800, 300
+THEIR_SWEEPS, THEIR_WARMUP = 600, 200
 DATES = [15, 55, 100, 150]  # at which the errors' sds are compared
 
 PEER = f"""

@@ -30,6 +30,7 @@ from macrosvar.identification.restrictions import Shock
 from macrosvar.kernels.rotations import orthogonalize
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.form import Structure
+from macrosvar.structure.laws import scales_of
 from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History, Systems
 
@@ -263,6 +264,7 @@ def _story(history: History, seed: UInt32[Array, "2"] | None, plan: Plan) -> Sto
     if plan.instruments:
         every = history.innovations()
         innovations = every[np.array(plan.dates, int)]
+        every /= scales_of(history)[:, None]
         instruments = {series: covariances(every, series, seed, bound) for series, bound in plan.instruments.items()}
     else:
         innovations = history.innovations(jnp.array(plan.dates))

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Float
 
 from macrosvar.estimates.estimate import Estimate
 from macrosvar.models.base import Model
 from macrosvar.models.gvar.layout import Layout
+from macrosvar.outputs.volatility import labelled
 from macrosvar.results.fit import Fit, systems_of
 from macrosvar.results.stability import GlobalFit, with_stability
 from macrosvar.structure.form import Form, Structure, outline
@@ -72,9 +72,4 @@ class GlobalModel(Model):
 
 def volatility_paths(fit: Fit, rows: list[int], sds: Float[np.ndarray, "draw date row"], relative: bool) -> Estimate:
     """The labelled sds of some variables' errors; if ``relative``, over their means."""
-    structure = systems_of(fit).structure
-    values = sds / sds.mean(axis=1, keepdims=True) if relative else sds
-    coords = {"date": structure.dates.rename("date"), **structure.variables.take(rows).coords("response")}
-    unit = "sd over its mean" if relative else "sd, in each series' own units"
-    name = "relative " * relative + "volatility"
-    return fit.estimate(xr.DataArray(values, coords, ("draw", "date", "response"), name), unit=unit)
+    return labelled(systems_of(fit), rows, sds, relative)

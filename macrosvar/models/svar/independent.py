@@ -122,7 +122,8 @@ class NormalCoefficients:
             blocks = {"coefficients": described(by_date, f"normal, {how}")}
         else:
             dense = described(exact("free", law), "normal, all equations at once")
-            blocks = {"coefficients": self.in_groups(data) if large.is_large(data) else dense}
+            integrated = getattr(data.errors, "collapsed", False)  # which only a draw of them all may follow
+            blocks = {"coefficients": self.in_groups(data) if large.is_large(data) and not integrated else dense}
         if data.prior.learned is not None:
             blocks["shrinkage"] = described(hyperparameters, "the prior's hyperparameters")
         return blocks

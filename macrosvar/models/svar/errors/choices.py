@@ -23,6 +23,7 @@ from macrosvar.structure.form import Form, Structure
 
 _SHOCK = ("shock",)
 _MATRICES = {"impact": ("equation", "shock"), "structural": ("shock", "equation")}
+_MOST_COLLAPSED = 1500  # free coefficients, whose joint precision a pandemic's block then factors
 _STILL = 0.1  # the share of dates without a change from which a variance is drawn to zero
 
 
@@ -115,7 +116,10 @@ class Chosen:
         learned = data.prior.learned if independent else None
         if learned is not None and (clashing := [name for name in learned.start() if name in self.dims]):
             raise SpecificationError(f"The prior's {listing(clashing)} is a name that the model uses. Rename it.")
-        return data._replace(errors=replace(law, collapsed=not independent) if isinstance(law, PandemicErrors) else law)
+        if isinstance(law, PandemicErrors):
+            small = data.mask.sum() <= _MOST_COLLAPSED and n * law.dates <= _MOST_COLLAPSED / 3
+            law = replace(law, collapsed=bool(small or not independent))
+        return data._replace(errors=law)
 
 
 def chosen(errors: Errors, design: Design, foreign: int) -> Chosen | None:

@@ -22,7 +22,7 @@ from macrosvar.kernels import random
 from macrosvar.kernels.regression import cholesky, log_det_triangular
 from macrosvar.models.svar import conjugate
 from macrosvar.models.svar.errors.forms import pandemic_path
-from macrosvar.models.svar.independent import IndependentPrior
+from macrosvar.models.svar.independent import IndependentPrior, coefficients_given_covariance
 from macrosvar.models.svar.layout import VARData, normal_rows
 from macrosvar.models.svar.parts import inverse_root, residuals
 from macrosvar.structure.laws import student_scales
@@ -146,7 +146,8 @@ def prior_on_size(
 class PandemicErrors(Scaled):
     """The first ``free`` of the ``dates`` have Pareto(1, 1) scales of their own, and the last of these decays to 1.
 
-    If ``collapsed``, they are drawn with the coefficients and Σ integrated out, as in Lenza and Primiceri (2022).
+    These dates decide some coefficients almost alone, so the scales mix slowly given the coefficients. If
+    ``collapsed``, those are integrated out; under a conjugate prior so is Σ, as in Lenza and Primiceri (2022).
     """
 
     free: int
@@ -167,14 +168,16 @@ class PandemicErrors(Scaled):
         return {"pandemic_scale": jnp.exp(1 + 3 * spread[1:]), "pandemic_decay": 0.5 + 0.4 * spread[0]}
 
     def blocks(self, data: VARData) -> dict[str, Block]:
-        fixed = self.marginal(data) if self.collapsed and not data.options else None
+        independent = isinstance(data.prior, IndependentPrior)
+        fixed = None if independent or data.options else self.marginal(data)
+        given = self.given_covariance if self.collapsed else self.conditional
 
         def unpacked(vector: Vector) -> Position:
             return {"pandemic_scale": jnp.exp(vector[:-1]), "pandemic_decay": expit(vector[-1])}
 
         def draw(key: PRNGKeyArray, position: Position) -> Position:
             rows = data.at(position)
-            likelihood = fixed or (self.marginal(rows) if self.collapsed else self.conditional(rows, position))
+            likelihood = fixed or (given(rows, position) if independent else self.marginal(rows))
 
             def logdensity(vector: Vector) -> Float[Array, ""]:
                 decay = DECAY_PRIOR[0] * jnp.log(expit(vector[-1])) + DECAY_PRIOR[1] * jnp.log(expit(-vector[-1]))
@@ -185,8 +188,8 @@ class PandemicErrors(Scaled):
             move_key, walk_key = random.split(key)
             return unpacked(walk(walk_key, logdensity, vector, self._moves(move_key, data.y.shape[1])))
 
-        given = "with the coefficients and Σ integrated out" if self.collapsed else "given the errors"
-        return {"pandemic": described(draw, f"random-walk Metropolis, {given}")}
+        how = "with the coefficients integrated out" if self.collapsed else "given the errors"
+        return {"pandemic": described(draw, f"random-walk Metropolis, {how}")}
 
     def _moves(self, key: PRNGKeyArray, n: int) -> Float[Array, "step free"]:
         """Every other one trades the last scale against the decay, along a ridge that may have two modes."""
@@ -201,6 +204,23 @@ class PandemicErrors(Scaled):
         errors = residuals(data, position)[-self.dates :] @ inverse_root(position["covariance"]).T
         squares = (errors**2).sum(axis=1)
         return lambda scales: -(errors.shape[1] * jnp.log(scales) + squares / (2 * scales**2)).sum()
+
+    def given_covariance(self, data: VARData, position: Position) -> Callable[[Scales], Float[Array, ""]]:
+        """The same given Σ alone, under independent normal coefficients: the scaled dates' density given the others."""
+        before = coefficients_given_covariance(
+            data._replace(y=data.y[: -self.dates], x=data.x[: -self.dates]), position
+        )
+        white, (equation, regressor) = inverse_root(position["covariance"]), np.nonzero(data.mask)
+        loadings = (data.x[-self.dates :].T[regressor, :, None] * white.T[equation, None]).reshape(len(equation), -1)
+        errors = (data.y[-self.dates :] @ white.T).ravel() - before.mean @ loadings
+        spread = solve_triangular(before.root, loadings, lower=True)
+        doubt = spread.T @ spread
+
+        def likelihood(scales: Scales) -> Float[Array, ""]:
+            root = cholesky(doubt + jnp.diag(jnp.repeat(scales**2, len(white))))
+            return -log_det_triangular(root) - jnp.sum(solve_triangular(root, errors, lower=True) ** 2) / 2
+
+        return likelihood
 
     def marginal(self, data: VARData) -> Callable[[Scales], Float[Array, ""]]:
         """The log marginal likelihood, up to a constant: the matrix t density of the scaled dates given the others."""

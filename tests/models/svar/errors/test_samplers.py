@@ -10,8 +10,9 @@ import macrosvar as ms
 from macrosvar.inference import check_block, check_model
 from macrosvar.models.svar.errors import coefficients, scaled, structural
 from macrosvar.models.svar.evidence import log_evidence
+from macrosvar.models.svar.independent import coefficients_given_covariance
 from macrosvar.models.svar.layout import normal_rows
-from macrosvar.models.svar.parts import inverse_root, residuals
+from macrosvar.models.svar.parts import inverse_root, regression, residuals
 from tests.helpers import assert_within_error, mean_and_error, simulated_var
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.ConvergenceWarning")
@@ -65,6 +66,24 @@ def test_the_prior_on_the_size_of_the_covariance_is_the_densitys(x64, prior):
     assert np.ptp(np.asarray(jax.jit(jax.vmap(gap))(np.array([0.5, 1, 3])))) < 1e-8
 
 
+def test_the_pandemics_likelihoods_under_independent_coefficients_are_the_densitys(x64):
+    """The joint density over the coefficients' conditional is the marginal, at any coefficients."""
+    data = ms.SVAR(DATA, 2, foreign_block="a", prior=MINNESOTA, errors=ms.Pandemic("2018Q1")).data
+    free = np.random.default_rng(0).normal(size=data.mask.sum()) / 5
+    given = {"free": free, "covariance": np.eye(3) + 0.3, "pandemic_decay": 0.7}
+
+    def gaps(own):
+        position = given | {"pandemic_scale": own}
+        joint, path = log_density(ms.SVAR.density, (data,), {}, position)[0], data.errors.scales(position)
+        joint += 2 * jnp.log(own).sum()  # less the Pareto priors
+        marginal = joint - coefficients_given_covariance(regression(data, position), position).log_prob(free)
+        conditional, collapsed = data.errors.conditional(data, given), data.errors.given_covariance(data, given)
+        return jnp.stack([joint - conditional(path), marginal - collapsed(path)])
+
+    found = jax.jit(jax.vmap(gaps))(1 + np.random.default_rng(1).lognormal(1, size=(4, 3)))
+    assert np.ptp(np.asarray(found), axis=0).max() < 1e-8
+
+
 def joint_check(prior, errors, **blocks):
     model = ms.SVAR(FEW, 1, foreign_block="a", prior=prior, errors=errors)
 
@@ -88,11 +107,10 @@ def by_directions(data):
     [
         (CONJUGATE, "student", {}),
         (CONJUGATE, PANDEMIC, {}),
-        (MINNESOTA, PANDEMIC, {}),
         (MINNESOTA, REGIMES, {"coefficients": by_directions}),
         (MINNESOTA, "stochastic", {}),
     ],
-    ids=["student", "collapsed pandemic", "pandemic", "regimes in a large model", "stochastic"],
+    ids=["student", "pandemic", "regimes in a large model", "stochastic"],
 )
 def test_the_sweep_keeps_the_joint_distribution(prior, errors, blocks):
     check = joint_check(prior, errors, **blocks)
