@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.gvar.priors import GVARPrior, country_data
 from macrosvar.models.parts.design import require_full_rank
 
-Ranks = int | Mapping[str, int] | pd.Series | Literal["full"]
+Ranks: TypeAlias = int | Mapping[str, int] | pd.Series | Literal["full"]
 
 _FLOOR = 0.25
 _STRAIGHT = 0.03  # a second difference of under this share of the mean one counts as none; 2% of normal ones are
