@@ -145,3 +145,9 @@ def test_lenza_and_primiceri(study):
     assert ((low < [17, 70, 20]) & (high > [17, 70, 20]) & (high / low < 4)).all()
     assert table["r_hat"].max() < 1.01
     assert table["ess_bulk"].min() > 400
+
+
+def test_dees_di_mauro_pesaran_and_smith(study):
+    theirs = {1: "BR CN MY SA TR ZA", 2: "AR CL EA IN NO PH US", 3: "CH GB ID MX NZ PE SE SG TH", 4: "AU CA JP KR"}
+    ranks = study("Dees, di Mauro, Pesaran and Smith", lines=5)["ranks"]
+    assert ranks == {name: rank for rank, names in theirs.items() for name in names.split()}

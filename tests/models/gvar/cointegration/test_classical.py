@@ -1,4 +1,4 @@
-"""The tests of rank and of weak exogeneity, against statsmodels and the ranks of Dees et al."""
+"""The tests of rank and of weak exogeneity, against statsmodels."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.coint_tables import c_sjt
 
-import macrosvar as ms
 from macrosvar.models.gvar.cointegration.classical import trace_limit
 
 
@@ -44,13 +43,3 @@ def test_weak_exogeneity_is_an_f_test_on_the_relation(simulated_world):
 def _beta(found):
     """In the order own series, foreign averages, trend."""
     return np.concatenate([found.beta[:, 0], found.det_coef_coint[[1, 2, 0], 0]])
-
-
-def test_the_trace_test_gives_all_the_ranks_of_dees_et_al(shared):
-    folder = shared / "data" / "classics"
-    panel, weights = ms.read_panel(folder / "dees_2007.csv"), ms.read_weights(folder / "dees_2007_weights.csv")
-    lags = {name: 1 if name in ("AU", "CA", "CH", "JP", "MX", "TH") else 2 for name in panel.countries}
-    foreign_lags = {name: 2 if name in ("US", "EA") else 1 for name in panel.countries}
-    model = ms.GVAR(panel, weights, lags, foreign_lags=foreign_lags, foreign="customary", units={"US": "poil"})
-    theirs = {1: "BR CN MY SA TR ZA", 2: "AR CL EA IN NO PH US", 3: "CH GB ID MX NZ PE SE SG TH", 4: "AU CA JP KR"}
-    assert model.choose_ranks() == {name: rank for rank, names in theirs.items() for name in names.split()}
