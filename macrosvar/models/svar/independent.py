@@ -17,7 +17,6 @@ from macrosvar.kernels.regression import Gaussian, InverseWishart, cholesky
 from macrosvar.models.parts.coefficients import Hierarchy
 from macrosvar.models.parts.sites import hyperparameter_sites
 from macrosvar.models.svar import large
-from macrosvar.models.svar.errors import coefficients as heteroskedastic
 from macrosvar.models.svar.layout import WITH_DUMMIES, VARData, log_jeffreys
 from macrosvar.models.svar.parts import Part, blocks_with, errors_of, is_fixed, regression, sites_with, start_with
 
@@ -115,7 +114,7 @@ class NormalCoefficients:
             return dict(data.prior.learned.draw(key, position, data.coefficients(position["free"])))
 
         def by_date(key: PRNGKeyArray, position: Position) -> Position:
-            return heteroskedastic.draw(key, data.at(position), position)
+            return dict(data.errors.draw_coefficients(key, data.at(position), position))
 
         if not errors_of(data).scaled:
             how = "by shocks and then by equations" if large.is_large(data) else "all equations at once"

@@ -124,7 +124,7 @@ class SVAR(VARModel):
         self._table = data.copy() if isinstance(data, pd.DataFrame) else data
         zeros = () if exclude is None else np.flatnonzero(named(exclude, self.coords["equation"], design.regressors))
         law = chosen(errors, design, len(foreign))
-        self.data = _arrays(design, self.prior, len(foreign), tuple(map(int, zeros)), law and law.ordinary)
+        self.data = _arrays(design, self.prior, len(foreign), tuple(map(int, zeros)), law.ordinary if law else None)
         if design.gaps is not None:
             self.data = self.data._replace(options=(*self.data.options, MissingValues.of(design.gaps, design)))
             self.dims = {**self.dims, **GAP_DIMS}

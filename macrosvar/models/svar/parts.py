@@ -44,7 +44,7 @@ class ErrorLaw(Part, Protocol):
     """``VARData.errors``. The methods below take ``data.at(position)``.
 
     A law that is ``scaled`` has errors N(0, Σ / w_t) given the position, and leaves Σ to the prior. Any other holds
-    the errors' whole covariance at each date.
+    the errors' whole covariance at each date, and has a ``draw_coefficients(key, data, position)`` of its own.
     """
 
     @property

@@ -10,7 +10,7 @@ from macrosvar.kernels import random
 from macrosvar.kernels.heteroskedastic import cross_products, from_products
 from macrosvar.kernels.regression import Gaussian
 from macrosvar.models.svar import large
-from macrosvar.models.svar.errors.structural import free_entries, matrix
+from macrosvar.models.svar.errors.matrix import free_entries, matrix
 from macrosvar.models.svar.layout import VARData
 from macrosvar.models.svar.parts import residuals
 
@@ -57,4 +57,4 @@ def along_directions(key: PRNGKeyArray, data: VARData, position: Position) -> Fl
         return (coefficients + jnp.outer(direction, delta), shocks - jnp.outer(data.x @ delta, effect)), None
 
     start = data.coefficients(position["free"]), residuals(data, position) @ structural.T
-    return lax.scan(step, start, (random.split(key, len(columns)), directions, columns))[0][0]
+    return lax.scan(step, start, (random.split(key, len(columns)), directions, jnp.asarray(columns)))[0][0]

@@ -24,23 +24,18 @@ from macrosvar.inference.sites import Law
 from macrosvar.kernels import random
 from macrosvar.kernels.heteroskedastic import cross_products
 from macrosvar.kernels.regression import InverseWishart, cholesky
+from macrosvar.models.svar.errors import coefficients
 from macrosvar.models.svar.errors.forms import same_block
+from macrosvar.models.svar.errors.matrix import Square, free_entries, matrix
 from macrosvar.models.svar.layout import WITH_DUMMIES, VARData
 from macrosvar.models.svar.parts import inverse_root, residuals
 
-Square = Float[Array, "shock variable"]
 Products = Float[Array, "shock variable variable"]
 PerShock = Float[Array, " shock"]
 
 
 def is_flat(data: VARData) -> bool:
     return data.prior.sd is None
-
-
-def free_entries(data: VARData) -> Bool[np.ndarray, "shock variable"]:
-    """A foreign shock is made of the foreign errors alone."""
-    abroad = np.arange(data.y.shape[1]) < data.foreign
-    return ~np.outer(abroad, ~abroad)
 
 
 def prior_dof(data: VARData) -> PerShock:
@@ -124,6 +119,9 @@ class Structural(ABC):
             "structural": described(structural, "B0 row by row, and then a rotation of each pair of rows"),
         }
 
+    def draw_coefficients(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:
+        return coefficients.draw(key, data, position)
+
     def draw_structural(self, key: PRNGKeyArray, data: VARData, position: Position) -> Position:
         (rows_key, pairs_key), weights, root = random.split(key), self.weights(data, position), data.prior.root
         products = cross_products(residuals(data, position), weights)
@@ -165,11 +163,6 @@ class Structural(ABC):
         return position | own | {"covariance": covariance}
 
 
-def matrix(data: VARData, position: Position) -> Square:
-    """B0. The density keeps its zeros as standard normal padding."""
-    return jnp.where(free_entries(data), position["structural"], 0)
-
-
 def _row_precision(data: VARData, position: Position) -> PerShock:
     return position.get("row_precision", jnp.ones(data.y.shape[1]))
 
@@ -200,7 +193,7 @@ def draw_rows(
         new = kept * ((normal + along * (length - along @ normal)) @ white)
         return inverse - jnp.outer(inverse[:, i], (new - old) @ inverse) / (new @ inverse[:, i]), new
 
-    rows = jnp.arange(len(free)), structural, whitening, free, noise, lengths
+    rows = jnp.arange(len(free)), structural, whitening, jnp.asarray(free), noise, lengths
     return lax.scan(step, jnp.linalg.inv(structural), rows)[1]
 
 
@@ -225,7 +218,7 @@ def turn_pairs(key: PRNGKeyArray, rows: Square, products: Products, pairs: Int[n
         along, across = jnp.cos(angle), jnp.sin(angle)
         return rows.at[i].set(along * both[0] + across * both[1]).at[j].set(along * both[1] - across * both[0]), None
 
-    return lax.scan(step, rows, (pairs, random.uniform(key, pairs.shape)))[0]
+    return lax.scan(step, rows, (jnp.asarray(pairs), random.uniform(key, pairs.shape)))[0]
 
 
 def _greedily(shares: Float[Array, "variable shock"]) -> Int[Array, " variable"]:

@@ -14,7 +14,8 @@ from macrosvar.inference.sites import joint_sites
 from macrosvar.kernels import random
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility
 from macrosvar.models.parts.sites import VOLATILITY_SUPPORTS
-from macrosvar.models.svar.errors.structural import Structural, is_flat, matrix, prior_dof, prior_squares
+from macrosvar.models.svar.errors.matrix import matrix
+from macrosvar.models.svar.errors.structural import Structural, is_flat, prior_dof, prior_squares
 from macrosvar.models.svar.layout import VARData
 from macrosvar.models.svar.parts import residuals
 
