@@ -45,6 +45,7 @@ nav:
       - models/bma.md
       - models/volatility.md
   - Using them:
+      - missing-values.md
       - identification.md
       - outputs.md
       - explorer.md

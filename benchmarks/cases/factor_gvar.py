@@ -1,6 +1,6 @@
 """A whole `FactorGVAR` sweep at the size of Pfarrhofer and Stelzer's model, on simulated data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,14 @@ from benchmarks.sweeps import growth, sweep_cost
 COUNTRIES, SERIES, DATES, AGGREGATES, SURPRISES, LAGS, FACTORS = 17, 5, 212, 16, 4, 4, 10
 
 
-def model(countries: int, dates: int, cut: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame) -> ms.FactorGVAR:
+def model(countries: int, dates: int) -> ms.FactorGVAR:
     world, rng = ms.simulate.global_var(countries, SERIES, dates + LAGS, frequency="M"), np.random.default_rng(0)
     values = rng.normal(size=(dates + LAGS, AGGREGATES))
     values[:, SURPRISES:] = values[:, SURPRISES:].cumsum(axis=0)
     values[30, 1] = np.nan
     aggregates = pd.DataFrame(values, world.data.dates).add_prefix("aggregate")
     surprises = list(aggregates.columns[:SURPRISES])
-    panel = ms.Panel(cut(world.data.to_frame()), allow_missing=True, simulated=True)
-    return ms.FactorGVAR(panel, world.weights, aggregates, LAGS, factors=FACTORS, surprises=surprises, missing="draw")
+    return ms.FactorGVAR(world.data, world.weights, aggregates, LAGS, factors=FACTORS, surprises=surprises)
 
 
 def run() -> Iterator[Row]:

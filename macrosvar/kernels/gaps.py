@@ -4,6 +4,7 @@ Each date's errors are linear in the missing values of that date and of its lags
 banded precision. An observed aggregate is met exactly, by solving it for one of its values; the others are *free*.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -110,7 +111,8 @@ def conditional(
 
     def products(reached: tuple[Array, ...]) -> Float[Array, "slot slot+1"]:
         date, held, rows, weights = reached
-        columns = (weights[..., None] * effects.at[rows].get(mode="promise_in_bounds")).sum(axis=1)
+        terms = (effects.at[own].get(mode="promise_in_bounds") for own in rows.T)
+        columns = functools.reduce(jnp.add, map(jnp.multiply, weights.T[..., None], terms))
         weighted = columns if weigh is None else weigh(columns, date)
         right = jnp.concatenate([columns, -errors[date][None]])
         if len(weighted.T) <= _FEW:

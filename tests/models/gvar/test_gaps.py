@@ -189,3 +189,14 @@ def test_withheld_values_are_covered_and_an_entry_puts_no_jump_into_the_averages
     changes = np.diff(fit.completed({"series": series}).draws.to_numpy() @ shares.to_numpy(), axis=1)
     assert rescaled.diff().iloc[100] > 20 * usual
     assert np.sqrt((changes[:, :100] ** 2).mean(axis=0)).max() < 3 * usual
+
+
+def test_the_real_unemployment_series_cut_no_other_series(shared):
+    folder = shared / "data" / "gvar_monthly"
+    whole, weights = ms.read_panel(folder / "panel.csv"), ms.read_weights(folder / "weights.csv")
+    rates = ms.read_panel(folder / "unemployment_eu.csv", allow_missing=True).to_frame().drop(columns="LU", level=0)
+    panel = ms.Panel(whole.to_frame().join(rates), allow_missing=True)
+    model = ms.GVAR(panel, weights, 1, missing="draw")
+    assert model.structure.dates.equals(whole.dates[1:])
+    assert len(model.coords["gap"]) == 14 * 73 + 2 + 1  # from 2015-06; Britain and Greece end sooner
+    assert sorted(model.data.gaps.sets.counts) == [1, 73]
