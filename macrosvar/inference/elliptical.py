@@ -87,7 +87,7 @@ def move(
         return count + 1, inside, low + (high - low) * shares[count + 1], low, high, new, density
 
     angle = 2 * jnp.pi * shares[0]
-    first = jnp.array(0), jnp.array(False), angle, angle - 2 * jnp.pi, angle, z, value
+    first: tuple[Array, ...] = jnp.array(0), jnp.array(False), angle, angle - 2 * jnp.pi, angle, z, value
     count, inside, *_, new, density = lax.while_loop(lambda s: ~s[1] & (s[0] < _MOST_SHRINKS), shrink, first)
     return (jnp.where(inside, new, z), jnp.where(inside, density, value)), count
 

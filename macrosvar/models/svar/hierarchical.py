@@ -86,7 +86,7 @@ class HierarchicalMinnesota:
 
     def _conjugate(self, scales: Mapping[str, float] | None) -> ConjugateMinnesota:
         names = *_WEIGHTS, "decay", "constant_variance", "persistence", "means", "covariance_dof"
-        settings = {name: getattr(self, name) for name in names} | dict.fromkeys(self._gammas(), 1.0)
+        settings: dict[str, Any] = {name: 1.0 if name in self._gammas() else getattr(self, name) for name in names}
         return ConjugateMinnesota(**settings, scales=scales)
 
     def at_one(self, design: Design) -> ConjugateMinnesota:
@@ -135,7 +135,9 @@ class Hyperparameters(NamedTuple):
     y: Float[Any, "dummy variable"]
     x: Float[Any, "dummy regressor"]
 
-    collapsed = True  # type: ignore[misc]
+    @property
+    def collapsed(self) -> bool:
+        return True
 
     @property
     def laws(self) -> dict[str, distributions.Distribution]:

@@ -113,7 +113,7 @@ class Replications(Estimate):
             if not compared.any():
                 raise SpecificationError(f"{why}, so it has no statistics to compare.")
             warn(f"{why}, so its statistics are left out.")
-        for i, series in itertools.compress(enumerate(names), compared):
+        for i, series in itertools.compress(enumerate(names), np.ravel(compared)):
             actual = self.observed.to_numpy()[:, i]
             paths = np.where(np.isnan(actual), np.nan, self.draws.to_numpy()[:, :, i])
             for name, function in statistics.items():

@@ -84,7 +84,7 @@ def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position
 
 def long_run(data: CountryData, position: Position) -> LongRun:
     """``Π = α β'``."""
-    return (_free_alpha(data) * position["alpha"]) @ orthonormal(_levels(data).free * position["beta"]).mT
+    return (_free_alpha(data) * position["alpha"]) @ orthonormal(position["beta"] * _levels(data).free).mT
 
 
 def as_regressions(data: CountryData, position: Position) -> tuple[CountryData, Position]:
@@ -224,5 +224,5 @@ def _padded_site(name: str, free: Bool[Array, "*shape"], sd: Float[ArrayLike, ""
     def log_prob(values: Array) -> Float[Array, ""]:
         return stats.norm.logpdf(values, 0, sd).sum()
 
-    law = Law(name, free.shape, constraints.real, log_prob, lambda key: sd * _padded_normal(key, free))
+    law = Law(name, free.shape, constraints.real, log_prob, lambda key: _padded_normal(key, free) * sd)
     return jnp.where(free, numpyro.sample(name, law), 0)

@@ -59,7 +59,7 @@ def missing_given_rest(data: CountryData, position: Position) -> Banded:
     own = (jnp.arange(len(y_sd))[:, None] == gaps.series) / y_sd[:, None]
     residuals = entering.effects(data.by_equation(coefficients @ jnp.asarray(data.scales.basis).mT), own)
     residuals = residuals.reshape(len(y_sd), -1)
-    peers = jnp.minimum(jnp.asarray(data.equation)[data.place // lower.shape[1]], len(y_sd) - 1)
+    peers = jnp.minimum(jnp.asarray(data.equation)[jnp.asarray(data.place) // lower.shape[1]], len(y_sd) - 1)
     effects = residuals - sum(lower[:, rank, None] * residuals[peers[:, rank]] for rank in range(lower.shape[1] - 1))
     errors = sampler.independent_errors(at(data, position), position) / jnp.where(roots > 0, roots, 1)[:, None]
     variances = position["variance"] if "variance" in position else jnp.exp(position["log_variance"]) + data.floor
