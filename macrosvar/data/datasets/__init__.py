@@ -103,6 +103,13 @@ _CATALOGUE = {
         "Pfarrhofer, Measuring international uncertainty using global vector autoregressions with drifting "
         "parameters, Macroeconomic Dynamics, doi:10.1017/S1365100521000663.",
     ),
+    "eu_unemployment": _Entry(
+        conversions.eu_unemployment,
+        (sources.EU_UNEMPLOYMENT,),
+        "Harmonised, seasonally adjusted unemployment rates of 15 European countries in percent, a column for "
+        "each. They start between 1983 and 1994, Greece's with gaps, and end between 2015-03 and 2015-05.",
+        "Eurostat, from the ECB's Statistical Data Warehouse (2015).",
+    ),
     "fed_surprises": _Entry(
         conversions.surprises,
         (sources.FED_MONTHLY, sources.FED_EVENTS, sources.FED_ASSETS),
@@ -120,14 +127,16 @@ _CATALOGUE = {
         conversions.us_monthly,
         (sources.JAROCINSKI_KARADI,),
         "The US VAR data of Jarociński and Karadi, 1979-07 to 2016-12. Rates are in percent and the rest "
-        "100 log; the two surprises (*_hf) are missing before 1990-02, and sp500_hf in 2001-09.",
+        "100 log; the two surprises (*_hf) are missing before 1990-02, and sp500_hf in 2001-09. The extra "
+        "others has the ten-year yield, industrial production and consumer prices.",
         _SURPRISES,
     ),
     "euro_area_monthly": _Entry(
         conversions.euro_area_monthly,
         (sources.JAROCINSKI_KARADI,),
         "The euro-area VAR data of Jarociński and Karadi, 1999-01 to 2016-12. Rates are in percent and the "
-        "rest 100 log; the surprises (*_hf) are missing at the start.",
+        "rest 100 log; the surprises (*_hf) are missing at the start. The extra others has industrial "
+        "production, which lacks the last month, and consumer prices.",
         _SURPRISES,
     ),
     "transatlantic_monthly": _Entry(

@@ -86,6 +86,11 @@ def g7_monthly(path: Path) -> Converted:
     return Converted(Panel(table), Weights(_matrix(parts["W"])))
 
 
+def eu_unemployment(path: Path) -> Converted:
+    """The ECB's table, whose headings are like STS.M.AT.S.UNEH.RTT000.4.000."""
+    return Converted(read_table(path).rename(columns=lambda key: key.split(".")[2]))
+
+
 def surprises(monthly: Path, events: Path, assets: Path | None = None) -> Converted:
     """A central bank's surprises by month and by announcement."""
     extras = {"events": read_table(events)} | ({"assets": read_table(assets)} if assets else {})
@@ -95,7 +100,8 @@ def surprises(monthly: Path, events: Path, assets: Path | None = None) -> Conver
 def us_monthly(path: Path) -> Converted:
     """The US variables of Jarociński and Karadi's VAR."""
     columns = ["ff4_hf", "sp500_hf", "gs1", "logsp500", "us_rgdp", "us_gdpdef", "ebpnew"]
-    return Converted(read_table(path)[columns])
+    whole = read_table(path)
+    return Converted(whole[columns], extras={"others": whole[["gs10", "us_ip", "us_cpi"]]})
 
 
 def euro_area_monthly(path: Path) -> Converted:
@@ -109,7 +115,8 @@ def euro_area_monthly(path: Path) -> Converted:
         "ea_gdpdef",
         "ea_bbb_oas_all_fred",
     ]
-    return Converted(read_table(path).loc["1999-01":, columns])
+    whole = read_table(path).loc["1999-01":]
+    return Converted(whole[columns], extras={"others": whole[["ea_ip_excl_constr", "hicp"]]})
 
 
 def table(path: Path) -> Converted:

@@ -23,6 +23,13 @@ G7 = Source(
     "26f75c704abb873e20feadeda1abba8fde069f68dbf91c80e5bf3aa0ed095850",
     "none stated",
 )
+EU_UNEMPLOYMENT = Source(
+    "lcallot/ProjetEZ",
+    "2c0a9af7b63cac02efd94528263973a9847ec639",
+    "data/ECB/unemploymentrate.csv",
+    "520a2ec5466923197c5b180f20ee4e4a3c736656620fbd5ce0b0b65cda98d9e6",
+    "none stated (ECB and Eurostat statistics)",
+)
 FED_MONTHLY = Source(
     "marekjarocinski/jkshocks_update_fed",
     "aae4960759326f4d6452ca882d34c1ff88b38083",

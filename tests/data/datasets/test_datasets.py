@@ -68,6 +68,18 @@ def test_tables(same, name, file):
     same(datasets.load(name).data, file)
 
 
+def test_unemployment(same):
+    def by_country(table):
+        return table.pivot(columns="country", values="value").replace("-", "nan").astype(float)
+
+    same(datasets.load("eu_unemployment").data, "gvar_monthly/unemployment_eu.csv", by_country)
+
+
+def test_the_us_ten_year_yield_is_that_of_the_monthly_panel(same):
+    ours = datasets.load("us_monthly")["others"]["gs10"].loc["2001":]
+    np.testing.assert_allclose(ours, datasets.load("gvar_monthly").data.frame["US", "ltir"].loc[:"2016"], atol=1e-6)
+
+
 def test_events(same):
     fed = datasets.load("fed_surprises")
     same(fed["events"], "surprises/fed_events.csv", lambda table: table.select_dtypes("number"))
