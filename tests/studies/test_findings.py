@@ -74,7 +74,7 @@ def test_overshooting(gain):
 @pytest.mark.slow
 @pytest.mark.parametrize("spillover", [1, -1])
 def test_information_shocks(spillover):
-    panel, weights, aggregates, *_ = information_shocks.simulate(spillover)
+    panel, weights, aggregates, *_ = information_shocks.inputs.simulate(spillover)
     model = ms.FactorGVAR(panel, weights, aggregates, 2, factors=3, surprises=information_shocks.SURPRISES)
     fit = model.sample(100, 100, 2, progress=False)
     impacts = {

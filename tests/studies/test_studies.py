@@ -2,9 +2,13 @@
 
 import re
 
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 from macrosvar.cli import main
+from macrosvar.plots.surprises import surprises_plot
 from macrosvar.studies import STUDIES, information_shocks
 
 
@@ -49,11 +53,30 @@ def test_a_study_on_real_data(name, folder, shared, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_information_shocks_from_the_users_files(tmp_path):
-    panel, weights, aggregates, *_ = information_shocks.simulate()
+    panel, weights, aggregates, *_ = information_shocks.inputs.simulate()
     panel.to_csv(tmp_path / "panel.csv")
     weights.matrix().to_csv(tmp_path / "weights.csv")
     aggregates.to_csv(tmp_path / "aggregates.csv", index_label="date")
     assert "Your files" in report("information-shocks", tmp_path, "--data", str(tmp_path))[0]
+
+
+@pytest.mark.slow
+def test_the_full_information_shocks_give_every_exhibit(shared, tmp_path, monkeypatch):
+    monkeypatch.setenv("MACROSVAR_DATA", str(shared / "data" / "upstream"))
+    page, headings = report("information-shocks", tmp_path, "--full")
+    for start in (*(f"Figure {number}." for number in range(1, 6)), "Table 1.", "Table A.1.", "The number of factors"):
+        assert any(heading.startswith(start) for heading in headings)
+    assert "raise unemployment" in page
+    assert "has no fit" not in page
+    assert len(list(tmp_path.glob("fits/*/models/*.nc"))) == 6
+
+
+def test_the_surprises_figure_counts_the_months_in_each_quadrant():
+    table = pd.DataFrame({"rate": [1, 2, -1, 0, 3, np.nan, -2], "stock": [-1, -3, -2, 1, -1, 1, 4], "level": range(7)})
+    figure = surprises_plot({"Fed": table.set_axis(pd.period_range("2000-01", periods=7, freq="M"))})
+    counts = [text.get_text() for text in figure.axes[2].texts]
+    plt.close(figure)
+    assert counts == ["policy (1)", "information (0)", "information (1)", "policy (3)"]
 
 
 def test_the_list_names_every_study(capsys):

@@ -1,44 +1,48 @@
 """How Fed and ECB policy and information shocks travel, in the manner of Pfarrhofer and Stelzer (2021).
 
 The user's files are monthly: ``panel.csv``, in which the series ``eq`` is 100 times the log of share prices;
-``weights.csv``; and ``aggregates.csv``, with the eight columns in `BANKS` and any others.
+``weights.csv``; and ``aggregates.csv``, with the eight columns in `inputs.BANKS` and any others.
 """
 
 import warnings
-from typing import Any, NamedTuple, cast
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import macrosvar as ms
-from macrosvar.report.page import Item
+from macrosvar.studies.information_shocks import exhibits
+from macrosvar.studies.information_shocks.exhibits import ACTIVITY, HORIZON, PANELS
+from macrosvar.studies.information_shocks.inputs import (
+    BANKS,
+    HOME,
+    NAMES,
+    PRODUCTION_AND_PRICES,
+    SCHEMES,
+    SIGNS,
+    SURPRISES,
+    Inputs,
+    load,
+    papers_series,
+)
 from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence
 
-EURO = ["AT", "BE", "DE", "ES", "FI", "FR", "GR", "IE", "IT", "NL", "PT"]
-COUNTRIES = [*EURO, "CA", "DK", "JP", "SE", "GB", "US"]
-HOME = {"Fed": ["US"], "ECB": EURO}
-# Each bank's rate surprise, stock surprise, interest rate and stock index.
-BANKS = {
-    "Fed": ["ff4_hf", "sp500_hf", "gs1", "logsp500"],
-    "ECB": ["eureon3m_hf", "stoxx50_hf", "de1y_haver", "stoxx50"],
-}
-SURPRISES = {bank: names[:2] for bank, names in BANKS.items()}
-ESSENTIAL = [name for names in BANKS.values() for name in names]
-SIGNS: dict[str, list[Any]] = {"policy": ["+", "-", "+", "-"], "information": ["+", "+", "+", "+"]}
-SCHEMES = {"Table 1": False, "surprises alone": True}
-PRIORS = {  # the first gives the findings, and the others their range
-    "default": ms.FactorPrior(),
-    "the paper's loadings": ms.FactorPrior(loading_scale="identity"),
-    "the paper's model": ms.FactorPrior.paper(),
-}
+BASELINE, PAPERS_SERIES = "default", "the paper's series"
+LATER = 6  # the horizon of the findings on series that do not move at once
+FACTORS = (2, 4, 6, 8, 10, 12, 14)
 
+CLAIMS = [  # of the paper's section 4.2
+    ("ECB policy", "ltir", "-"),
+    ("ECB policy", "p", "-"),
+    ("ECB policy", "ip", "-"),
+    ("ECB policy", "u", "+"),
+    ("ECB information", "ip", "+"),
+    ("ECB information", "u", "-"),
+    ("Fed policy", "p", "-"),
+]
+_VERBS = {"+": "raise", "-": "lower"}
 
-class Inputs(NamedTuple):
-    panel: ms.Panel
-    weights: ms.Weights
-    aggregates: pd.DataFrame
-    sizes: pd.Series | None
-    notes: list[str]
+Impacts = dict[tuple[str, str], ms.Estimate]
 
 
 def scheme(surprises_only: bool = False) -> ms.SignRestrictions:
@@ -54,78 +58,100 @@ def scheme(surprises_only: bool = False) -> ms.SignRestrictions:
     return ms.SignRestrictions(*shocks, on_failure="retry")
 
 
-def load(options: Options) -> Inputs:
-    if options.simulated:
-        return simulate()
-    if options.data is not None:
-        panel, weights = ms.read_panel(options.file("panel.csv")), ms.read_weights(options.file("weights.csv"))
-        aggregates = ms.read_table(options.file("aggregates.csv"))
-        if missing := [name for name in ESSENTIAL if name not in aggregates] + ["eq"] * ("eq" not in panel.series):
-            raise ms.DataError(f"The files lack the series {', '.join(missing)}.")
-        return Inputs(panel, weights, aggregates, None, ["Your files. The aggregates use the mean partner weights."])
-    world, us, euro, both = map(
-        ms.datasets.load, ["gvar_monthly", "us_monthly", "euro_area_monthly", "transatlantic_monthly"]
-    )
-    countries, series = (
-        (["DE", "FR", "GB", "US"], ["ip", "eq"]) if options.quick else (COUNTRIES, ["ip", "p", "eq", "ltir"])
-    )
-    frame = world.data.select(countries, series, end="2016-12").frame
-    panel = ms.Panel(frame.loc["2001-01":] * [1 if name == "ltir" else 100 for _, name in frame])
-    aggregates = us.data.join([euro.data, both.data[["sveny10_a", "eurusd_a"]]]).loc["2001-01":"2016-12"]
-    notes = [
-        "These are not the authors' series. The sample starts in 2001, prices are headline, unemployment is absent, "
-        "and the aggregates have monthly GDP and its deflator in place of production and consumer prices.",
-        f"{world.citation} {us.citation} {both.citation}",
-    ]
-    return Inputs(
-        panel,
-        cast(ms.Weights, world.weights),
-        aggregates[ESSENTIAL] if options.quick else aggregates,
-        world["oil_weights"][countries],
-        notes,
-    )
+def variations(inputs: Inputs, options: Options) -> dict[str, dict[str, Any]]:
+    """The arguments of each model. The first gives the figures and findings, and the others their range."""
+    small = options.quick or options.simulated
+    lags, most = 2 if small else 4, len(inputs.panel.variables) // 2
+    factors = 3 if small else min(10, most)
+    changes: dict[str, dict[str, Any]] = {
+        BASELINE: {},
+        "the paper's loadings": {"prior": ms.FactorPrior(loading_scale="identity")},
+    }
+    if options.full:
+        changes["the paper's model"] = {"prior": ms.FactorPrior.paper()}
+        own = 3 if small else 12
+        changes[f"{own} own lags"] = {"lags": own, "foreign_lags": lags, "aggregate_lags": lags}
+        grid = [count for count in ((2,) if small else FACTORS) if count != factors and count <= most]
+        changes |= {f"{count} factors": {"factors": count} for count in grid}
+        if options.data is None and not options.simulated:
+            changes[PAPERS_SERIES] = papers_series(inputs)
+    usual = {"panel": inputs.panel, "weights": inputs.weights, "aggregates": inputs.aggregates, "lags": lags}
+    usual |= {"factors": factors, "surprises": SURPRISES, "aggregate_weights": inputs.sizes}
+    return {name: usual | change for name, change in changes.items()}
 
 
-def simulate(spillover: float = 1.0) -> Inputs:
-    """A simulated global VAR of the quick run's size, whose share prices follow each bank's index by ``spillover``."""
-    world = ms.simulate.global_var(["sim_1", "sim_2", "sim_3", "sim_4"], ["ip", "eq"], 192, frequency="M")
-    frame, rng = world.data.frame, np.random.default_rng(1)
-    aggregates: dict[str, np.ndarray] = {}
-    for names in BANKS.values():
-        policy, information = rng.normal(size=(2, len(frame)))
-        moves = np.column_stack([policy + information, information - policy])
-        lasting = pd.DataFrame(moves).ewm(alpha=0.2, adjust=False).mean().to_numpy() / 0.2
-        aggregates |= dict(
-            zip(names, (np.hstack([moves, lasting]) + 0.5 * rng.normal(size=(len(frame), 4))).T, strict=True)
-        )
-        frame += np.outer(spillover * lasting[:, 1], [name == "eq" for _, name in frame])
-    panel, notes = ms.Panel(frame, simulated=True), ["Four simulated countries, and two simulated central banks."]
-    return Inputs(panel, world.weights, pd.DataFrame(aggregates, frame.index), None, notes)
+def sampled(name: str, arguments: Mapping[str, Any], options: Options) -> ms.Fits:
+    run: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2, "thin": 1} if options.quick else {}
+    models = {name: ms.FactorGVAR(**arguments)}
+    return ms.sample_many(models, checkpoint=options.checkpoint("models"), progress=options.progress, **run)
 
 
 def analyse(options: Options) -> Analysis:
-    panel, weights, aggregates, sizes, notes = load(options)
-    lags, factors = (2, 3) if options.quick or options.simulated else (4, min(10, len(panel.variables) // 2))
-    run: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2, "thin": 1} if options.quick else {}
-    sections: dict[str, list[Item]] = {}
-    impacts: dict[tuple[str, str], ms.Estimate] = {}
-    for name, prior in list(PRIORS.items())[: 2 if options.quick else None]:
-        model = ms.FactorGVAR(
-            panel, weights, aggregates, lags, factors=factors, surprises=SURPRISES, aggregate_weights=sizes, prior=prior
-        )
-        fit = model.sample(**run, progress=options.progress)
+    inputs, known = load(options), options.data is None and not options.simulated
+    impacts: Impacts = {}
+    responses: dict[str, ms.Estimate] = {}
+    criteria, checks, omitted = {}, {}, {}
+    for name, arguments in variations(inputs, options).items():
+        fits = sampled(name, arguments, options)
+        if name in fits.errors and name != BASELINE:
+            omitted[f"The model with {name}"] = f"it has no fit. {fits.errors[name]}"
+            continue
+        fit: Any = fits[name]
         shocks = {signs: identified(fit, alone) for signs, alone in SCHEMES.items()}
         impacts |= {(name, signs): one.irf(0, responses={"series": "eq"}) for signs, one in shocks.items()}
-        sections = sections or describe(fit, shocks, [name for name in aggregates if name not in ESSENTIAL])
-        del fit, shocks  # so that one fit is in memory at a time
-    table, found = findings(impacts, panel)
-    spread = [
-        "The countries abroad in which the 68% band of share prices has the paper's sign on impact, and the least and "
-        "the greatest median in percent. A row that has not converged is only an indication.",
-        table,
-    ]
-    sections = {"Other priors and signs": spread, **sections}
-    return Analysis("Central bank information shocks abroad", notes, found, sections)
+        if name == BASELINE:
+            responses, evidence = exhibits.traced(shocks["Table 1"], inputs), exhibits.table_1(fit, shocks)
+        if name == PAPERS_SERIES:
+            responses["u"] = shocks["Table 1"].irf(HORIZON, responses={"series": "u"})
+            responses[ACTIVITY] = shocks["Table 1"].irf(HORIZON, responses=list(PRODUCTION_AND_PRICES))
+            inputs.notes.append(
+                "Unemployment, and the aggregates' production and consumer prices, come from a second model with the "
+                "paper's series. It draws the unemployment rates that are missing from spring 2015."
+            )
+        if options.full and (name == BASELINE or name.endswith(" factors")):
+            criteria[arguments["factors"]] = fit.dic()
+        checks[name] = exhibits.described(name, fit)
+        del fits, fit, shocks  # so that one fit is in memory at a time
+
+    settled = convergence(responses)
+    used = [*inputs.aggregates, *responses, *(PRODUCTION_AND_PRICES if ACTIVITY in responses else ())]
+    table, found = findings(impacts, inputs.panel)
+    sections = {
+        **({"Table A.1. The series": [exhibits.table_a1(used)]} if known else {}),
+        "Figure 1. Interest rates and surprises": exhibits.figure_1(inputs.aggregates),
+        "Table 1. The identifying restrictions": evidence,
+        **exhibits.figures(responses, known),
+        **({"The number of factors": exhibits.factor_grid(criteria)} if criteria else {}),
+        "Other models and signs": [
+            "The countries abroad in which the 68% band of share prices has the paper's sign on impact, and the least "
+            "and the greatest median in percent. A row that has not converged is only an indication.",
+            table,
+        ],
+        "Convergence and stability": [
+            *checks.values(),
+            "The responses in Figures 2 to 5, at all horizons:",
+            settled.rename(index=NAMES),
+        ],
+    }
+    found += later_findings(responses, settled)
+    omitted |= left_out(responses, options.full, known)
+    return Analysis("Central bank information shocks abroad", inputs.notes, found, sections, omitted)
+
+
+def left_out(responses: Mapping[str, ms.Estimate], full: bool, known: bool) -> dict[str, str]:
+    omitted = {
+        f"Figures 4({letter}) and 5({letter}), {NAMES[series].lower()}": f"the panel has no series {series}."
+        for series, letter in PANELS.items()
+        if series not in responses and not (series == "u" and known)
+    }
+    if known and "u" not in responses:
+        what = "Unemployment in Figures 4(e) and 5(e), and production and consumer prices in Figures 2 and 3"
+        omitted[what] = "some of these series end early, so they need a second model, which --full samples."
+    if not full:
+        what = "The DIC of each number of factors, twelve own lags, and the paper's own model (sections 2 and 3.1)"
+        omitted[what] = "they take hours, and --full samples them."
+    omitted["The triangular covariance of footnote 1"] = "FactorGVAR has no such form, and the paper shows no result."
+    return omitted
 
 
 def identified(fit: ms.Fit, surprises_only: bool) -> ms.Shocks:
@@ -134,52 +160,25 @@ def identified(fit: ms.Fit, surprises_only: bool) -> ms.Shocks:
         return fit.identify(scheme(surprises_only))
 
 
-def describe(fit: Any, shocks: dict[str, ms.Shocks], others: list[str]) -> dict[str, list[Item]]:
-    """The figures and tables of one fit."""
-    whole, alone = (shocks[signs] for signs in SCHEMES)
-    signed = [name for names in BANKS.values() for name in names[2:]]
-    parts: dict[str, Any] = {"Aggregates": signed + others, "Share prices": {"series": "eq"}}
-    responses = {title: whole.irf(24, responses=chosen) for title, chosen in parts.items()}
-    sections: dict[str, list[Item]] = {}
-    for kind in SIGNS:
-        sections[f"{kind.capitalize()} shocks"] = [
-            one.sel(shock=f"Fed {kind}").plot(
-                label="Fed", compare={"ECB": one.sel(shock=f"ECB {kind}")}, title=f"{title}: {kind} shocks"
-            )
-            for title, one in responses.items()
-        ]
-    impact = alone.irf(0, responses=signed).sel(horizon=0)
-    wrong = {
-        (f"{bank} {kind}", name, sign): float(
-            ((impact.sel(shock=f"{bank} {kind}", response=name).draws > 0) != (sign == "+")).mean()
-        )
-        for bank, names in BANKS.items()
-        for kind, signs in SIGNS.items()
-        for name, sign in zip(names[2:], signs[2:], strict=True)
-    }
-    chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
-    sections["The signs of Table 1"] = [
-        f"The posterior probability that no rotation meets every sign is "
-        f"{whole.diagnostics['empty_draws'] / (chains * draws):.2f}. The responses above are conditional on some "
-        "rotation meeting them. With signs on the surprises alone, each other sign fails with this probability.",
-        pd.Series(wrong, name="probability").rename_axis(["shock", "response", "sign"]),
-    ]
-    sections["The zeros of Table 1"] = [
-        "The ECB's shocks leave the Fed's surprises unmoved. The reverse holds only roughly: this is the share of "
-        "the variance of the ECB's surprises that the Fed's shocks explain.",
-        fit.leakage().summary(),
-    ]
-    sections["Convergence and stability"] = [
-        f"{fit.attrs['model']}: {chains} chains of {draws} draws, one from every {fit.attrs['thin']} sweeps, after "
-        f"{fit.attrs['warmup']}.",
-        f"{fit.attrs['stability']['text']}. None is dropped.",
-        convergence({f"{title}, all horizons": one for title, one in responses.items()}),
-    ]
-    return sections
+def later_findings(responses: Mapping[str, ms.Estimate], settled: pd.DataFrame) -> list[Finding]:
+    """The paper's claims on the countries' other series, none of which is restricted."""
+    found = []
+    for shock, series, sign in (claim for claim in CLAIMS if claim[1] in responses):
+        bands = responses[series].sel(shock=shock, horizon=LATER).summary()
+        count, against = (int(clear(bands, own).sum()) for own in (sign, {"+": "-", "-": "+"}[sign]))
+        claim = f"{shock} shocks {_VERBS[sign]} {NAMES[series].lower()} in most countries (68% band)"
+        evidence = f"True after {LATER} months in {count} of {len(bands)}, and the opposite in {against}."
+        found.append(Finding(claim, count > len(bands) / 2, evidence, converged(settled.loc[[series]])))
+    return found
 
 
-def findings(impacts: dict[tuple[str, str], ms.Estimate], panel: ms.Panel) -> tuple[pd.DataFrame, list[Finding]]:
-    """The counts under each prior and set of signs, and the findings under the first.
+def clear(bands: pd.DataFrame, sign: str) -> pd.Series:
+    """Whether each band has the sign."""
+    return bands["lower"] > 0 if sign == "+" else bands["upper"] < 0
+
+
+def findings(impacts: Impacts, panel: ms.Panel) -> tuple[pd.DataFrame, list[Finding]]:
+    """The counts under each model and set of signs, and the findings under the first.
 
     Share prices abroad are not restricted, so their signs are evidence.
     """
@@ -191,15 +190,13 @@ def findings(impacts: dict[tuple[str, str], ms.Estimate], panel: ms.Panel) -> tu
             rows = {}
             for key, impact in impacts.items():
                 bands = impact.sel(shock=f"{bank} {kind}", horizon=0, country=abroad, series="eq").summary()
-                clear = bands["lower"] > 0 if sign == "+" else bands["upper"] < 0
-                rows[key] = int(clear.sum()), bands["median"].min(), bands["median"].max(), settled[key]
+                rows[key] = int(clear(bands, sign).sum()), bands["median"].min(), bands["median"].max(), settled[key]
             table = pd.DataFrame(rows.values(), pd.Index(rows), ["countries", "least", "greatest", "converged"])
             tables[f"{bank} {kind}"], (count, least, greatest, sound) = table, next(iter(rows.values()))
-            verb = "raise" if sign == "+" else "lower"
-            claim = f"{bank} {kind} shocks {verb} share prices in most countries abroad (68% band)"
+            claim = f"{bank} {kind} shocks {_VERBS[sign]} share prices in most countries abroad (68% band)"
             evidence = (
                 f"True on impact in {count} of {len(abroad)}; the medians run from {least:.2f} to {greatest:.2f} "
-                f"percent. Over all priors and signs, in {table['countries'].min()} to {table['countries'].max()}."
+                f"percent. Over all models and signs, in {table['countries'].min()} to {table['countries'].max()}."
             )
             found.append(Finding(claim, count > len(abroad) / 2, evidence, sound))
-    return pd.concat(tables, names=["shock", "prior", "signs"]), found
+    return pd.concat(tables, names=["shock", "model", "signs"]), found
