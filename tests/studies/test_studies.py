@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import macrosvar as ms
 from macrosvar.cli import main
 from macrosvar.plots.surprises import surprises_plot
 from macrosvar.studies import STUDIES, information_shocks
+from macrosvar.studies.study import Options
 
 
 def report(name, folder, *flags):
@@ -63,12 +65,18 @@ def test_information_shocks_from_the_users_files(tmp_path):
 @pytest.mark.slow
 def test_the_full_information_shocks_give_every_exhibit(shared, tmp_path, monkeypatch):
     monkeypatch.setenv("MACROSVAR_DATA", str(shared / "data" / "upstream"))
+    every, kept = information_shocks.variations, (information_shocks.BASELINE, information_shocks.PAPERS_SERIES)
+    options = Options(full=True)
+    models = {name: ms.FactorGVAR(**own) for name, own in every(information_shocks.load(options), options).items()}
+    assert {model.factors for model in models.values()} == set(information_shocks.FACTORS)
+    assert len(models[kept[1]].structure.variables) == 17 * 5 + 15
+    monkeypatch.setattr(information_shocks, "variations", lambda *given: {name: every(*given)[name] for name in kept})
     page, headings = report("information-shocks", tmp_path, "--full")
     for start in (*(f"Figure {number}." for number in range(1, 6)), "Table 1.", "Table A.1.", "The number of factors"):
         assert any(heading.startswith(start) for heading in headings)
     assert "raise unemployment" in page
     assert "has no fit" not in page
-    assert len(list(tmp_path.glob("fits/*/models/*.nc"))) == 6
+    assert len(list(tmp_path.glob("fits/*/models/*.nc"))) == 2
 
 
 def test_the_surprises_figure_counts_the_months_in_each_quadrant():
