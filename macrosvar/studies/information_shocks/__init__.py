@@ -106,7 +106,8 @@ def analyse(options: Options) -> Analysis:
             responses[ACTIVITY] = shocks["Table 1"].irf(HORIZON, responses=list(PRODUCTION_AND_PRICES))
             inputs.notes.append(
                 "Unemployment, and the aggregates' production and consumer prices, come from a second model with the "
-                "paper's series. It draws the unemployment rates that are missing from spring 2015."
+                "paper's series. Unemployment is rounded to a tenth in most of the G7; elsewhere it is missing from "
+                "spring 2015, and is drawn."
             )
         if options.full and (name == BASELINE or name.endswith(" factors")):
             criteria[arguments["factors"]] = fit.dic()

@@ -98,7 +98,8 @@ def figures(responses: Mapping[str, ms.Estimate], known: bool) -> dict[str, list
         fed, ecb = (responses[name].sel(shock=f"{bank} {kind}") for bank in BANKS)
         if name in PANELS:
             title = f"({PANELS[name]}) {NAMES[name]}" + f", in {units[name]}" * known
-            return fed.sel(series=name).plot(label="Fed", compare={"ECB": ecb.sel(series=name)}, title=title, columns=5)
+            countries = {own: own.removesuffix(f".{name}") for own in fed.draws["response"].to_numpy()}
+            return fed.plot(label="Fed", compare={"ECB": ecb}, title=title, names=countries)
         shown = [own for own in fed.draws["response"].to_numpy() if own in names]
         words = {own: names[own] for own in shown}, {own: units[own] for own in shown if known}
         return fed.plot(label="Fed", compare={"ECB": ecb}, title=name, names=words[0], units=words[1])
