@@ -26,8 +26,10 @@ def surprises_plot(banks: Mapping[str, pd.DataFrame]) -> Figure:
             scatter.axvline(0, color="0.6", linewidth=0.6)
             for x, y in ((-1, 1), (1, 1), (-1, -1), (1, -1)):
                 words = f"{'information' if x == y else 'policy'} ({((x * rate > 0) & (y * stock > 0)).sum()})"
-                place = {"ha": "right" if x > 0 else "left", "va": "top" if y > 0 else "bottom"}
-                scatter.text(0.5 + 0.48 * x, 0.5 + 0.48 * y, words, transform=scatter.transAxes, size=8, **place)
+                side, end = "right" if x > 0 else "left", "top" if y > 0 else "bottom"
+                scatter.text(
+                    0.5 + 0.48 * x, 0.5 + 0.48 * y, words, transform=scatter.transAxes, size=8, ha=side, va=end
+                )
             across, up = 1.25 * table.abs().max().iloc[:2]
             scatter.set(xlim=(-across, across), ylim=(-up, up), xlabel=table.columns[0], ylabel=table.columns[1])
             scatter.set_title(f"{bank}: how they move together")
