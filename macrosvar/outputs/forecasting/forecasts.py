@@ -29,7 +29,7 @@ from macrosvar.outputs.requests import cumulated, names_of
 from macrosvar.runtime.memory import require_room
 from macrosvar.structure.form import Structure, Values
 from macrosvar.structure.labels import Selection
-from macrosvar.structure.laws import ScaledForm, dof_of, new_scales
+from macrosvar.structure.laws import HeteroskedasticForm, ScaledForm, dof_of, new_scales
 from macrosvar.structure.origin import occurrences
 from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History, Systems
@@ -123,9 +123,11 @@ def _path(
         return outcome(innovations)[:, responses], None
     driving, mask = (jnp.eye(shape[1]), 1.0) if directions is None or moving is None else (directions, moving)
     past = history.observations[len(history.observations) + shape[0] - jnp.shape(targets.weights)[1] :]
+    # A shock's path is in the sds of its responses and its series, whatever the scale of the date's errors.
+    sizes = new_scales(history, keys[0], shape[0])[:, None] if isinstance(history.form, ScaledForm) else 1.0
 
     def targeted(outcome: Outcome, drawn: Innovations) -> Float[Array, " target"]:
-        shocks = jnp.pad(drawn @ driving, ((len(past), 0), (0, 0)))
+        shocks = jnp.pad(sizes * drawn @ driving, ((len(past), 0), (0, 0)))
         series = jnp.hstack([jnp.concatenate([past, outcome(drawn)]), shocks])
         return (targets.weights * series[:, targets.column].T).sum(axis=1)
 
@@ -315,4 +317,11 @@ def scenario(
     found.require_orthogonal(columns, "A scenario")
     places = [(columns.index(found.shocks.position(name)), name, path) for name, path in paths]
     drivers = Drivers(found.taken(-1, columns), np.isin(columns, free), places)
+    structure = found.systems.structure
+    stale = isinstance(structure.form, HeteroskedasticForm) and found.whens[-1] not in (-1, len(structure.dates) - 1)
+    if stale and (np.abs(drivers.directions).max(axis=1) < 1 - 1e-9).any():
+        warn(
+            "A scenario starts from the last date's variances, under which shocks identified at other variances do not "
+            f'meet their restrictions. Use identify(date="{structure.dates[-1]}").'
+        )
     return forecast(found.systems, found.source[-1], drivers, horizon, responses, tied, sd, exogenous, seed, cumulative)

@@ -125,6 +125,14 @@ def test_prior_means_and_degrees_of_freedom(kind):
     assert held.dof == 12
 
 
+def test_a_mean_for_an_exact_zero_changes_nothing():
+    plain, other = (
+        ms.SVAR(DATA, 1, foreign_block="a", prior=ms.ConjugateMinnesota(means=means)).log_marginal_likelihood()
+        for means in (None, {"a": {"b(-1)": 2.0}})
+    )
+    assert other == pytest.approx(plain)
+
+
 def test_single_zeros_under_a_flat_prior_against_generalised_least_squares(x64):
     model = ms.SVAR(DATA, 2, prior=ms.Flat(), exclude={"a": ["b", "c(-2)"], "c": "constant"})
     zeros = np.array([[0, 1, 0, 0, 1, 1, 0], [0] * 7, [0, 0, 0, 0, 0, 0, 1]], bool)

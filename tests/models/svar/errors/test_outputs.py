@@ -98,6 +98,21 @@ def test_a_surprising_condition_widens_the_rest_of_a_student_forecast():
     assert_shares(paths[:, [1]] < stats.t.ppf(levels, DOF + 1, 6 * slope, np.sqrt(scale)), levels)
 
 
+@pytest.mark.parametrize("law", ["student", "pandemic"])
+def test_a_path_of_a_shock_is_in_the_sds_of_its_responses(law):
+    shocks = fit_at(law, 4).identify(ms.Cholesky())
+    paths = shocks.forecast(1, shock_paths={"a": 2.0}).draws.to_numpy()
+    np.testing.assert_allclose(paths[:, 0, 0], MEANS[-1, 0] + 2 * np.sqrt(COVARIANCE[0, 0]))
+
+
+def test_a_scenario_warns_unless_its_restrictions_hold_at_the_last_date():
+    fit, path = fit_at("regimes", 4), {"a": 2.0}
+    with pytest.warns(ms.MacroSVARWarning, match="last date's variances"):
+        fit.identify(ms.Cholesky()).forecast(1, shock_paths=path)
+    paths = fit.identify(ms.Cholesky(), date=str(DATA.index[-1])).forecast(1, shock_paths=path).draws.to_numpy()
+    np.testing.assert_allclose(paths[:, 0, 0], MEANS[-1, 0] + 2 * np.sqrt(covariances("regimes")[-1, 0, 0]))
+
+
 def test_the_first_score_of_a_student_forecast_is_exact():
     table, joint = scores(systems_of(fit_at("student", 4)), ms.SVAR(WHOLE, 1).structure, [0, 2], 1, 0)
     scale, errors = COVARIANCE[::2, ::2] * (DOF - 2) / DOF, (WHOLE.to_numpy()[-1] - MEANS[-1])[::2]
