@@ -63,6 +63,7 @@ class SystemOutputs:
             number, or a ``(lower, upper)`` range with None for an open end. A longer period, as in
             ``{"2011": 2.0}``, sets the mean over its dates, those already observed included; a ``(first, last)`` pair
             of dates sets each of them. All shocks move to meet the conditions; see `Shocks.forecast` to choose which.
+            An ``aggregated`` series' value for a period of its own is the mean, sum or growth that would be observed.
             The conditions do not update the parameters or the drifting volatilities. Values, but not ranges, do inform
             the future scales of t errors.
         sd

@@ -33,6 +33,21 @@ def series_sds(structure: Structure) -> Float[np.ndarray, " variable"]:
     return np.asarray(table.std())
 
 
+def period_weights(structure: Structure, column: int, dates: int) -> Float[np.ndarray, " date"]:
+    """The weights, the last date's last, that give a series' value for a longer period of this many dates.
+
+    That is its mean. For an aggregated series over whole periods of its own, it is the mean of what would be observed.
+    """
+    sums = structure.constants.get(AGGREGATION)
+    if sums is not None and column < len(sums):
+        own = np.trim_zeros(np.asarray(sums[column]))
+        period = len(own) if own.min() == own.max() else (len(own) + 1) // 2
+        if dates % period == 0:
+            ends = np.arange(dates - period + 1) % period == 0
+            return np.convolve(ends / ends.sum(), own[::-1])
+    return np.full(dates, 1 / dates)
+
+
 def cells_of(constants: Mapping[str, Any]) -> Cells:
     return Cells(*(constants[f"gap_{name}"] for name in Cells._fields))
 

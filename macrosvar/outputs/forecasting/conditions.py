@@ -13,6 +13,7 @@ from macrosvar.data.calendars import fineness, following, frequency_of, like
 from macrosvar.data.dates import between, locate, period_of
 from macrosvar.errors import DataError, SpecificationError, check_number, listing, warn
 from macrosvar.structure.form import Structure
+from macrosvar.structure.gaps import period_weights
 from macrosvar.structure.labels import Label, Labels
 
 Paths: TypeAlias = Mapping[Any, Any] | pd.DataFrame
@@ -138,12 +139,14 @@ def targets_of(
             raise SpecificationError("There is no condition to impose. Give one, or leave out conditions= and sd=.")
         return None, []
     keys = sorted(found)
-    columns, before = np.array([column for _, column, _ in keys]), max(-min(steps[0] for *_, steps in keys), 0)
+    columns = np.array([column for _, column, _ in keys])
+    spans = [(last + 1, period_weights(structure, column, len(steps))) for last, column, steps in keys]
+    before = max(0, *(len(own) - end for end, own in spans))
     if idle := sorted(set(spreads or ()) - set(columns)):
         warn(f"sd is given for {listing(variables.take(idle).names)}, which has no condition, so it is not used.")
     weights = np.zeros((len(keys), before + len(dates)))
-    for row, (*_, steps) in zip(weights, keys, strict=True):
-        row[before + np.array(steps)] = 1 / len(steps)
+    for row, (end, own) in zip(weights, spans, strict=True):
+        row[before + end - len(own) : before + end] = own
     lower, upper, texts = zip(*(found[key] for key in keys), strict=True)
     sds = np.array([sd if spreads is None else spreads.get(i, 0) for i in columns], float) * (columns < len(variables))
     return Targets(weights, columns, np.array(lower), np.array(upper), sds), list(texts)

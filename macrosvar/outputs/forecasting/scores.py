@@ -1,14 +1,13 @@
 """How well a fit forecast what came next."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax.scipy.stats import multivariate_normal, norm
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, UInt32
 from scipy.special import logsumexp
 
@@ -34,7 +33,8 @@ class ForecastScores(ShownAsTable):
     by_origin
         The mean ``forecast``, the ``actual`` value and the ``log_score``, by origin, horizon and variable.
     joint
-        The log predictive density of all the scored variables together, by origin (rows) and horizon.
+        The log predictive density of all the scored variables together, by origin (rows) and horizon. Those that have
+        no value at a date are left out of it.
     """
 
     by_origin: pd.DataFrame
@@ -101,10 +101,11 @@ def predictive(
     covariance = effects @ effects.mT
     sds = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
     single = norm.logpdf(actual, mean, sds)
-    together = cast(Array, jax.vmap(multivariate_normal.logpdf)(actual, mean, covariance))
+    seen, one = ~jnp.isnan(actual), jnp.ones(())
+    together = jax.vmap(log_density, (0, 0, None, 0))(actual - mean, covariance, one, seen)
     if (dof := dof_of(history)) is not None:
-        rows, errors, one = history.system(-1).factor[responses], actual[0] - mean[0], jnp.ones(())
+        rows, errors = history.system(-1).factor[responses], actual[0] - mean[0]
         each = jax.vmap(lambda error, row: log_density(error[None], (row @ row)[None, None], one, None, dof))
         single = single.at[0].set(each(errors, rows))
-        together = together.at[0].set(log_density(errors, rows @ rows.T, one, None, dof))
-    return mean, single, together
+        together = together.at[0].set(log_density(errors, rows @ rows.T, one, seen[0], dof))
+    return mean, single, jnp.where(seen.any(axis=1), together, jnp.nan)

@@ -17,6 +17,9 @@ from macrosvar.kernels import random
 from macrosvar.models.parts.design import ar_variances
 from macrosvar.models.parts.ragged import ragged
 from macrosvar.models.svar.gaps import MissingValues
+from macrosvar.outputs.forecasting.conditions import targets_of
+from macrosvar.outputs.forecasting.scores import scores
+from macrosvar.results.fit import systems_of
 from macrosvar.runtime.compiling import compiled, on_device
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.ConvergenceWarning")
@@ -228,6 +231,34 @@ def test_outputs_are_of_each_draws_own_data(case):
     shocks = fit.identify(ms.Cholesky())
     np.testing.assert_allclose(shocks.series().draws.transpose("draw", "date", "shock"), expected, atol=1e-8)
     assert np.isfinite(fit.forecast(2).draws).all()
+
+
+@pytest.mark.parametrize("how", list(SUMS))
+def test_a_condition_for_a_quarter_is_on_the_series_as_it_is_observed(how):
+    truth = simulated(72)
+    seen = quarterly(truth["a"], how)
+    structure = ms.SVAR(truth.assign(a=seen)[:61], 2, aggregated={"a": how}).structure
+    wanted = {
+        ("a", "1995Q1"): seen["1995-03"],
+        ("a", "1995"): seen["1995"].mean(),
+        ("a", "1995-05"): truth["a"]["1995-05"],
+        ("b", "1995Q2"): truth["b"]["1995-04":"1995-06"].mean(),
+    }
+    for (name, date), value in wanted.items():
+        [weights] = targets_of(structure, truth.index[61:], {name: {date: 0.0}}, 0.0)[0].weights
+        assert weights @ truth[name].to_numpy()[-len(weights) :] == pytest.approx(value)
+
+
+def test_a_joint_score_is_of_the_observed_values(case):
+    """The mixture of the draws' normals for ``b`` and ``c``, since the months of ``a`` are never seen."""
+    _, table, fit = case
+    later = pd.DataFrame({"b": [-1.0], "c": [0.5]}, table.index[-1:] + 1)
+    whole = ms.SVAR(pd.concat([table, later]), 2, aggregated={"a": "mean"}).structure
+    data, coefficients = fit.completed().draws.to_numpy(), fit["coefficients"].draws.to_numpy()
+    means = np.einsum("dek,dk->de", coefficients, np.column_stack([data[:, -1], data[:, -2], np.ones(len(data))]))
+    laws = zip(means[:, 1:], fit["covariance"].draws.to_numpy()[:, 1:, 1:], strict=True)
+    expected = np.log(np.mean([stats.multivariate_normal.pdf([-1.0, 0.5], *law) for law in laws]))
+    np.testing.assert_allclose(scores(systems_of(fit), whole, [0, 1, 2], 2, 0)[1], [expected, np.nan])
 
 
 def test_an_aggregated_series_has_no_statistics_to_replicate(case):
