@@ -1,5 +1,9 @@
-"""BlackJAX's NUTS as a block, with windowed adaptation that advances one sweep at a time."""
+"""Hamiltonian moves, with windowed adaptation that advances one sweep at a time.
 
+`nuts` is BlackJAX's NUTS as a block. `hmc_step` is for a cheap density whose coordinates come in groups.
+"""
+
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import blackjax
@@ -13,10 +17,20 @@ from macrosvar.errors import check_choice
 from macrosvar.inference.blocks import Target, Unconstrained, Vector, unless_stuck
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, described
 from macrosvar.inference.moments import Metric, Window, grown, root_of
+from macrosvar.kernels import random
 
 # Shares of the warm-up at which the metric's windows start and end. The rest tunes the step size alone.
 _WINDOW_EDGES = (0.1, 0.15, 0.25, 0.45, 0.85)
 _SMALLEST_WINDOW = 10
+
+_GROUPED_EDGES = (0.02, 0.04, 0.07, 0.11, 0.17, 0.27, 0.42, 0.85)
+_FIRST_SD, _FIRST_STEP = 0.3, 0.25
+_DURATION, _ACCEPTANCE = 3.0, 0.85  # a trajectory's mean length, in the metric's sds; and the goal of the step size
+_MOST_STEPS = 256
+_DIVERGENT = 1000.0  # the error in energy, as in BlackJAX
+
+Grouped = Float[Array, "group coordinate"]
+Roots = Float[Array, "group coordinate coordinate"]
 
 
 class Tuning(NamedTuple):
@@ -114,3 +128,93 @@ def _rewhitened(tuning: Tuning) -> tuple[Metric, Metric]:
     if update.ndim == 1:
         return tuning.root * update, (tuning.inverse_root.T / update).T
     return tuning.root @ update, jax.scipy.linalg.solve_triangular(update, tuning.inverse_root, lower=True)
+
+
+class GroupedTuning(NamedTuple):
+    """Each group's velocity is ``root @ z``. The window holds whitened positions and then whitened gradients."""
+
+    root: Roots
+    inverse_root: Roots
+    metric: Roots
+    log_step: Float[Array, ""]
+    window: Window
+
+
+def untuned(groups: int, size: int) -> GroupedTuning:
+    """What `hmc_step` starts with."""
+    identity = jnp.tile(jnp.eye(size), (groups, 1, 1))
+    window = Window(jnp.zeros(2 * groups), jnp.zeros((2 * groups, size)), jnp.zeros((2 * groups, size, size)))
+    roots = _FIRST_SD * identity, identity / _FIRST_SD, _FIRST_SD**2 * identity
+    return GroupedTuning(*roots, jnp.log(_FIRST_STEP), window)
+
+
+def hmc_step(
+    key: PRNGKeyArray,
+    start: Grouped,
+    logdensity: Callable[[Grouped], Float[Array, ""]],
+    tuning: GroupedTuning,
+    phase: Phase,
+) -> tuple[Grouped, GroupedTuning, Statistics]:
+    """One trajectory of a random length and step size, whose end is accepted or not (Neal 2011).
+
+    The metric is dense within each group. It whitens the density well enough for one mean length to serve, so no
+    gradient is spent on finding a U-turn. The statistics are those of `nuts`.
+    """
+    keys = random.split(key)
+    length, fineness, threshold = random.uniform(keys[0], (3,))
+    size = jnp.exp(tuning.log_step) * (0.6 + 0.6 * fineness)
+    most = jnp.where(phase.adapting, jnp.minimum(16 + phase.iteration, _MOST_STEPS), _MOST_STEPS)
+    steps = jnp.minimum(jnp.ceil(_DURATION * (0.5 + length) / size), most).astype(int)
+    noise = random.normal(keys[1], start.shape)
+
+    def leap(number: Array, state: tuple) -> tuple:
+        """The first turn stays in place, so that the gradient is compiled only once."""
+        point, velocity, first, _ = state
+        point += (number > 0) * size * velocity
+        here = jax.value_and_grad(logdensity)(point)
+        velocity += jnp.where((number == 0) | (number == steps), size / 2, size) * _each(tuning.metric, here[1])
+        return point, velocity, _either(number == 0, here, first), here
+
+    unknown = jnp.zeros(()), jnp.zeros_like(start)
+    end, velocity, first, last = lax.fori_loop(0, steps + 1, leap, (start, _each(tuning.root, noise), unknown, unknown))
+    error = first[0] - last[0] + (_each(tuning.inverse_root, velocity) ** 2 - noise**2).sum() / 2
+    error = jnp.where(jnp.isfinite(error), error, jnp.inf)
+    rate = jnp.minimum(jnp.exp(-error), 1)
+    point, slope = _either(threshold < rate, (end, last[1]), (start, first[1]))
+    tuning = lax.cond(phase.adapting, _learn, lambda same, *_: same, tuning, point, slope, rate, phase)
+    return unless_stuck(point, first[0]), tuning, {"acceptance": rate, "diverging": error > _DIVERGENT, "steps": steps}
+
+
+def _each(matrices: Roots, vectors: Grouped) -> Grouped:
+    return jnp.einsum("gij,gj->gi", matrices, vectors)
+
+
+def _either(condition: Bool[Array, ""], first: tuple, second: tuple) -> tuple:
+    return tuple(jnp.where(condition, one, other) for one, other in zip(first, second, strict=True))
+
+
+def _learn(
+    tuning: GroupedTuning, point: Grouped, slope: Grouped, rate: Float[Array, ""], phase: Phase
+) -> GroupedTuning:
+    whitened = jnp.concatenate([_each(tuning.inverse_root, point), _each(tuning.root.mT, slope)])
+    window = jax.vmap(grown)(tuning.window, whitened)
+    log_step = tuning.log_step + 1.5 * (rate - _ACCEPTANCE) / (window.size[0] + 5) ** 0.75
+    edges = (jnp.array(_GROUPED_EDGES) * phase.warmup).astype(int)
+    ended = (phase.iteration == edges).any() & (window.size[0] >= _SMALLEST_WINDOW)
+    return lax.cond(ended, _with_new_metric, lambda same: same, tuning._replace(log_step=log_step, window=window))
+
+
+def _with_new_metric(tuning: GroupedTuning) -> GroupedTuning:
+    """The metric under which the window's positions and gradients have the same covariance, as a standard normal's do.
+
+    That is the geometric mean of the one's covariance and the inverse of the other's. For a normal density it is exact
+    from a few draws, and it narrows the directions that have steep walls. The last metric counts as one draw.
+    """
+    positions, slopes = jnp.split(tuning.window.squares + jnp.eye(tuning.root.shape[1]), 2)
+    factor = jnp.linalg.cholesky(positions)
+    values, vectors = jnp.linalg.eigh(factor.mT @ slopes @ factor)
+    root = tuning.root @ factor @ vectors / values[:, None] ** 0.25
+    log_step, window = (tuning.log_step + jnp.log(_FIRST_STEP)) / 2, jax.tree.map(jnp.zeros_like, tuning.window)
+    return tuning._replace(
+        root=root, inverse_root=jnp.linalg.inv(root), metric=root @ root.mT, log_step=log_step, window=window
+    )

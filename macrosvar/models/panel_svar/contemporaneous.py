@@ -1,7 +1,8 @@
 """From the parameters to A, and the priors on functions of A."""
 
-from functools import cached_property
-from typing import Any, cast
+from functools import cached_property, reduce
+from itertools import chain
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from macrosvar.errors import SpecificationError, unknown
-from macrosvar.models.panel_svar.expressions import Tree, evaluate
+from macrosvar.models.panel_svar.expressions import Tree, evaluate, polynomial
 from macrosvar.models.panel_svar.layout import Layout
-from macrosvar.models.panel_svar.marginals import log_kernel
+from macrosvar.models.panel_svar.marginals import log_kernels
 from macrosvar.structure.labels import Label
 
 Square = Float[Array, "variable variable"]
+Columns = Float[Array, "variable country"]
 
 
 def spread_abroad(
@@ -52,6 +54,36 @@ def _inverted_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Any,
     return values, (-inverse @ tangents[0] @ inverse, jnp.sum(inverse.T * tangents[0]), jnp.zeros_like(sign))
 
 
+@jax.custom_jvp
+def _of_inverse(matrix: Square, inverse: Square, columns: Columns) -> Columns:
+    """Some ``columns`` of the inverse, with a derivative that costs no more than they do."""
+    return columns
+
+
+@_of_inverse.defjvp
+def _of_inverse_jvp(primals: tuple[Square, Square, Columns], tangents: tuple[Square, ...]) -> tuple[Columns, Columns]:
+    return primals[2], -(primals[1] @ (tangents[0] @ primals[2]))
+
+
+def _products(layout: Layout) -> tuple[list[Tree], np.ndarray, np.ndarray, np.ndarray]:
+    """The coefficients as sums of products, so that two matrix products give them all, however many there are.
+
+    These are the factors that are not parameters; the matrix that picks every product's first factors, then its second
+    and so on; ones for the factors that a product lacks; and each product's share in each coefficient.
+    """
+    sums = {row * layout.width + column: polynomial(tree) for row, column, tree in layout.entries}
+    products = list(dict.fromkeys(product for terms in sums.values() for product in terms))
+    factors = list(dict.fromkeys([*(("name", name) for name in layout.parameters), *chain(*products)]))
+    picks = np.zeros((len(factors), max(1, *map(len, products)), len(products)))
+    coefficients = np.zeros((len(products), len(layout.equations) * layout.width))
+    for number, product in enumerate(products):
+        for place, factor in enumerate(product):
+            picks[factors.index(factor), place, number] = 1
+        coefficients[number, list(sums)] = [terms.get(product, 0) for terms in sums.values()]
+    picks = picks.reshape(len(factors), -1)
+    return factors[len(layout.parameters) :], picks, 1 - picks.sum(axis=0), coefficients
+
+
 class Contemporaneous:
     """A at one value of the parameters. A prior that is given as a function gets this as its argument.
 
@@ -66,6 +98,7 @@ class Contemporaneous:
         orientation: Float[ArrayLike, ""],
     ) -> None:
         self._layout, self._values, self._weights, self._orientation = layout, values, weights, orientation
+        self._impacts: dict[int, Columns] = {}
 
     def __getitem__(self, parameter: Label) -> Float[Array, " *country"]:
         """A parameter."""
@@ -76,18 +109,11 @@ class Contemporaneous:
     def rows(self) -> Float[Array, "country equation width"]:
         """Each equation's coefficients, as `Layout` orders them."""
         layout, count = self._layout, self._values.shape[1]
-        entries = {(row, column): evaluate(tree, self._leaf, jnp) for row, column, tree in layout.entries}
-        fixed = np.zeros((len(layout.equations), layout.width))
-        moving, places = [], []
-        for place, value in entries.items():
-            if isinstance(value, float):
-                fixed[place] = value
-            else:
-                moving.append(jnp.broadcast_to(value, count))
-                places.append(np.ravel_multi_index(place, fixed.shape))
-        return cast(
-            Array, fixed + (jnp.stack(moving, axis=1) @ np.eye(fixed.size)[places]).reshape(count, *fixed.shape)
-        )
+        others, picks, ones, coefficients = _products(layout)
+        extra = [jnp.broadcast_to(evaluate(tree, self._leaf, jnp), (1, count)) for tree in others]
+        factors = (jnp.concatenate([self._values, *extra]).T @ picks + ones).reshape(count, -1, len(coefficients))
+        products = reduce(jnp.multiply, list(factors.swapaxes(0, 1)))
+        return (products @ coefficients).reshape(count, len(layout.equations), layout.width)
 
     @cached_property
     def matrix(self) -> Square:
@@ -112,22 +138,24 @@ class Contemporaneous:
     def impact(self, series: Label, equation: Label) -> Float[Array, " *country"]:
         """The effect on a series of a unit shock to an equation: an element of A⁻¹."""
         layout = self._layout
-        places = self._find("series", series, layout.series), self._find("equation", equation, layout.equations)
-        return self._element(self._inversion[0], *places)
+        row = self._find("series", series, layout.series)
+        country, column = self._find("equation", equation, layout.equations)
+        if column not in self._impacts:
+            inverse = self._inversion[0]
+            self._impacts[column] = _of_inverse(self.matrix, inverse, inverse[:, column :: len(layout.series)])
+        return self._element(self._impacts[column], row, country)
 
     def coefficient(self, equation: Label, series: Label) -> Float[Array, " *country"]:
         """An element of A, which has every term on the left side."""
         layout = self._layout
-        places = self._find("equation", equation, layout.equations), self._find("series", series, layout.series)
-        return self._element(self.matrix, *places)
+        row = self._find("equation", equation, layout.equations)
+        country, column = self._find("series", series, layout.series)
+        return self._element(self.matrix[:, column :: len(layout.series)], row, country)
 
     def log_beliefs(self, priors: tuple[Any, ...]) -> Float[Array, ""]:
         """The log of the factors that functions of A add to the prior."""
-        total = jnp.zeros(())
-        for subject, prior in zip(self._layout.beliefs, priors, strict=True):
-            value = subject(self) if callable(subject) else evaluate(subject, self._leaf, jnp)
-            total += log_kernel(prior, jnp.asarray(value)).sum()
-        return total
+        values = [own(self) if callable(own) else evaluate(own, self._leaf, jnp) for own in self._layout.beliefs]
+        return log_kernels(priors, [jnp.asarray(value).ravel() for value in values])
 
     @cached_property
     def _inversion(self) -> tuple[Square, Float[Array, ""], Float[Array, ""]]:
@@ -154,9 +182,9 @@ class Contemporaneous:
             raise unknown("country", country, countries)
         return (countries.index(country) if country else None) if countries else 0, known.index(name)
 
-    def _element(self, matrix: Square, row: tuple[int | None, int], column: tuple[int | None, int]) -> Array:
-        count, size = self._values.shape[1], len(self._layout.series)
-        between = matrix.reshape(count, size, count, size)[:, row[1], :, column[1]]
-        if row[0] is None and column[0] is None:
+    def _element(self, columns: Columns, row: tuple[int | None, int], other: int | None) -> Array:
+        count = self._values.shape[1]
+        between = columns.reshape(count, -1, count)[:, row[1]]
+        if row[0] is None and other is None:
             return (between * np.eye(count)).sum(axis=1)
-        return between[tuple(slice(None) if country is None else country for country in (row[0], column[0]))]
+        return between[tuple(slice(None) if country is None else country for country in (row[0], other))]

@@ -14,14 +14,11 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
-from numpyro.distributions import constraints
 
-from macrosvar.inference.blocks import Target
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, gibbs
-from macrosvar.inference.hamiltonian import nuts
 from macrosvar.inference.runner import Settings, run
-from macrosvar.models.panel_svar import starts
+from macrosvar.models.panel_svar import loadings, starts
 from macrosvar.models.panel_svar.posterior import StructuralData, log_collapsed
 
 _ABSENT = 1e-12  # the V, relative to the model's, that stands for zero
@@ -35,11 +32,14 @@ class Paths(NamedTuple):
     steps: Any
 
 
+def _as_at(data: StructuralData, position: Position) -> StructuralData:
+    return data._replace(prior=data.prior._replace(loading_variance=position["loading_variance"]))
+
+
 def log_density(data: StructuralData, position: Position) -> Float[Array, ""]:
     """`log_collapsed` with each shock's own V, and the loadings' normalising constant, which holds V."""
-    variance = position["loading_variance"]
-    collapsed = log_collapsed(data._replace(prior=data.prior._replace(loading_variance=variance)), position)
-    return collapsed - len(data.regressions.current) * jnp.log(variance).sum() / 2
+    volume = len(data.regressions.current) * jnp.log(position["loading_variance"]).sum()
+    return log_collapsed(_as_at(data, position), position) - volume / 2
 
 
 def initial(key: PRNGKeyArray, paths: Paths) -> Position:
@@ -48,7 +48,7 @@ def initial(key: PRNGKeyArray, paths: Paths) -> Position:
 
 
 def sweep(paths: Paths) -> SamplingAlgorithm:
-    """NUTS at the present V, and after the warm-up a step in V."""
+    """The panel's sweep at the present V, and after the warm-up a step in V."""
     data, full = paths.model, paths.model.prior.loading_variance
     knee = 1 / data.dates  # the data cannot tell a much smaller V from zero, so steps are even in log(V + knee)
 
@@ -61,8 +61,10 @@ def sweep(paths: Paths) -> SamplingAlgorithm:
         before, after = lax.map(lambda own: log_density(data, position | {"loading_variance": own}), both)
         return {"loading_variance": variance, "change": after - before}, tuning, {}
 
-    target = Target(dict.fromkeys(("free", "global_shocks"), constraints.real), lambda at: log_density(data, at))
-    return gibbs(nuts=nuts(target), walk=Block(lambda position: (), walk))
+    def move(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Any, Any, Statistics]:
+        return loadings.move(_as_at(data, position)).step(key, position, tuning, phase)
+
+    return gibbs(move=Block(loadings.move(data).init, move), walk=Block(lambda position: (), walk))
 
 
 def record(key: PRNGKeyArray, position: Position, paths: Paths) -> Position:

@@ -12,6 +12,7 @@ from macrosvar.errors import SpecificationError
 # ("number", value), ("name", text), ("call", function, *arguments) or (operator, left, right)
 Tree = tuple[Any, ...]
 Linear = dict[Any, Tree]  # each term's coefficient; the key None holds what multiplies no term
+Polynomial = dict[tuple[Tree, ...], float]  # each product's coefficient
 
 ZERO: Tree = ("number", 0.0)
 ONE: Tree = ("number", 1.0)
@@ -19,6 +20,7 @@ ONE: Tree = ("number", 1.0)
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
 _FUNCTIONS = ("exp", "log", "sqrt", "abs")
+_MOST_PRODUCTS = 8
 _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)")
 
 
@@ -89,6 +91,23 @@ def linear(tree: Tree, term: Callable[[Tree], Any], text: str) -> Linear:
     if tree[0] == "*" and plain[0]:
         return {key: ("*", tree[1], value) for key, value in parts[1].items()}
     raise SpecificationError(f"{text!r} is not linear: only numbers and parameters may multiply or divide a term.")
+
+
+def polynomial(tree: Tree) -> Polynomial:
+    """The tree as a sum of products. Its factors are names, and any branches that do not multiply out."""
+    if tree[0] == "number":
+        return {(): tree[1]}
+    if tree[0] not in ("+", "-", "*"):
+        return {(tree,): 1.0}
+    left, right = polynomial(tree[1]), polynomial(tree[2])
+    if tree[0] == "*":
+        terms = [(first + second, a * b) for first, a in left.items() for second, b in right.items()]
+    else:
+        terms = [*left.items(), *((factors, _OPERATIONS[tree[0]](0, b)) for factors, b in right.items())]
+    total: Polynomial = {}
+    for factors, value in terms:
+        total[factors] = total.get(factors, 0.0) + value
+    return total if len(total) <= _MOST_PRODUCTS else {(tree,): 1.0}
 
 
 def evaluate(tree: Tree, leaf: Callable[[Tree], Any], xp: ModuleType) -> Any:

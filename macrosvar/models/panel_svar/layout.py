@@ -1,7 +1,7 @@
 """Equations bound to the data's series: which expression fills which coefficient."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from macrosvar.errors import SpecificationError, listing, unknown
 from macrosvar.models.panel_svar.equations import StructuralEquations
-from macrosvar.models.panel_svar.expressions import Tree, evaluate, linear, names, parse, sides
+from macrosvar.models.panel_svar.expressions import ONE, Tree, evaluate, linear, names, parse, sides
 
 RECORDED = ("A", "lag_coefficients", "variances", "loadings", "global_shocks", "log_null_ratio")
 DIMENSIONS = ("chain", "draw", "country", "equation", "variable", "regressor", "date", "shock")
@@ -44,6 +44,11 @@ class Layout:
     def selection(self) -> Float[np.ndarray, "shock equation"]:
         """One where a global shock enters an equation."""
         return np.eye(len(self.equations))[list(self.shared)]
+
+    def with_one(self) -> "Layout":
+        """With a last coefficient of one in every equation, which prior means that do not depend on A multiply."""
+        ones = tuple((row, self.width, ONE) for row in range(len(self.equations)))
+        return replace(self, entries=self.entries + ones, width=self.width + 1)
 
 
 class Statements(NamedTuple):

@@ -1,6 +1,6 @@
 """The priors of single parameters, and the unbounded coordinates in which the samplers move them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
@@ -43,11 +43,14 @@ class AsymmetricT(dist.Distribution):
         super().__init__(validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
-        student = -(self.df + 1) / 2 * jnp.log1p(((value - self.loc) / self.scale) ** 2 / self.df)
-        return student + log_ndtr(self.skew * value / self.scale)
+        return _asymmetric(value, self.loc, self.scale, self.df, self.skew)
 
     def __repr__(self) -> str:
         return f"AsymmetricT(loc={self.loc}, scale={self.scale}, df={self.df}, skew={self.skew})"
+
+
+def _asymmetric(value: Any, loc: Any, scale: Any, df: Any, skew: Any) -> Float[Array, "*batch"]:
+    return log_ndtr(skew * value / scale) - (df + 1) / 2 * jnp.log1p(((value - loc) / scale) ** 2 / df)
 
 
 def checked_prior(subject: object, prior: object) -> dist.Distribution:
@@ -87,6 +90,17 @@ def log_kernel(prior: dist.Distribution, value: Float[Array, "*batch"]) -> Float
     low, high = bounds(prior)
     inside = (prior.base_dist if isinstance(prior, _TRUNCATED) else prior).log_prob(value)
     return jnp.where((value < low) | (value > high), -jnp.inf, inside)
+
+
+def log_kernels(priors: Sequence[dist.Distribution], values: Sequence[Float[Array, " _"]]) -> Float[Array, ""]:
+    """The sum of each prior's `log_kernel`. The asymmetric t's take one pass, since each is slow to compile."""
+    pairs = list(zip(priors, values, strict=True))
+    total = sum((log_kernel(p, value).sum() for p, value in pairs if type(p) is not AsymmetricT), jnp.zeros(()))
+    if not (skewed := [(p, value) for p, value in pairs if type(p) is AsymmetricT]):
+        return total
+    settings = jnp.array([[p.loc, p.scale, p.df, p.skew] for p, _ in skewed])
+    spread = np.repeat(np.eye(len(skewed)), [len(value) for _, value in skewed], axis=1)
+    return total + _asymmetric(jnp.concatenate([value for _, value in skewed]), *settings.T @ spread).sum()
 
 
 class Marginals(NamedTuple):

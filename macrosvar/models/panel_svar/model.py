@@ -1,6 +1,7 @@
 """`BHSVAR` and `PanelSVAR`: checking the input, and labelling the one implementation that they share."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, cast
@@ -18,7 +19,7 @@ from macrosvar.errors import DataError, DataWarning, SpecificationError, check_c
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.runner import Settings
 from macrosvar.models.base import Model
-from macrosvar.models.panel_svar import evidence, metropolis, posterior, prior_draws, starts
+from macrosvar.models.panel_svar import evidence, loadings, metropolis, posterior, prior_draws, starts
 from macrosvar.models.panel_svar.equations import StructuralEquations
 from macrosvar.models.panel_svar.fit import StructuralFit
 from macrosvar.models.panel_svar.form import StructuralForm
@@ -69,7 +70,8 @@ class _StructuralVAR(Model):
         restriction = restriction_matrices(weights, len(layout.series))
         own = design.observations.to_numpy(float) @ restriction.mT
         regressors = np.stack([np.column_stack([lagged(one, self.lags), design.terms.to_numpy(float)]) for one in own])
-        given = self.prior.arrays(design, layout, restriction, statements)
+        given = self.prior.arrays(design, layout, restriction, statements, _regressors(design, layout))
+        layout = layout if given.given is None else layout.with_one()
         priors = equations.parameters
         roots = design.roots[:, None]
         with float64():
@@ -86,8 +88,6 @@ class _StructuralVAR(Model):
             return [(country, name) for country in layout.countries for name in names] or list(names)
 
         shared = [layout.equations[row] for row in layout.shared]
-        current = [*layout.series, *(f"foreign({name})" for name in layout.series)][: layout.current]
-        regressors = [f"{name}(-{lag})" for lag in range(1, self.lags + 1) for name in current]
         self.monitored = (*layout.parameters, *["loadings"] * bool(shared))
         self.dims = dict.fromkeys(layout.parameters, ("country",) if layout.countries else ()) | {
             "A": ("equation", "variable"),
@@ -99,7 +99,7 @@ class _StructuralVAR(Model):
         }
         self.coords = {
             "country": list(layout.countries),
-            "regressor": Labels([*regressors, *design.terms.columns], "regressor").names,
+            "regressor": _regressors(design, layout),
             "date": design.terms.index.rename("date"),
             "shock": shared,
             **Labels(everywhere(layout.equations)).coords("equation"),
@@ -118,10 +118,9 @@ class _StructuralVAR(Model):
     def _samplers(self) -> Mapping[str, Sampler]:
         if self.data.layout.countries and not self.data.dates:
             return {"redraws": Sampler(posterior.initial, prior_draws.sweep, self.record)}
-        return {
-            "nuts": Sampler(self.initial, self.sweep, self.record),
-            "metropolis": Sampler(self.initial, metropolis.sweep, self.record),
-        }
+        sweeps = {"hmc": self.sweep, "nuts": posterior.sweep} if self.data.layout.countries else {"nuts": self.sweep}
+        sweeps["metropolis"] = metropolis.sweep
+        return {method: Sampler(self.initial, sweep, self.record) for method, sweep in sweeps.items()}
 
     def constant_data(self) -> xr.Dataset:
         curves = {f"prior_{name}": (("parameter", "point"), array) for name, array in self._curves._asdict().items()}
@@ -140,16 +139,19 @@ class _StructuralVAR(Model):
     ) -> StructuralFit:
         """Draw from the posterior; the arguments are those of `Model.sample`.
 
-        A chain has 2,500 draws by default, and 4,000 in a panel.
+        By default a chain has 2,500 draws. In a panel it has 1,000, one from every 2 to 10 sweeps by the number of
+        parameters; if ``draws`` is given, every sweep is kept.
 
-        ``method="nuts"``, the default, moves A and the global shocks with the rest integrated out.
+        ``method="hmc"``, a panel's default, moves A and the loadings with the global shocks integrated out.
+        ``"nuts"``, the default for one economy, moves A and any global shocks with the rest integrated out.
         ``"metropolis"`` is the Metropolis-within-Gibbs sampler of Camehl and von Schweinitz. Its sweeps are short,
-        so by default it pre-samples for 50,000 and then keeps one in 20.
+        so by default it pre-samples for 50,000 and then keeps one in 20, or in 50 for a panel's default draws.
         """
         if method == "metropolis":
             warmup = _METROPOLIS_WARMUP if warmup is None else warmup
-            thin = _METROPOLIS_THIN if thin is None else thin
-        fit = super().sample(draws, warmup, chains, seed, 1 if thin is None else thin, method, *more, **options)
+            longer = _StructuralVAR.default_draws / self.default_draws if draws is None else 1
+            thin = round(_METROPOLIS_THIN * longer) if thin is None else thin
+        fit = super().sample(draws, warmup, chains, seed, thin, method, *more, **options)
         return cast(StructuralFit, fit)
 
     def sample_prior(
@@ -254,8 +256,10 @@ class PanelSVAR(_StructuralVAR):
         Weights from 0 to 1 for unusual dates, as in `SVAR`.
     """
 
-    default_draws = 4000
+    default_draws = 1000
+    _revision = 2
     initial = staticmethod(starts.initial)
+    sweep = staticmethod(loadings.sweep)
 
     def __init__(
         self,
@@ -294,6 +298,8 @@ class PanelSVAR(_StructuralVAR):
         _warn_of_unused([*panel.series, *panel.global_series], layout, design)
         links = np.stack([_fixed_weights(weights, panel, series) for series in layout.series], axis=2)
         self._prepare(design, (layout, statements, beliefs), written, links, prior, countries.index(anchor))
+        # The data leave more directions open the more parameters a country has, and those hold slow, minor modes.
+        self.default_thin = min(max(math.ceil(len(layout.parameters) ** 2 / 75), 2), 10)
 
     def bayes_factors(
         self, steps: int = 1000, warmup: int = 300, chains: int = 4, seed: int = 0, *, progress: bool = True
@@ -322,6 +328,12 @@ class PanelSVAR(_StructuralVAR):
         found = np.stack(evidence.path_sampling(self.data, switched, settings, progress), axis=1)
         names = pd.Index([*(layout.equations[row] for row in layout.shared), "all"], name="shock")
         return pd.DataFrame(found[[*range(count), -1]], names, ["log_bayes_factor", "error"])
+
+
+def _regressors(design: Design, layout: Layout) -> list[str]:
+    current = [*layout.series, *(f"foreign({name})" for name in layout.series)][: layout.current]
+    lags = [f"{name}(-{lag})" for lag in range(1, design.lags + 1) for name in current]
+    return list(Labels([*lags, *design.terms.columns], "regressor").names)
 
 
 def _checked(equations: object) -> StructuralEquations:

@@ -81,7 +81,7 @@ def project(data: StructuralData, shocks: Float[Array, "date shock"]) -> Project
     return Projection(fitted, cross, unexplained + 1 / data.prior.loading_variance)
 
 
-def _of_shared(data: StructuralData, values: Float[Array, "country equation ..."]) -> Float[Array, "country shock ..."]:
+def of_shared(data: StructuralData, values: Float[Array, "country equation ..."]) -> Float[Array, "country shock ..."]:
     return jnp.stack([values[:, equation] for equation in data.layout.shared], axis=1)
 
 
@@ -89,17 +89,26 @@ def _to_equations(data: StructuralData, values: Float[Array, "country shock"]) -
     return (values[:, :, None] * data.layout.selection).sum(axis=1)
 
 
+def _halves(
+    matrices: Float[Array, "2 country equation width width"], rows: Float[Array, "country equation width"]
+) -> Float[Array, "2 country equation width"]:
+    """``Mv``. On a CPU a product is several times as fast as a large sum, and a sum as fast as a small product."""
+    if matrices.size < 1000:
+        return (matrices * rows[:, :, None]).sum(axis=-1)
+    return jnp.einsum("scjkl,scjl->scjk", matrices, jnp.broadcast_to(rows, matrices.shape[:-1]))
+
+
 @jax.custom_jvp
 def _quadratic_forms(
     matrices: Float[Array, "2 country equation width width"], rows: Float[Array, "country equation width"]
 ) -> Float[Array, "2 country equation"]:
     """``v'Mv`` for symmetric M, whose derivative reuses ``Mv``."""
-    return ((matrices * rows[:, :, None]).sum(axis=-1) * rows).sum(axis=-1)
+    return (_halves(matrices, rows) * rows).sum(axis=-1)
 
 
 @_quadratic_forms.defjvp
 def _quadratic_forms_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    half = (primals[0] * primals[1][:, :, None]).sum(axis=-1)
+    half = _halves(*primals)
     return (half * primals[1]).sum(axis=-1), 2 * (half * tangents[1]).sum(axis=-1)
 
 
@@ -110,18 +119,25 @@ def conditional(
     prior_rate, squares = _quadratic_forms(data.regressions.squares, rows)
     loading = jnp.zeros((len(rows), 0))
     if projection is not None:
-        loading = (projection.cross * _of_shared(data, rows)).sum(axis=2) / projection.precision
+        loading = (projection.cross * of_shared(data, rows)).sum(axis=2) / projection.precision
         squares -= _to_equations(data, loading**2 * projection.precision)
     return Conditional(prior_rate, data.prior.shape + data.dates / 2, prior_rate + squares / 2, loading)
 
 
-def log_parameters(data: StructuralData, free: Free, projection: Projection | None) -> Float[Array, ""]:
-    """The log density of the parameters given the global shocks (C.4), up to a constant."""
+def parameter_terms(
+    data: StructuralData, free: Free, projection: Projection | None
+) -> tuple[Float[Array, ""], Float[Array, "country equation width"], Conditional]:
+    """`log_parameters`, with the equations' coefficients and the conditional that it rests on."""
     values, log_prior = data.marginals.constrain(free)
     a = data.at(values)
     given = conditional(data, a.rows, projection)
     variances = data.prior.shape * jnp.log(given.prior_rate) - given.shape * jnp.log(given.rate)
-    return log_prior + a.log_beliefs(data.beliefs) + data.dates * a.log_determinant + variances.sum()
+    return log_prior + a.log_beliefs(data.beliefs) + data.dates * a.log_determinant + variances.sum(), a.rows, given
+
+
+def log_parameters(data: StructuralData, free: Free, projection: Projection | None) -> Float[Array, ""]:
+    """The log density of the parameters given the global shocks (C.4), up to a constant."""
+    return parameter_terms(data, free, projection)[0]
 
 
 def log_collapsed(data: StructuralData, position: Position) -> Float[Array, ""]:
@@ -147,14 +163,14 @@ def draw_rest(
     variance_key, loading_key, lag_key = jax.random.split(key, 3)
     given = conditional(data, rows, projection)
     variances = given.rate / random.gamma(variance_key, jnp.full(given.rate.shape, given.shape))
-    whitened = (data.regressions.fitted * rows[:, :, None]).sum(axis=-1)
+    whitened = jnp.einsum("cjkw,cjw->cjk", data.regressions.fitted, rows)
     whitened += jnp.sqrt(variances)[:, :, None] * random.normal(lag_key, whitened.shape)
     loadings = given.loading
     if projection is not None:
-        sd = jnp.sqrt(_of_shared(data, variances) / projection.precision)
+        sd = jnp.sqrt(of_shared(data, variances) / projection.precision)
         loadings += sd * random.normal(loading_key, sd.shape)
         whitened -= jnp.einsum("cgk,gj->cjk", projection.fitted * loadings[:, :, None], data.layout.selection)
-    return Rest(variances, (data.regressions.spread * whitened[:, :, None]).sum(axis=-1), loadings)
+    return Rest(variances, jnp.einsum("cjkl,cjl->cjk", data.regressions.spread, whitened), loadings)
 
 
 def errors(
@@ -206,7 +222,7 @@ def record(key: PRNGKeyArray, position: Position, data: StructuralData) -> Posit
         return draw
     # The density of χ/√d at zero given A and the global shocks, with d integrated out, over its prior density.
     given = conditional(data, a.rows, projection)
-    gain = given.loading**2 * projection.precision / (2 * _of_shared(data, given.rate))
+    gain = given.loading**2 * projection.precision / (2 * of_shared(data, given.rate))
     ratio = jnp.log(projection.precision * data.prior.loading_variance) / 2 - given.shape * jnp.log1p(gain)
     signs = jnp.where(rest.loadings[data.anchor] < 0, -1, 1)
     return draw | {"loadings": rest.loadings * signs, "global_shocks": shocks * signs, "log_null_ratio": ratio}
@@ -224,6 +240,8 @@ def density(data: StructuralData) -> None:
     rate = prior.shape * jnp.einsum("cjk,ckl,cjl->cj", own, prior.covariance, own)
     sd = jnp.sqrt(numpyro.sample("variances", dist.InverseGamma(prior.shape, rate.ravel()))).reshape(count, -1, 1)
     mean, spread = own @ prior.mean.mT, sd * prior.sd[:, None]
+    if prior.given is not None:
+        mean = jnp.where(prior.given.replaced, prior.given.values, mean)
     flat = rate.size, mean.shape[2]
     drawn = numpyro.sample("lag_coefficients", dist.Normal(mean.reshape(flat), spread.reshape(flat)))
     coefficients = jnp.reshape(drawn, mean.shape)

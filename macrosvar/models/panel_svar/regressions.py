@@ -1,22 +1,33 @@
 """Given A, each equation is a conjugate regression. This is its prior, and all that can be computed beforehand."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from macrosvar.errors import check_choice, check_number, unknown
 from macrosvar.models.panel_svar.layout import Layout, Statements
 from macrosvar.models.parts.design import Design, ar_residuals
+from macrosvar.models.parts.naming import Means, named_means
 from macrosvar.models.parts.priors import check_decay, check_positive
+
+
+class GivenMeans(NamedTuple):
+    """The prior means that the user has ``replaced`` by ``values``, which are zero elsewhere."""
+
+    replaced: Bool[Any, "equation regressor"]
+    values: Float[Any, "equation regressor"]
 
 
 class ConditionalPrior(NamedTuple):
     """For an equation with current coefficients a: ``1/d ~ Gamma(shape, rate = shape a'Sa)`` with S the
-    ``covariance``, ``b ~ N(mean @ a, d sd²)``, the `Statements`, and a loading ``~ N(0, d loading_variance)``."""
+    ``covariance``, ``b ~ N(mean @ a, d sd²)``, the `Statements`, and a loading ``~ N(0, d loading_variance)``.
+
+    Any ``given`` means take the place of those elements of ``mean @ a``. The layout must then be `with_one`.
+    """
 
     covariance: Float[Any, "country current current"]
     mean: Float[Any, "country regressor current"]
@@ -24,6 +35,7 @@ class ConditionalPrior(NamedTuple):
     statements: Statements
     shape: float
     loading_variance: Float[Any, "*#shock"]
+    given: GivenMeans | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,9 @@ class StructuralMinnesota:
         average as a series like any other.
     scales
         A variance for each series, which makes S diagonal and independent of the data.
+    means
+        Prior means of any coefficients of B, by equation and regressor, as in ``{"supply": {"p(-1)": 0.1}}``. They
+        replace the means above, in every country, and the variances stay. A foreign lag is ``"foreign(p)(-1)"``.
     """
 
     tightness: float = 0.1
@@ -65,6 +80,7 @@ class StructuralMinnesota:
     loading_variance: float = 10.0
     foreign: Literal["appendix", "average"] = "appendix"
     scales: Mapping[str, float] | None = None
+    means: Means | None = None
 
     def __post_init__(self) -> None:
         check_positive(self, "tightness", "constant", "shape", "loading_variance")
@@ -77,6 +93,7 @@ class StructuralMinnesota:
         layout: Layout,
         restriction: Float[np.ndarray, "country current variable"],
         statements: Statements,
+        regressors: Sequence[str],
     ) -> ConditionalPrior:
         count, current, _ = restriction.shape
         if self.scales is None:
@@ -94,7 +111,12 @@ class StructuralMinnesota:
         terms = [self.constant / _term_scale(design.terms[name]) for name in design.terms]
         sd = self.tightness * np.column_stack([*lags, np.tile(terms, (count, 1))])
         mean = np.eye(sd.shape[1], current) * (persistence * share)[:, None]
-        return ConditionalPrior(covariance, mean, sd, statements, float(self.shape), float(self.loading_variance))
+        prior = ConditionalPrior(covariance, mean, sd, statements, float(self.shape), float(self.loading_variance))
+        values = named_means({} if self.means is None else self.means, layout.equations, regressors)
+        if np.isnan(values).all():
+            return prior
+        wider = statements._replace(right=np.pad(statements.right, ((0, 0), (0, 0), (0, 1))))
+        return prior._replace(statements=wider, given=GivenMeans(~np.isnan(values), np.nan_to_num(values)))
 
 
 def _term_scale(term: pd.Series) -> float:
@@ -160,11 +182,14 @@ def regressions(
     widen, (left, right) = np.eye(layout.current, layout.width), prior.statements
 
     def stacked(data: Any, dummies: Any, statements: Any) -> Any:
-        parts = observed[:, None] * data[:, None], dummies[:, None], statements[None]
+        parts = observed[:, None] * data[:, None], dummies, statements[None]
         return xp.concatenate([xp.broadcast_to(part, (count, size, *part.shape[2:])) for part in parts], axis=2)
 
-    x = stacked(regressors, np.eye(k) / prior.sd[:, :, None], left @ np.eye(left.shape[2], k))
-    z = stacked(current @ widen, prior.mean @ widen / prior.sd[:, :, None], right)
+    mean, sd = (prior.mean @ widen)[:, None], prior.sd[:, None, :, None]
+    if prior.given is not None:
+        mean = ~prior.given.replaced[..., None] * mean + prior.given.values[..., None] * np.eye(layout.width)[-1]
+    x = stacked(regressors, np.eye(k) / sd, left @ np.eye(left.shape[2], k))
+    z = stacked(current @ widen, mean / sd, right)
     q, r = xp.linalg.qr(x)
     fitted = q.mT @ z
     residuals = z - q @ fitted

@@ -5,63 +5,106 @@ the highest, and a chain that starts at the prior mode can stay in one. Every ch
 before its warm-up. Chains that end their searches in different modes still disagree, so R-hat keeps its meaning.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from macrosvar.inference.composition import Position
 from macrosvar.kernels import random
-from macrosvar.models.panel_svar import posterior
+from macrosvar.models.panel_svar import loadings, posterior
+from macrosvar.models.panel_svar.loadings import Point
 from macrosvar.models.panel_svar.posterior import StructuralData
 
 _OPENINGS = 36  # climbs from new values for all countries
 _ROUNDS = 7  # and then from new values for each country in turn, with a random few of the others
-_STEPS = 120
+_STRIDES, _STEPS = 50, 130  # of Adam, and of a whole climb
+_FIRST_VARIANCE = 0.03
 _SPREAD, _RATE, _RATE_ELSEWHERE = 0.6, 0.25, 0.04
 _SCATTER = 0.1
 
-Climbed = tuple[Position, Float[Array, ""]]
+Climbed = tuple[Point, Float[Array, ""]]
+Spread = Float[Array, "country coordinate coordinate"]
+
+
+class _Climb(NamedTuple):
+    """The next point to try; the best, with its height and gradient; Adam's moments; and the quasi-Newton state."""
+
+    point: Point
+    best: tuple[Point, Float[Array, ""], Point]
+    mean: Point
+    square: Point
+    spread: Spread
+    reach: Float[Array, ""]
 
 
 def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
-    """A point scattered around the highest mode that basin hopping (Wales and Doye 1997) finds."""
-    keys, count = random.split(key, 4), len(data.regressions.current)
-    start = posterior.initial(keys[0], data)
+    """A point scattered around the highest mode that basin hopping (Wales and Doye 1997) finds.
+
+    It climbs `loadings.log_marginal`, with the lag coefficients at their means without global shocks.
+    """
+    keys, (count, dates, _) = random.split(key, 3), data.regressions.current.shape
+    size, shocks = len(data.layout.parameters), len(data.layout.shared)
+    kinds = np.repeat([0, 1, 2], [size, shocks, shocks])  # parameters, loadings and variances
+    zero = jnp.zeros((count, len(kinds)))
 
     def hop(best: Climbed, number: Array) -> tuple[Climbed, None]:
-        own, opening = random.split(random.fold_in(keys[1], number), 4), number < _OPENINGS
-        share, anew = random.uniform(own[2], (2,))
-        moving = opening | (jnp.arange(count) == number % count) | (random.uniform(own[3], (count,)) < share**2 / 2)
-        fresh = random.normal(own[0], start["free"].shape) * _SPREAD / (1 + opening)
-        shocks = best[0]["global_shocks"]
-        shocks = jnp.where(opening | (anew < 0.3), random.normal(own[1], shocks.shape), shocks)
-        found = _climb(data, {"free": jnp.where(moving, fresh, best[0]["free"]), "global_shocks": shocks}, moving)
+        own, opening = random.split(random.fold_in(keys[0], number), 3), number < _OPENINGS
+        share, anew = random.uniform(own[0], (2,))
+        moving = opening | (jnp.arange(count) == number % count) | (random.uniform(own[1], (count,)) < share**2 / 2)
+        moving = (moving[:, None] | ((anew < 0.3) & (kinds == 1))) & (kinds < 2)
+        fresh = random.normal(own[2], zero.shape) * _SPREAD / (1 + opening)
+        rates = jnp.where(moving, _RATE, _RATE_ELSEWHERE) * (kinds < 2)
+        found = _climb(data, jnp.where(moving, fresh, best[0]), rates)
         return jax.tree.map(lambda new, old: jnp.where(found[1] > best[1], new, old), found, best), None
 
-    mode = lax.scan(hop, (start, jnp.array(-jnp.inf)), jnp.arange(_OPENINGS + _ROUNDS * count))[0][0]
-    free = mode["free"] + _SCATTER * random.normal(keys[2], mode["free"].shape)
-    shocks = mode["global_shocks"] + 0.5 * random.normal(keys[3], mode["global_shocks"].shape)
-    return {"free": jnp.where(posterior.allowed(data, free), free, mode["free"]), "global_shocks": shocks}
+    mode = lax.scan(hop, (zero, jnp.array(-jnp.inf)), jnp.arange(_OPENINGS + _ROUNDS * count))[0][0]
+    near = mode + _SCATTER * random.normal(keys[1], mode.shape)
+    point = jnp.where(posterior.allowed(data, loadings.free_of(data, near)), near, mode)
+    paths = loadings.rough_shocks(keys[2], data, point).T if shocks else jnp.zeros((dates, 0))
+    return {"free": loadings.free_of(data, point), "global_shocks": paths}
 
 
-def _climb(data: StructuralData, start: Position, moving: Bool[Array, " country"]) -> Climbed:
-    """The highest point that Adam meets on the prior mode's side of det A = 0, with its log density."""
-    rates: Position = {"free": jnp.where(moving, _RATE, _RATE_ELSEWHERE), "global_shocks": jnp.array(_RATE)}
+def _climb(data: StructuralData, start: Point, rates: Point) -> Climbed:
+    """The highest point that a climb meets on the prior mode's side of det A = 0, with its log density.
 
-    def height(position: Position) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        return posterior.log_collapsed(data, position), posterior.allowed(data, position["free"])
+    Adam's long strides find a basin. A quasi-Newton method then finds its top, without which basins cannot be ranked.
+    One loop makes both, so that the gradient is compiled once.
+    """
+    columns = loadings.columns(loadings.bases(data), None)
 
-    def step(number: Array, state: tuple[Position, Position, Position, Climbed]) -> tuple:
-        position, mean, square, best = state
-        (value, inside), slope = jax.value_and_grad(height, has_aux=True)(position)
-        best = jax.tree.map(lambda new, old: jnp.where(inside & (value > best[1]), new, old), (position, value), best)
-        mean = {name: 0.8 * mean[name] + 0.2 * slope[name] for name in position}
-        square = {name: 0.9 * square[name] + 0.1 * slope[name] ** 2 for name in position}
-        size = 1 - number / _STEPS
-        moves = {name: size * rates[name] * mean[name] * lax.rsqrt(square[name] + 1e-12) for name in position}
-        return {name: position[name] + moves[name] for name in position}, mean, square, best
+    def height(point: Point) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        sign = data.at(data.marginals.constrain(loadings.free_of(data, point))[0]).sign
+        return loadings.log_marginal(data, point, columns), sign > 0
 
-    zeros = jax.tree.map(jnp.zeros_like, start)
-    best: Climbed = lax.fori_loop(0, _STEPS, step, (start, zeros, zeros, (start, jnp.array(-jnp.inf))))[3]
+    def step(number: Array, state: _Climb) -> _Climb:
+        (value, inside), slope = jax.value_and_grad(height, has_aux=True)(state.point)
+        slope, inside, striding = slope * (rates > 0), inside & jnp.isfinite(value), number < _STRIDES
+        spread = _updated(state.spread, state.point - state.best[0], state.best[2] - slope, inside & ~striding)
+        better = inside & (value > state.best[1])
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (state.point, value, slope), state.best)
+        reach = jnp.where(striding, 0.1, jnp.where(better, jnp.minimum(2 * state.reach, 1), 0.4 * state.reach))
+        newton = jnp.einsum("cij,cj->ci", spread, best[2])
+        newton = best[0] + reach * newton / jnp.maximum(jnp.abs(newton).max(axis=1, keepdims=True), 1)
+        mean, square = 0.8 * state.mean + 0.2 * slope, 0.9 * state.square + 0.1 * slope**2
+        adam = state.point + (1 - number / _STRIDES) * rates * mean * lax.rsqrt(square + 1e-12)
+        return _Climb(jnp.where(number + 1 < _STRIDES, adam, newton), best, mean, square, spread, reach)
+
+    zeros, spread = jnp.zeros_like(start), jnp.tile(_FIRST_VARIANCE * jnp.eye(start.shape[1]), (len(start), 1, 1))
+    first = _Climb(start, (start, jnp.array(-jnp.inf), zeros), zeros, zeros, spread, jnp.array(0.1))
+    best: Climbed = lax.fori_loop(0, _STEPS, step, first).best[:2]
     return best
+
+
+def _updated(spread: Spread, move: Point, fall: Point, usable: Bool[Array, ""]) -> Spread:
+    """The BFGS update of each country's inverse curvature, from a move and the fall in the gradient along it."""
+    product, image = (move * fall).sum(axis=1, keepdims=True), jnp.einsum("cij,cj->ci", spread, fall)
+    usable &= product > 1e-12
+    half = jnp.where(
+        usable, ((1 + (fall * image).sum(axis=1, keepdims=True) / product) * move / 2 - image) / product, 0
+    )
+    outer = half[:, :, None] * jnp.where(usable, move, 0)[:, None]
+    return spread + outer + outer.mT

@@ -35,7 +35,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "StructuralMinnesota": {
         "tightness": 0.1, "decay": 1.0, "constant": 100.0, "persistence": 0.75, "shape": 2.0,
-        "loading_variance": 10.0, "foreign": "appendix", "scales": None,
+        "loading_variance": 10.0, "foreign": "appendix", "scales": None, "means": None,
     },
     "GVAR": {
         **_TERMS, **_LINKS, "stochastic_volatility": True, "prior": "minnesota", "downweight": None, "rank": None,

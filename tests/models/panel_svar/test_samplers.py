@@ -1,4 +1,4 @@
-"""Both samplers: the joint-distribution test, agreement, recovery and outside numbers."""
+"""The samplers: the joint-distribution test, agreement, recovery and outside numbers."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from scipy import stats
 
 import macrosvar as ms
 from macrosvar.kernels import random
-from macrosvar.models.panel_svar import StructuralEquations, StructuralMinnesota, metropolis, posterior
+from macrosvar.models.panel_svar import StructuralEquations, StructuralMinnesota, loadings, metropolis, posterior
 from macrosvar.models.panel_svar.regressions import regressions, restriction_matrices
 from macrosvar.runtime.compiling import compiled, freeze
 from macrosvar.studies import comovement
@@ -77,13 +77,22 @@ def test_metropolis_keeps_the_joint_distribution():
 
 
 @pytest.mark.slow
-def test_nuts_keeps_the_joint_distribution():
-    assert _geweke(posterior.sweep, replications=1500)
+@pytest.mark.parametrize("sweep", [loadings.sweep, posterior.sweep], ids=["hmc", "nuts"])
+def test_the_hamiltonian_samplers_keep_the_joint_distribution(sweep):
+    assert _geweke(sweep, replications=3000 if sweep is loadings.sweep else 1500)
 
 
 @pytest.mark.slow
 def test_a_planted_error_fails_the_joint_test():
     assert not _geweke(metropolis.sweep, _doubled_rate, replications=500)
+
+
+@pytest.mark.slow
+def test_a_planted_error_in_the_marginal_fails_the_joint_test(monkeypatch):
+    """It leaves out the lag coefficients' part of the errors."""
+    right = loadings.columns
+    monkeypatch.setattr(loadings, "columns", lambda bases, distances: right(bases, None))
+    assert not _geweke(loadings.sweep)
 
 
 def test_known_parameters_and_global_shocks_are_recovered(simulated, fit):
@@ -204,7 +213,7 @@ def test_no_chain_is_trapped_on_the_seven_economies(shared, monkeypatch):
     assert fit.sample_stats["nuts_diverging"].mean() < 0.01
 
 
-@pytest.mark.parametrize("sweep", [posterior.sweep, metropolis.sweep])
+@pytest.mark.parametrize("sweep", [loadings.sweep, posterior.sweep, metropolis.sweep])
 def test_sweeps_lower_for_cuda(simulated, sweep, x64):
     def step(key, data):
         algorithm = sweep(data)
