@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Bool, Float, Int
 
-from macrosvar.errors import SpecificationError, warn
+from macrosvar.errors import SpecificationError
 from macrosvar.estimates.estimate import Estimate, origin_of
 from macrosvar.estimates.reduction import tabulate
 from macrosvar.estimates.selection import chosen_dates
@@ -18,7 +18,6 @@ from macrosvar.outputs.directions import Directions
 from macrosvar.outputs.explosions import warn_if_swamped
 from macrosvar.outputs.requests import Dates, Grouping, memberships
 from macrosvar.structure.labels import Label, Labels, Selection
-from macrosvar.structure.laws import HeteroskedasticForm
 from macrosvar.structure.paths import trace
 from macrosvar.structure.systems import History
 
@@ -102,12 +101,7 @@ def _require_history(found: Directions, columns: list[int], what: str) -> None:
             f"{what} needs one draw's shocks at every date, and these were identified at some dates "
             'only, or on other draws at each. Use identify(date="average"), or a recursive scheme with date="all".'
         )
-    lone = isinstance(found.systems.structure.form, HeteroskedasticForm) and not found.by_date
-    if lone and (np.abs(found.taken(0, columns)).max(axis=1) < 1 - 1e-9).any():
-        warn(
-            f"{what} keeps one rotation while the variances change, so the scheme's restrictions hold only at the "
-            'date of identification. A recursive scheme with date="all" meets them at every date.'
-        )
+    found.warn_of_one_rotation(columns, what)
 
 
 def _groups(found: Directions, columns: list[int], by: Grouping) -> tuple[Labels, Float[np.ndarray, "shock group"]]:

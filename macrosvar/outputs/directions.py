@@ -15,6 +15,7 @@ from macrosvar.estimates.selection import chosen_dates
 from macrosvar.identification.scheme import Own
 from macrosvar.outputs.requests import Dates
 from macrosvar.structure.labels import Label, Labels, Selection, as_label, display
+from macrosvar.structure.laws import HeteroskedasticForm
 from macrosvar.structure.origin import Origin
 from macrosvar.structure.solved import solved
 from macrosvar.structure.systems import Systems, When
@@ -124,6 +125,15 @@ class Directions:
             raise SpecificationError(
                 f"{what} needs uncorrelated shocks, and generalised shocks are correlated. Choose one of them with "
                 "shocks=, or use another scheme."
+            )
+
+    def warn_of_one_rotation(self, columns: list[int], what: str) -> None:
+        """For an output over the whole sample. A shock that is one column of the factor holds at every date."""
+        lone = isinstance(self.systems.structure.form, HeteroskedasticForm) and not self.by_date
+        if lone and (np.abs(self.taken(0, columns)).max(axis=1) < 1 - 1e-9).any():
+            warn(
+                f"{what} keeps one rotation while the variances change, so the scheme's restrictions hold only at the "
+                'date of identification. A recursive scheme with date="all" meets them at every date.'
             )
 
     def taken(self, date: int | slice, columns: list[int]) -> Float[np.ndarray, "*date draw innovation shock"]:

@@ -21,6 +21,7 @@ from macrosvar.structure.systems import History
 def series(found: Directions, shocks: Selection | None) -> Estimate:
     """See `Shocks.series`."""
     columns, systems = found.columns(shocks), found.systems.at("history")
+    found.warn_of_one_rotation(columns, "The shocks' series")
     if found.spans_sample:
         directions = found.taken(slice(None), columns).swapaxes(0, 1)
         values = systems.map(shock_series, found.source[0], (directions,))

@@ -63,6 +63,8 @@ def test_shocks_whose_variances_move_together_are_named_in_a_warning():
 def test_a_recursive_decomposition_says_that_it_needs_every_date(distinct):
     with pytest.warns(ms.MacroSVARWarning, match='date="all"'):
         distinct[0].identify(ms.Cholesky()).historical_decomposition()
+    with pytest.warns(ms.MacroSVARWarning, match='date="all"'):
+        distinct[0].identify(ms.Cholesky()).series()
 
 
 def test_shuffled_orders_and_signs_are_undone():
