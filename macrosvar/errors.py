@@ -4,6 +4,8 @@ import difflib
 import inspect
 import math
 import numbers
+import sys
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -88,6 +90,13 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 def counted(count: int, noun: str) -> str:
     """As in "1 lag" and "4 lags"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def printable(text: str) -> str:
+    """The text without the accents that the console lacks, as one on Windows may."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    letters = (c if c.encode(encoding, "ignore") else unicodedata.normalize("NFKD", c)[0] for c in text)
+    return "".join(letters).encode(encoding, "replace").decode(encoding)
 
 
 def unknown(what: str, label: object, known: Iterable[object]) -> SpecificationError:

@@ -14,7 +14,7 @@ import pandas as pd
 from macrosvar.data.datasets import conversions, sources
 from macrosvar.data.datasets.download import Source, fetch
 from macrosvar.data.weights import Weights
-from macrosvar.errors import DataWarning, check_choice, listing, unknown
+from macrosvar.errors import DataWarning, check_choice, listing, printable, unknown
 
 __all__ = ["Dataset", "available", "load"]
 
@@ -55,7 +55,7 @@ class Dataset:
     def __repr__(self) -> str:
         parts = f".data ({type(self.data).__name__}){', .weights' * (self.weights is not None)}"
         extras = f"; extras {listing(self.extras)}" if self.extras else ""
-        return f"Dataset {self.name!r}: {self.description}\nHolds: {parts}{extras}\nCite: {self.citation}"
+        return printable(f"Dataset {self.name!r}: {self.description}\nHolds: {parts}{extras}\nCite: {self.citation}")
 
 
 class _Entry(NamedTuple):
@@ -198,7 +198,7 @@ _CATALOGUE = {
 
 def available() -> pd.DataFrame:
     """The data sets that `load` knows: a row for each name, with its description and citation."""
-    rows = {name: (entry.description, entry.citation) for name, entry in _CATALOGUE.items()}
+    rows = {name: (printable(entry.description), printable(entry.citation)) for name, entry in _CATALOGUE.items()}
     return pd.DataFrame(rows, index=["description", "citation"]).T.rename_axis("name")
 
 

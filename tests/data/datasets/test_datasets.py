@@ -1,5 +1,8 @@
 """The conversions, against independently converted copies that were saved with 12 digits."""
 
+import io
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,3 +122,11 @@ def test_catalogue():
     assert "Mohaddes" in datasets.available().loc["gvar", "citation"]
     with pytest.raises(ms.SpecificationError, match="Did you mean 'uhlig'"):
         datasets.load("Uhlig2005")
+
+
+def test_citations_print_on_a_windows_console(monkeypatch):
+    assert "Jarociński" in ms.datasets.available().loc["fed_surprises", "citation"]
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(*ms.datasets.available()["citation"], flush=True)
+    assert b"Jarocinski" in console.buffer.getvalue()
+    assert "Känzig".encode("cp1252") in console.buffer.getvalue()
