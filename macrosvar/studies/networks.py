@@ -18,13 +18,13 @@ from macrosvar.studies.study import Analysis, Finding, Options, converged, conve
 
 QUICK_COUNTRIES = ["US", "CA", "GB", "DE", "FR", "IT", "ES", "NL", "SE", "JP"]
 LAST_CALM_YEAR, TWINS = 2006, 0.95
-NOT_GIVEN = [
-    "Table 1 compares the features of three papers, and holds no result.",
-    "Figure 2, and the rows and columns for long-term debt, short-term debt and equity in every table, need bilateral "
-    "portfolio holdings, which are not among the package's data sets. Networks of your own can be given with --data.",
-    "The slides link to animations of the networks' similarity and evolution. The two figures by year stand for them.",
-    "No number matches the slides', since we do not have their returns or their networks.",
-]
+OMITTED = {
+    "Table 1": "It compares the features of three papers, and holds no result.",
+    "Figure 2, and the rows and columns for debt and equity in every table": "They need bilateral portfolio holdings, "
+    "which are not among the package's data sets. Networks of your own can be given with --data.",
+    "The animations of the networks' similarity and evolution": "The two figures by year stand for them.",
+    "The slides' own numbers": "We do not have their returns or their networks.",
+}
 
 
 class Inputs(NamedTuple):
@@ -296,6 +296,6 @@ def analyse(options: Options) -> Analysis:
                 "Convergence of what this report gives.",
                 chains,
             ],
-            "What this study cannot give": NOT_GIVEN,
         },
+        OMITTED,
     )

@@ -6,12 +6,14 @@ the rest in percent a year. A further column, ``commodity_prices``, is the ninth
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 import macrosvar as ms
 from macrosvar.report.page import Item
@@ -34,7 +36,21 @@ UNITS = (
     "percent a year."
 )
 
+OMITTED = {
+    "Figures 9 to 20 and 22 to 33": "Each enlarges one economy's panels of Figures 1, 2 and 21.",
+    "The commodity terms of trade": "They are not among the package's data sets. Give them with --data.",
+}
+EARLY, LATE = "to 2008Q3", "from 2008Q4"
+PRICES: dict[str, Any] = {
+    "real_exchange_rate": "rer",
+    "inflation": "inflation",
+    "foreign_inflation": "us_inflation",
+    "inflation_units": "per_period",
+}
+
 ByCountry = Mapping[str, ms.Shocks]
+Samples = Mapping[str, ByCountry]
+Sections = dict[str, list[Item]]
 
 
 def scheme(relaxed: str | None = None) -> ms.SignRestrictions:
@@ -77,6 +93,12 @@ def load(options: Options) -> tuple[dict[str, pd.DataFrame], list[str]]:
 
 
 def analyse(options: Options) -> Analysis:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*draws are explosive")  # the report has medians, and gives their share
+        return _analysed(options)
+
+
+def _analysed(options: Options) -> Analysis:
     tables, notes = load(options)
     draws = 500 if options.quick else 5000
 
@@ -95,7 +117,9 @@ def analyse(options: Options) -> Analysis:
     fits = fitted(lags=2)
     baseline = identified(fits)
     relaxed = {"home_policy": identified(fits, "rer"), "us_policy": identified(fits, "us_baa_spread")}
-    early, late = (identified(fitted(1, dates)) for dates in (slice("2008Q3"), slice("2008Q4", None)))
+    short = fitted(1, slice("2008Q3"))
+    recent = fitted(1, slice("2008Q4", None))
+    early, late = identified(short), identified(recent)
     ninth = identified(fitted(1, foreign=[*US, NINTH])) if all(NINTH in t for t in tables.values()) else None
     notes.append(
         "Inflation is divided by four: the paper says annualised, but its tables are matched at quarterly rates."
@@ -103,41 +127,92 @@ def analyse(options: Options) -> Analysis:
     if ninth is None:
         notes.append(f"There is no column {NINTH}, so the nine-variable model is left out.")
 
-    sections: dict[str, list[Item]] = {"Identification": [RESTRICTIONS]}
-    for shock, name, number in (("home_policy", "Domestic", 4), ("us_policy", "US", 2)):
-        without = {f"without restriction {number}": responses(relaxed[shock], shock)}
-        figure = responses(baseline, shock).plot(compare=without, label="all restrictions")
-        sections[f"{name} tightening"] = [UNITS, figure]
-    sections["Policy rules"] = [
-        "The small economy's rule (the paper's Table 1), with 68% intervals.",
-        rules(baseline, "home_policy", ["gdp", "inflation", "rer"]),
-        "The Fed's rule (Table 2).",
-        rules(baseline, "us_policy", US[:3]),
-    ]
-    sections["Is overshooting delayed?"] = [
-        "The posterior of the quarter in which the home currency is strongest after a domestic tightening. "
-        "The last bar holds the draws in which it is strongest at the last horizon, and may peak later still.",
-        responses(baseline, "home_policy").sel(response="rer").peak("-").plot(),
-    ]
-    sections["Excess returns"] = [
-        "Under uncovered interest parity, excess returns are zero at every horizon.",
-        excess_returns(baseline).plot(title="Excess return on the home currency, % a year"),
-    ]
-    sections["Subsamples"] = [
-        "Responses to a US tightening, then excess returns. These models have one lag, not two. Explosive draws are "
-        "kept, so in a short sample a band can fan out.",
-        responses(early, "us_policy").plot(label="to 2008Q3", compare={"from 2008Q4": responses(late, "us_policy")}),
-        excess_returns(early).plot(label="to 2008Q3", compare={"from 2008Q4": excess_returns(late)}),
-    ]
-    if ninth is not None:
-        rer = [responses(shocks, "home_policy").sel(response="rer") for shocks in (baseline, ninth)]
-        sections["A ninth variable"] = [
-            "The real exchange rate after a domestic tightening. The larger model has commodity prices in its foreign "
-            "block, and one lag.",
-            rer[0].plot(label="eight variables", compare={"nine variables": rer[1]}),
-        ]
+    checks = {EARLY: early, **({} if ninth is None else {"nine variables": ninth})}
+    sections = {
+        "Identification": [RESTRICTIONS, UNITS],
+        **main_text(baseline, relaxed, early, late, checks),
+        **appendix(baseline, early, late, identified(short, "rer"), checks),
+        "Explosive draws": [
+            "The share of draws with a root of one or more. They are kept, and can widen a band at long horizons.",
+            pd.DataFrame(
+                {
+                    name: {country: fit.stability(1.0, draws=200).unstable_share for country, fit in own.items()}
+                    for name, own in {"baseline": fits, EARLY: short, LATE: recent}.items()
+                }
+            ),
+        ],
+    }
+    omitted = OMITTED | ({"Figure 40, Tables 5 and 6": "They need the ninth variable."} if ninth is None else {})
     title = "Exchange rate overshooting in small open economies"
-    return Analysis(title, notes, findings(baseline, relaxed, early, late, ninth), sections)
+    return Analysis(title, notes, findings(baseline, relaxed, early, late, ninth), sections, omitted)
+
+
+def main_text(
+    baseline: ByCountry, relaxed: Mapping[str, ByCountry], early: ByCountry, late: ByCountry, checks: Samples
+) -> Sections:
+    """Figures 1 to 8. ``checks`` are the paper's two robustness checks."""
+    home, us = APPRECIATION
+
+    def tightening(shock: str, number: int) -> Figure:
+        without = {f"without restriction {number}": responses(relaxed[shock], shock)}
+        return responses(baseline, shock).plot(compare=without, label="all restrictions")
+
+    return {
+        "Figure 1: a domestic tightening": [tightening(home, 4)],
+        "Figure 2: a US tightening": [tightening(us, 2)],
+        "Is overshooting delayed?": [
+            "The posterior of the quarter in which the home currency is strongest after a domestic tightening. "
+            "The last bar holds the draws in which it is strongest at the last horizon, and may peak later still.",
+            responses(baseline, home).sel(response="rer").peak("-").plot(),
+        ],
+        "Figure 3: excess returns": [
+            "Under uncovered interest parity, excess returns are zero at every horizon.",
+            excess_returns(baseline).plot(title="Excess return on the home currency, % a year"),
+        ],
+        f"Figure 4: rates after a US tightening, {EARLY}": [
+            "The models of subsamples have one lag, not two. Explosive draws are kept, so a band can fan out. The "
+            "differential is the US rate less the home rate, and the nominal exchange rate is up for a depreciation.",
+            rates(early).plot(),
+        ],
+        f"Figure 5: rates after a US tightening, {LATE}": [rates(late).plot()],
+        "Figures 6 and 36: excess returns in the two subsamples": [
+            overlaid({EARLY: early, LATE: late}, excess_returns)
+        ],
+        "Figure 7: the real exchange rate after a domestic tightening, in the robustness checks": [
+            "The model of nine variables has commodity prices in its foreign block, and one lag.",
+            overlaid(checks, lambda shocks: responses(shocks, home).sel(response="rer")),
+        ],
+        "Figure 8: excess returns in the robustness checks": [overlaid(checks, excess_returns)],
+    }
+
+
+def appendix(baseline: ByCountry, early: ByCountry, late: ByCountry, unsigned: ByCountry, checks: Samples) -> Sections:
+    """``unsigned`` is the early sample without restriction 4."""
+    home, us = APPRECIATION
+    both = {"all restrictions": early, "without restriction 4": unsigned}
+    sections: Sections = {
+        "Figure 21: US series after a US tightening": [responses(baseline, us, US).plot()],
+        "Figures 34 and 35: a domestic tightening in the two subsamples": [
+            overlaid({EARLY: early, LATE: late}, lambda shocks: responses(shocks, home))
+        ],
+        f"Figure 37: a domestic tightening, {EARLY}": [overlaid(both, lambda shocks: responses(shocks, home))],
+    }
+    for i, (name, shocks) in enumerate({"baseline": baseline, **checks}.items()):
+        shares = by_country(shocks, lambda one: one.fevd(20, responses="rer").sel(response="rer"))
+        sections[f"Figure {38 + i}: shares of the real exchange rate's forecast variance, {name}"] = [
+            shares.sel(shock=home).plot(label="domestic policy", compare={"US policy": shares.sel(shock=us)})
+        ]
+        sections[f"Tables {2 * i + 1} and {2 * i + 2}: policy rules, {name}"] = [
+            "The small economy's rule and then the Fed's, as medians with 68% intervals.",
+            rules(shocks, home, ["gdp", "inflation", "rer"]),
+            rules(shocks, us, US[:3]),
+        ]
+    return sections
+
+
+def overlaid(samples: Samples, output: Callable[[ByCountry], ms.Estimate]) -> Figure:
+    (label, first), *others = ((name, output(shocks)) for name, shocks in samples.items())
+    return first.plot(label=label, compare=dict(others))
 
 
 def by_country(shocks: ByCountry, output: Callable[[ms.Shocks], ms.Estimate]) -> ms.Estimate:
@@ -145,14 +220,26 @@ def by_country(shocks: ByCountry, output: Callable[[ms.Shocks], ms.Estimate]) ->
     return ms.Estimate(xr.concat([output(one).draws for one in shocks.values()], pd.Index(shocks, name="economy")))
 
 
-def responses(shocks: ByCountry, shock: str) -> ms.Estimate:
-    return by_country(shocks, lambda one: one.irf(20).sel(shock=shock, response=HOME))
+def responses(shocks: ByCountry, shock: str, series: list[str] = HOME) -> ms.Estimate:
+    return by_country(shocks, lambda one: one.irf(20, responses=series, shocks=shock).sel(shock=shock))
+
+
+def rates(shocks: ByCountry) -> ms.Estimate:
+    """Both policy rates, their difference and both exchange rates, after a US tightening."""
+
+    def rows(one: ms.Shocks) -> ms.Estimate:
+        paths = one.irf(20, responses=["us_shadow_rate", *HOME[1:]], shocks="us_policy").sel(shock="us_policy")
+        us, home, real = (paths.sel(response=name).draws for name in ("us_shadow_rate", "rate", "rer"))
+        nominal = one.nominal_exchange_rate(20, **PRICES).sel(shock="us_policy").draws
+        parts = {"US rate": us, "home rate": home, "differential": us - home, "nominal": nominal, "rer": real}
+        arrays = [part.reset_coords(drop=True) for part in parts.values()]
+        return ms.Estimate(xr.concat(arrays, pd.Index(parts, name="response")).transpose("draw", "horizon", ...))
+
+    return by_country(shocks, rows)
 
 
 def excess_returns(shocks: ByCountry) -> ms.Estimate:
-    names: dict[str, Any] = {"rate": "rate", "foreign_rate": "us_shadow_rate", "real_exchange_rate": "rer"}
-    names |= {"inflation": "inflation", "foreign_inflation": "us_inflation", "inflation_units": "per_period"}
-    return by_country(shocks, lambda one: one.excess_returns(19, **names))
+    return by_country(shocks, lambda one: one.excess_returns(19, rate="rate", foreign_rate="us_shadow_rate", **PRICES))
 
 
 def rules(shocks: ByCountry, shock: str, regressors: list[str]) -> pd.DataFrame:

@@ -53,7 +53,11 @@ DIFFERENCES = (
     "countries, and we have up to 11 characteristics. The prior learns how much each coefficient drifts, since the "
     "paper's makes most draws explode on these data."
 )
-RATE = ("US", "i")
+OMITTED = {
+    "Three of the paper's 36 countries": "The public GVAR database has 33.",
+    "Fifteen of the 26 characteristics in Tables 2 and B.1": "They are not among the package's data sets.",
+}
+RATE, SHOWN = ("US", "i"), ("dy", "dp", "i", "de")
 QUARTILES = ["lower", "median", "upper"]
 
 
@@ -61,10 +65,16 @@ def analyse(options: Options) -> Analysis:
     panel, weights, determinants = simulated() if options.simulated else load(options)
     quick: dict[str, Any] = {"draws": 40, "warmup": 100, "chains": 2}
     side = quick if options.quick else {"draws": 150, "warmup": 500, "thin": 10}
-    others = {
-        name: foreign_average(model(panel, weights, prior).sample(**side, progress=options.progress), every=4)
-        for name, prior in list(OTHER_PRIORS.items())[: 1 if options.quick else None]
-    }
+    priors = dict(list(OTHER_PRIORS.items())[: 1 if options.quick else None])
+    if options.full:
+        priors |= {
+            f"the paper's, B = {b:g}": own for b, own in ms.FixedDrift().grid().items() if own not in priors.values()
+        }
+    others = {}
+    for name, prior in priors.items():  # one at a time, since a fit takes a gigabyte
+        one = {name: model(panel, weights, prior)}
+        fits = ms.sample_many(one, checkpoint=options.checkpoint("priors"), progress=options.progress, **side)
+        others[name] = foreign_average(fits[name], every=4)
     fit = model(panel, weights).sample(**(quick if options.quick else {}), progress=options.progress)
     return describe(fit, list(panel.countries), determinants, [] if options.simulated else [DIFFERENCES], others)
 
@@ -160,7 +170,16 @@ def describe(
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     responses = _responses(fit, "all")
     abroad = _abroad(responses)
-    figures = [responses.plot_over_time(series, regions, prob=0.5) for series in ("dy", "dp", "i", "de")]
+    figures = {
+        f"Figure {number}: {SERIES[series].lower()} after a rise of 100 basis points in the US rate": [
+            responses.plot_over_time(series, regions, prob=0.5)
+        ]
+        for number, series in enumerate(SHOWN, 1)
+    }
+    volatilities = [
+        fit.volatility({"series": series}, relative=True).average(regions).plot(prob=0.5, title=SERIES[series])
+        for series in SHOWN
+    ]
 
     shocks = fit.identify(ms.Cholesky(block="US", shocks=[RATE]), min(draws, 200), date=slice("1995Q1", "2011Q4"))
     rows = shocks.spillover_panel(horizon=LATER).drop("US").join(determinants, how="inner")
@@ -197,20 +216,26 @@ def describe(
                 "The other priors have shorter runs, and responses at one date a year.",
                 pd.concat(judged),
             ],
-            "Responses to a rise of 100 basis points in the US rate": figures,
+            "Table 1: the countries": [
+                pd.Series({name: ", ".join(own) for name, own in _groups(regions, countries).items()}, name="codes")
+            ],
+            **figures,
             "The average foreign output response in the eighth quarter, in percent": [
                 abroad.sel(series="dy", horizon=LATER)
                 .average(periods=ERAS)
                 .summary(0.5)[QUARTILES]
                 .set_axis(list(ERAS))
             ],
-            "Volatility of US shocks": [fit.volatility("US").plot()],
-            "What goes with large spillovers": [
+            "Figures 5 and 6: volatility by region": [
+                "Each country's error sd is divided by its mean over time, and these are averaged over the region.",
+                *volatilities,
+            ],
+            "Table 2: what goes with large spillovers": [
                 "Inclusion probabilities and posterior means; a star marks a mean over 1.3 sds from zero.",
                 ms.BMA.table(averaged),
                 averaged["Output"].plot(title="Output"),
             ],
-            "The US rate after regional shocks, in basis points": [
+            "Table 3: the US rate after regional shocks, in basis points": [
                 "The paper does not say which of these two sizes it uses. Each period is averaged over a date a year.",
                 *(part for name, one in reactions.items() for part in (f"{name}.", _by_chair(one))),
             ],
@@ -220,8 +245,25 @@ def describe(
                 f"{stability}.",
                 stability.plot(),
             ],
+            "Residuals": [
+                "Means over the countries. The foreign averages should leave less correlation across countries than "
+                "the data have, and a well specified equation fails the Ljung-Box test one time in twenty.",
+                _residual_checks(fit),
+            ],
         },
+        OMITTED | ({} if len(by_prior) > len(OTHER_PRIORS) + 1 else {"The paper's grid of priors": "Add --full."}),
     )
+
+
+def _groups(regions: Mapping[str, list[str]], countries: list[str]) -> dict[str, list[str]]:
+    rest = [country for country in countries if not any(country in own for own in regions.values())]
+    return {**regions, **({"Rest of the world": rest} if rest else {})}
+
+
+def _residual_checks(fit: Any) -> pd.DataFrame:
+    checks = fit.residual_checks()
+    checks["share failing Ljung-Box at 5%"] = checks.pop("p_value") < 0.05
+    return cast(pd.DataFrame, checks.drop(columns="ljung_box").groupby("series", sort=False).mean())
 
 
 def _reactions(fit: Any, regions: Mapping[str, list[str]]) -> dict[str, ms.Estimate]:
