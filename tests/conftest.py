@@ -9,9 +9,11 @@ import pytest
 
 matplotlib.use("Agg")
 
-# The files that run whole programs, which `make test` leaves to `make test-whole`.
-WHOLE = {f"test_{name}" for name in ("docs", "notebooks", "studies", "findings", "every_model", "every_combination")}
-WHOLE |= {"test_command", "test_explorer", "test_released_files"}
+# The files that `make test` leaves to `make test-whole`: whole programs, and the statistical checks of samplers.
+PROGRAMS = "docs notebooks studies findings comovement_figures every_model every_combination command explorer many"
+STORED = "files released_files solved rolling"
+SAMPLERS = "sampler samplers density posterior large loadings gaps tempering reference recovery open_economies"
+WHOLE = {f"test_{name}" for name in f"{PROGRAMS} {STORED} {SAMPLERS} heteroskedasticity".split()}
 
 
 def pytest_configure(config):
