@@ -33,6 +33,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - tutorial.md
   - data.md
   - Models:
       - models/svar.md

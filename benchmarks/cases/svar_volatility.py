@@ -50,6 +50,7 @@ def run() -> Iterator[Row]:
         each = np.median(ours.seconds) / (SWEEPS + WARMUP), np.median(peer["seconds"]) / THEIR_SWEEPS
         row.note = (
             f"Worst of the coefficients and of the errors' sds at four dates. A sweep takes {1e3 * each[0]:.2f} ms "
-            f"against {1e3 * each[1]:.1f}. The priors differ, and the median sds by at most {gap.max():.0%}."
+            f"against {1e3 * each[1]:.1f}. The peer's chains are too short to converge, so the ratio is rough. "
+            f"The median sds differ by a factor of up to {np.exp(gap.max()):.1f}."
         )
     yield row
