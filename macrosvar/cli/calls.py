@@ -121,7 +121,9 @@ class Builder:
 
 
 def _converted(value: object, annotation: str) -> Any:
-    """TOML has no tuples, and its dates are not text."""
+    """TOML has no tuples and no None, and its dates are not text."""
+    if value is False and annotation.endswith("| None") and "bool" not in annotation:
+        return None
     if isinstance(value, list) and "tuple" in annotation and "Sequence" not in annotation:
         return tuple(value)
     return str(value) if isinstance(value, datetime.date) else value

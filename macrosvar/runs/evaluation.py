@@ -129,10 +129,15 @@ def table_for(build: Callable[[Any], Runnable], data: pd.DataFrame | Panel) -> p
     """The checked data. They keep their gaps if ``build`` makes a model that draws those."""
     if isinstance(data, Panel):
         return data
-    with suppress(MacroSVARError), quietly():
-        ragged = as_table(data, allow_missing=True)
-        if ragged.isna().any(axis=None) and has_gaps(getattr(build(ragged), "structure", None)):
-            return ragged
+    try:
+        with quietly():
+            ragged = as_table(data, allow_missing=True)
+            if ragged.isna().any(axis=None) and has_gaps(getattr(build(ragged), "structure", None)):
+                return ragged
+    except MacroSVARError:
+        with suppress(MacroSVARError):
+            return as_table(data)
+        raise  # the model's own objection, which need not be to the gaps
     return as_table(data)
 
 

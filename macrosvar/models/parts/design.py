@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from macrosvar.data.checks import as_table, refuse_constant
 from macrosvar.data.dates import between
@@ -20,6 +20,10 @@ class Observed(Protocol):
     @property
     def fewest(self) -> int:
         """The number of values of the series that has the fewest."""
+
+    @property
+    def seen(self) -> Bool[np.ndarray, " row"]:
+        """The rows in which some series has a value, its own or an aggregate."""
 
     def variances(self, lags: int, weights: Float[np.ndarray, " date"] | None) -> Float[np.ndarray, " variable"]:
         """`ar_variances` from the observed values alone."""

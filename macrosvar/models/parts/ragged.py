@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from macrosvar.data.calendars import frequency_of
 from macrosvar.data.checks import as_table, name, refuse_collinear
@@ -40,6 +40,11 @@ class Ragged(NamedTuple):
     @property
     def fewest(self) -> int:
         return min(len(self.known(column)[0]) for column in range(self.table.shape[1]))
+
+    @property
+    def seen(self) -> Bool[np.ndarray, " row"]:
+        ends = [end for own in self.aggregates.values() for end in own.ends]
+        return self.table.notna().any(axis=1).to_numpy() | np.isin(np.arange(len(self.table)), ends)
 
     def known(self, column: int) -> tuple[Int[np.ndarray, " value"], Float[np.ndarray, " value"]]:
         """The rows at which a series is known, and its values. An aggregate counts as a mean, at its middle date."""
@@ -117,10 +122,14 @@ def ragged(table: pd.DataFrame, aggregated: Aggregated = None) -> Ragged:
 def _aggregate(series: pd.Series, how: str) -> Aggregate:
     """The values' spacing gives the period. One whose sum reaches back before the first date cannot be used."""
     rows, dates, label = np.flatnonzero(series.notna()), series.index, name(series.name)
-    if (period := int(np.gcd.reduce(np.diff(rows)))) == 1:
+    spacing = np.diff(rows)
+    period = int(np.bincount(spacing).argmax())
+    if period == 1 or (spacing % period).any():
+        odd = np.argmax(spacing == 1 if period == 1 else spacing % period > 0)
         raise DataError(
             f"{label} is aggregated, so it needs one value for each of its longer periods, at the last date of that "
-            "period, and NaN at the others. Its values are at consecutive dates or are unevenly spaced."
+            f"period, and NaN at the others. It has values at {dates[rows[odd]]} and {dates[rows[odd + 1]]}, which are "
+            + ("consecutive dates." if period == 1 else f"unevenly spaced: most are {period} dates apart.")
         )
     ends, in_a_year = rows, _IN_A_YEAR.get(frequency_of(dates)) if isinstance(dates, pd.PeriodIndex) else None
     if in_a_year and in_a_year % period == 0 and (in_a_year == 4 or period % 3 == 0):

@@ -74,7 +74,7 @@ def rolling(
     def model_at(i: int) -> Model:
         start = dates[spans[i].start]
         try:
-            with as_window():
+            with as_window(dates):
                 model = build(data.select(start=start, end=ends[i]) if isinstance(data, Panel) else data.iloc[spans[i]])
         except Exception as error:
             error.add_note(f"This was in the window from {start} to {ends[i]}.")

@@ -331,3 +331,16 @@ def test_what_needs_complete_data_is_refused_by_name():
     for call in (model.log_marginal_likelihood, model.tuned, model.with_blocks, lambda: check_model(model)):
         with pytest.raises(ms.SpecificationError, match='missing="draw"'):
             call()
+
+
+@pytest.mark.parametrize("stray", ["1995-05", "1995-06"])
+def test_a_stray_value_is_named_and_does_not_shorten_the_period(stray):
+    table = simulated(120)
+    table["a"] = table["a"].where((table.index.month == 12) | (table.index == stray))
+    with pytest.raises(ms.DataError, match=f"1994-12 and {stray}.*most are 12 dates apart"):
+        ms.SVAR(table, 2, aggregated={"a": "mean"})
+
+
+def test_windows_report_the_models_mistake_and_not_the_gaps():
+    with pytest.raises(ms.SpecificationError, match="'average'"):
+        ms.rolling(lambda part: ms.SVAR(part, 2, aggregated={"a": "average"}), holed(simulated(41), "mean"), 30)

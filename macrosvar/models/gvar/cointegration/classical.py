@@ -81,7 +81,7 @@ def rank_tests(layout: Layout, trend: bool, weights: Float[np.ndarray, " date"])
 def chosen_ranks(tests: pd.DataFrame, criterion: str, level: float) -> dict[str, int]:
     """See `GVAR.choose_ranks`."""
     check_choice("criterion", criterion, ("trace", "bic"))
-    scores = tests["bic"] if criterion == "bic" else tests["p_value"] < check_number("level", level, 0, 1)
+    scores = tests["bic"] if criterion == "bic" else tests["p_value"] < check_number("level", level, 0, 0.5)
     return {str(name): int(np.argmin(own.to_numpy())) for name, own in scores.groupby(level="unit", sort=False)}
 
 

@@ -32,9 +32,10 @@ def checked_ranks(layout: Layout, rank: Ranks, countries: Sequence[str]) -> Int[
         return sizes
     if isinstance(rank, Mapping | pd.Series):
         given = {str(name): check_count(f"The rank of {name!r}", value, 0) for name, value in rank.items()}
+        if given:
+            choose("country or unit", list(given), layout.units)
         if absent := [name for name in countries if name not in given]:
             raise SpecificationError(f"rank lacks {listing(absent)}. Give every country, or one number.")
-        choose("country or unit", list(given), layout.units)
     else:
         given = dict.fromkeys(countries, check_count("rank", rank, 0))
     ranks = np.array([given.get(name, 0) for name in layout.units])

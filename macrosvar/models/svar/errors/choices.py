@@ -6,12 +6,21 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from macrosvar.data.checks import as_table
 from macrosvar.data.dates import Date, between, locate
-from macrosvar.data.windows import in_window
-from macrosvar.errors import DataError, SpecificationError, check_choice, check_count, listing, warn
+from macrosvar.data.windows import in_window, whole_dates
+from macrosvar.errors import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    check_choice,
+    check_count,
+    counted,
+    listing,
+    warn,
+)
 from macrosvar.models.parts.design import Design, moves
 from macrosvar.models.svar.errors.forms import PandemicForm, RegimeForm, StochasticForm, StudentForm
 from macrosvar.models.svar.errors.scaled import PandemicErrors, Scaled, StudentErrors
@@ -24,6 +33,7 @@ from macrosvar.structure.form import Form, Structure
 _SHOCK = ("shock",)
 _MATRICES = {"impact": ("equation", "shock"), "structural": ("shock", "equation")}
 _MOST_COLLAPSED = 1500  # free coefficients, whose joint precision a pandemic's block then factors
+_SHORT = 5  # dates; the sd of a log sample variance from fewer is over 0.8
 _STILL = 0.1  # the share of dates without a change from which a variance is drawn to zero
 
 
@@ -158,6 +168,8 @@ def _pandemic(errors: Pandemic, design: Design) -> Chosen | None:
         first = locate(sample, errors.start)
     if first < (least := design.lags + 3):
         raise DataError(f"Pandemic needs at least {least} ordinary dates after the lags, and there are {first}.")
+    if not _seen(design)[first:].any():
+        warn(f"Nothing is observed from {sample[first]} on, so the pandemic's scales are the prior's.", DataWarning)
     late = len(sample) - first
     law = PandemicErrors(late, min(errors.free, late), False)
     ordinary = design._replace(weights=1.0 * (np.arange(len(sample)) < first))
@@ -174,6 +186,14 @@ def _regimes(errors: Regimes, design: Design, foreign: int) -> Chosen | None:
         raise SpecificationError(f"Every date of the sample is in the regime {names[0]!r}. Regimes needs two.")
     if (counts := np.bincount(regimes, minlength=len(names))).min() < 2:
         raise DataError(f"The regime {names[counts.argmin()]!r} has fewer than two dates after the lags.")
+    seen = np.bincount(regimes[_seen(design)], minlength=len(names))
+    if seen.min() < _SHORT and not in_window():
+        warn(
+            f"The regime {names[seen.argmin()]!r} has {counted(int(seen.min()), 'observed date')} after the lags, so "
+            "its variances rest largely on the prior. Each date in Regimes starts a regime that lasts until the next. "
+            'For a few outliers, use downweight= or errors="student".',
+            DataWarning,
+        )
     own = RegimeErrors(len(regimes), tuple(regimes.tolist())), RegimeForm(design.lags, foreign)
     dims = _MATRICES | {"relative_variance": ("regime", "shock")}
     coords = {"regime": names[1:], "shock": list(design.observations)}
@@ -193,9 +213,16 @@ def _located(sample: pd.Index, date: Date) -> int | None:
     try:
         return locate(sample, date)
     except SpecificationError:
-        if in_window():
-            return None
-        raise
+        if not in_window():
+            raise
+    if (whole := whole_dates()) is not None:
+        locate(whole, date)  # a date that is in no window is a mistake
+    return None
+
+
+def _seen(design: Design) -> Bool[np.ndarray, " date"]:
+    """The dates after the lags at which some series is observed."""
+    return np.ones(len(design.y), bool) if design.observed is None else design.observed.seen[design.lags :]
 
 
 def _warn_if_still(design: Design) -> None:

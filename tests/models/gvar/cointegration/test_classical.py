@@ -6,6 +6,7 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.coint_tables import c_sjt
 
+from macrosvar.errors import SpecificationError
 from macrosvar.models.gvar.cointegration.classical import trace_limit
 
 
@@ -43,3 +44,8 @@ def test_weak_exogeneity_is_an_f_test_on_the_relation(simulated_world):
 def _beta(found):
     """In the order own series, foreign averages, trend."""
     return np.concatenate([found.beta[:, 0], found.det_coef_coint[[1, 2, 0], 0]])
+
+
+def test_a_confidence_level_is_not_taken_for_the_tests_size(simulated_world):
+    with pytest.raises(SpecificationError, match=r"level.*below 0\.5"):
+        simulated_world.model(rank=None).choose_ranks(level=0.95)

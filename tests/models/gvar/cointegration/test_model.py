@@ -167,6 +167,7 @@ def test_the_trend_comes_with_a_rank_unless_it_is_declined(simulated_world):
         (1.5, "whole number"),
         (True, "whole number"),
         ("auto", "choose_ranks"),
+        ({"US": 1, "DE": 1, "JPN": 1}, "'JPN'"),
         ({"US": 1}, "lacks 'DE', 'JP'"),
         ({"US": 1, "DE": 1, "JP": 1, "FR": 1}, "'FR'"),
     ],

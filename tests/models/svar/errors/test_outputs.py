@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import macrosvar as ms
+from macrosvar.data.windows import as_window
 from macrosvar.errors import DataError, SpecificationError
 from macrosvar.identification import narrative
 from macrosvar.outputs.forecasting.scores import scores
@@ -183,3 +184,27 @@ def test_what_cannot_work_is_refused_by_name(options, error, words):
 def test_a_series_that_stands_still_is_named():
     with pytest.warns(ms.MacroSVARWarning, match="'b' stands still"):
         ms.SVAR(DATA.assign(b=DATA["b"].where(DATA.index < "2000Q1", 0.25)), 1, errors="stochastic")
+
+
+def test_variances_that_the_data_hardly_show_give_a_warning():
+    with pytest.warns(ms.DataWarning, match="'2000Q1' has 2 observed dates"):
+        ms.SVAR(DATA, 1, errors=ms.Regimes(["2000Q1", "2000Q3"]))
+    emptied = DATA.copy()
+    emptied.loc["2002Q1":] = np.nan
+    with pytest.warns(ms.DataWarning, match="'2002Q1' has 0 observed dates"):
+        ms.SVAR(emptied, 1, missing="draw", errors=ms.Regimes("2002Q1"))
+    with pytest.warns(ms.DataWarning, match="Nothing is observed from 2002Q1"):
+        ms.SVAR(emptied, 1, missing="draw", errors=ms.Pandemic("2002Q1"))
+
+
+@pytest.mark.parametrize("law", [ms.Regimes, ms.Pandemic])
+@pytest.mark.parametrize(("date", "words"), [("2000", "several dates"), ("2000Q5", "not a date"), ("2090Q1", "2090Q1")])
+def test_rolling_windows_refuse_a_mistaken_date(law, date, words):
+    with pytest.raises(SpecificationError, match=words):
+        ms.rolling(lambda part: ms.SVAR(part, 1, errors=law(date)), DATA, 30, progress=False)
+
+
+@pytest.mark.parametrize("law", [ms.Regimes, ms.Pandemic])
+def test_a_window_before_the_date_has_normal_errors(law):
+    with as_window(DATA.index):
+        assert repr(ms.SVAR(DATA[:30], 1, errors=law("2000Q1"))) == repr(ms.SVAR(DATA[:30], 1))
