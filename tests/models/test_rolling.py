@@ -108,3 +108,9 @@ def test_a_plain_build_is_not_called_for_every_window():
     calls = []
     ms.rolling(lambda part: calls.append(part) or flat(part), DATA, 40)
     assert len(calls) < 61 / 4
+
+
+def test_a_downweighted_date_outside_all_the_windows_is_refused():
+    data = ms.simulate.var(2, 80, 1).data
+    with pytest.raises(ms.SpecificationError, match="2090"):
+        ms.rolling(lambda part: ms.SVAR(part, 1, downweight={"2090Q1": 0.1}), data, 40)

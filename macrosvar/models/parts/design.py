@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from macrosvar.data.checks import as_table, refuse_constant
 from macrosvar.data.dates import between
-from macrosvar.data.windows import in_window
+from macrosvar.data.windows import in_window, whole_dates
 from macrosvar.errors import DataError, SpecificationError, check_number, listing
 from macrosvar.kernels.gaps import Gaps
 
@@ -106,11 +106,14 @@ def date_weights(dates: pd.Index, downweight: Mapping[Any, float] | None) -> Flo
         if not 0 <= check_number(f"The weight of {span}", weight) <= 1:
             raise SpecificationError(f"The weight of {span} must be from 0 to 1, not {weight!r}.")
         ends = (span.start, span.stop) if isinstance(span, slice) else span
+        first, last = ends if isinstance(ends, tuple) and len(ends) == 2 else (ends, ends)
         try:
-            weights[between(dates, *(ends if isinstance(ends, tuple) and len(ends) == 2 else (ends, ends)))] = weight
+            weights[between(dates, first, last)] = weight
         except SpecificationError:
             if not in_window():
                 raise
+            if (whole := whole_dates()) is not None:
+                between(whole, first, last)  # a date outside all the windows is a mistake
     return weights
 
 
