@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import macrosvar as ms
@@ -24,7 +25,7 @@ def study(shared, monkeypatch):
     def run(title, posterior=False, lines=None):
         code = re.search(rf"^## {title}\n.*?^```py\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)[1].splitlines()
         assert len(code) < 10
-        code, names = "\n".join(code[:lines]), {"ms": ms}
+        code, names = "\n".join(code[:lines]), {"ms": ms, "dist": dist}
         exec(code.replace(".at_mean()", "") if posterior else code, names)
         return names
 
@@ -151,3 +152,10 @@ def test_dees_di_mauro_pesaran_and_smith(study):
     theirs = {1: "BR CN MY SA TR ZA", 2: "AR CL EA IN NO PH US", 3: "CH GB ID MX NZ PE SE SG TH", 4: "AU CA JP KR"}
     ranks = study("Dees, di Mauro, Pesaran and Smith", lines=5)["ranks"]
     assert ranks == {name: rank for rank, names in theirs.items() for name in names.split()}
+
+
+@pytest.mark.slow
+def test_baumeister_and_hamilton_converges(study):
+    table = study("Baumeister and Hamilton")["fit"].summary()
+    assert table["r_hat"].max() < 1.01
+    assert table["ess_bulk"].min() > 400
