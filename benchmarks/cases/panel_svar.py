@@ -1,4 +1,4 @@
-"""`BHSVAR` against BHSBVAR, and `PanelSVAR`'s NUTS against its Metropolis sampler. It takes about five minutes."""
+"""`BHSVAR` against BHSBVAR, and `PanelSVAR`'s default against its Metropolis sampler. It takes about five minutes."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -118,16 +118,17 @@ def _seven_economies() -> Iterator[Row]:
         f"least ESS {ess(second[0]).min():.0f}. The means differ by at most {gap.max():.1f} Monte Carlo errors.",
     )
 
-    # A gradient multiplies the global shocks by the basis and back, and inverts A and differentiates that.
+    # A gradient sums the errors of two equations and goes back, and inverts A and differentiates 14 columns of that.
     fit = ours.results[0]
-    steps, sweeps = float(fit.sample_stats["nuts_steps"].mean()), 4 * (fit.attrs["draws"] + fit.attrs["warmup"])
-    operations = 2 * 4 * model.data.regressions.basis.size + (8 / 3 + 4) * 28**3
+    steps, sweeps = float(fit.sample_stats["nuts_steps"].mean()), fit.attrs["draws"] * fit.attrs["thin"]
+    sweeps = 4 * (sweeps + fit.attrs["warmup"])
+    operations = 2 * 4 * 70 * 151 + 8 / 3 * 28**3 + 4 * 14 * 28**2
     yield Row(
-        f"PanelSVAR: a NUTS sweep of {steps:.0f} gradients",
+        f"PanelSVAR: a sweep of {steps:.0f} gradients",
         "ms",
         [1e3 * taken / sweeps for taken in ours.seconds],
         "arithmetic",
-        [1e3 * limit_seconds(steps * operations, 386 + 28 * 36)],
+        [1e3 * limit_seconds(steps * operations, 112 + 28 * 36)],
         higher_is_better=False,
         note="A gradient is many small operations, so their overhead outweighs the arithmetic.",
         section="limit",

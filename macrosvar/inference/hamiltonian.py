@@ -213,7 +213,7 @@ def _with_new_metric(tuning: GroupedTuning) -> GroupedTuning:
     positions, slopes = jnp.split(tuning.window.squares + jnp.eye(tuning.root.shape[1]), 2)
     factor = jnp.linalg.cholesky(positions)
     values, vectors = jnp.linalg.eigh(factor.mT @ slopes @ factor)
-    root = tuning.root @ factor @ vectors / values[:, None] ** 0.25
+    root = tuning.root @ factor @ vectors / jnp.maximum(values, 0.5)[:, None] ** 0.25  # but for rounding, over 1
     log_step, window = (tuning.log_step + jnp.log(_FIRST_STEP)) / 2, jax.tree.map(jnp.zeros_like, tuning.window)
     return tuning._replace(
         root=root, inverse_root=jnp.linalg.inv(root), metric=root @ root.mT, log_step=log_step, window=window
