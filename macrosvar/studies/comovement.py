@@ -2,24 +2,27 @@
 
 The user's files are ``panel.csv`` (date, country and the columns in `SERIES`, in percent; a positive
 ``reer_growth`` is a depreciation) and ``weights.csv``. Optional are further columns from `CHANNELS`,
-``rate_weights.csv`` (such as banking weights) and ``outside.csv`` (series to compare the global shocks with).
+the files in `BANKING` (weights for interest rates), ``outside.csv`` (series to compare the global shocks with) and
+``policy_shocks.csv`` (measures of US policy shocks, for the global policy shock).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from matplotlib import rc_context
 from scipy.signal import lfilter
 
 import macrosvar as ms
 from macrosvar.models.panel_svar.fit import StructuralFit
-from macrosvar.studies.study import Analysis, Finding, Options, converged, convergence
+from macrosvar.studies.comovement_figures import APPENDIX_E, BANKING, CHANNELS, CHECKED, Figures, Items, left_out
+from macrosvar.studies.study import Analysis, Finding, Options, converged
 
 SERIES = ["output_gap", "inflation", "rate", "reer_growth"]
-CHANNELS = ["stock_prices", "term_spread", "trade", "exports", "imports"]
 COUNTRIES = ["AU", "CA", "EA", "JP", "KR", "GB", "US"]
 HORIZONS = [0, 4, 20]
 MAIN_TEXT = "loading variance 0.1"  # the prior of the paper's main text; the baseline has the appendix's 10
@@ -31,7 +34,8 @@ class Inputs(NamedTuple):
     weights: ms.Weights
     notes: list[str]
     outside: pd.DataFrame | None = None
-    rate_weights: ms.Weights | None = None
+    rate_weights: Mapping[str, ms.Weights] = MappingProxyType({})
+    policy_shocks: pd.DataFrame | None = None
 
 
 def from_gvar() -> tuple[ms.Panel, ms.Weights]:
@@ -78,23 +82,27 @@ def load(options: Options) -> Inputs:
         return simulate(countries=3 if options.quick else 7)
     if options.data is None:
         note = (
-            "The GVAR database stands in for the authors' data. Output gaps are Hodrick-Prescott gaps, rates are "
-            "short rates with no shadow rates, the euro area is eight of its members, and effective exchange rates "
-            "and weights are from trade among these economies. It has no banking weights, exports or imports."
+            "The GVAR database stands in for the data of Table A.1. Output gaps are Hodrick-Prescott gaps, "
+            "rates are short rates with no shadow rates, the euro area is eight of its members, and effective exchange "
+            "rates and weights are from trade among these economies. It has no banking weights, exports or imports. "
+            "Jarociński and Karadi's Fed surprises and shocks stand in for the four measures of US policy shocks."
         )
-        return Inputs(*from_gvar(), [note], ms.datasets.load("oil_shocks").data)
-    path, outside, banks = (
-        options.file("panel.csv"),
-        Path(options.data, "outside.csv"),
-        Path(options.data, "rate_weights.csv"),
-    )
+        fed = ms.datasets.load("fed_surprises").data[["pc1_hf", "MP_median"]] if options.full else None
+        policy = None if fed is None else fed.set_axis(["Fed surprise", "Fed policy shock"], axis=1)
+        return Inputs(*from_gvar(), [note], ms.datasets.load("oil_shocks").data, policy_shocks=policy)
+    path, folder = options.file("panel.csv"), Path(options.data)
     channels = pd.read_csv(path, nrows=0).columns.intersection(CHANNELS)
+
+    def table(name: str) -> pd.DataFrame | None:
+        return ms.read_table(folder / name) if (folder / name).is_file() else None
+
     return Inputs(
         ms.read_panel(path, series=[*SERIES, *channels]),
         ms.read_weights(options.file("weights.csv")),
         ["Your own files. Variations that need series or weights which they lack are left out."],
-        ms.read_table(outside) if outside.is_file() else None,
-        ms.read_weights(banks) if banks.is_file() else None,
+        table("outside.csv"),
+        {name: ms.read_weights(folder / file) for name, file in BANKING.items() if (folder / file).is_file()},
+        table("policy_shocks.csv"),
     )
 
 
@@ -118,8 +126,8 @@ def variations(inputs: Inputs) -> Iterator[tuple[str, dict[str, Any]]]:
         yield "from 1990", {"panel": panel.select(start="1990")}
     if panel.dates[0].year + 10 < 2007 < panel.dates[-1].year:
         yield "to mid-2007", {"panel": panel.select(end="2007Q2")}
-    if inputs.rate_weights is not None:
-        yield "other weights for rates", {"weights": inputs.weights.with_series({"rate": inputs.rate_weights})}
+    for name, weights in inputs.rate_weights.items():
+        yield name, {"weights": inputs.weights.with_series({"rate": weights})}
     yield "foreign rate in the rule", extra("policy", "+ (1 - rho) * psi_rstar * foreign(rate)", psi_rstar=new)
     inflation, output = "+ (1 - rho) * psi_pistar * foreign(inflation)", "+ (1 - rho) * psi_ystar * foreign(output_gap)"
     yield "foreign inflation in the rule", extra("policy", inflation, psi_pistar=new)
@@ -133,11 +141,10 @@ def variations(inputs: Inputs) -> Iterator[tuple[str, dict[str, Any]]]:
             yield f"channel: {channel}", {"panel": wider, "equations": paper(channel=channel)}
 
 
-def foreign_shares(fit: StructuralFit) -> ms.Estimate:
-    """The share of each rate's forecast variance that is due to other countries' shocks."""
-    draws = min(fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"], 10_000)
-    shares: ms.Estimate = fit.fevd_by_origin(responses={"series": "rate"}, horizons=HORIZONS, by="origin", draws=draws)
-    return shares.sel(shock="foreign")
+def foreign_shares(source: StructuralFit | ms.Estimate) -> ms.Estimate:
+    """The share of each rate's forecast variance that is due to other countries, from a fit or its shares by type."""
+    shares = source if isinstance(source, ms.Estimate) else source.fevd_by_origin(responses={"series": "rate"})
+    return shares.sel(horizon=HORIZONS).group({"foreign": "foreign"}).sel(shock="foreign")
 
 
 def not_foreign(shares: ms.Estimate) -> pd.DataFrame:
@@ -178,53 +185,96 @@ def findings(foreign: dict[str, ms.Estimate], checks: pd.DataFrame, evidence: pd
     ]
 
 
+def omitted(inputs: Inputs, options: Options, fits: ms.Fits) -> dict[str, str]:
+    """The paper's figures and tables that the report lacks, each with the reason."""
+    possible = dict(variations(inputs))
+
+    def why(name: str) -> str:
+        if name in fits.errors:
+            return f"The model has no fit. {fits.errors[name]}"
+        if name in possible:
+            return "They take long, so they need --full, as does the finding on robustness."
+        if name in BANKING:
+            return f"They need the BIS's bilateral banking statistics, as your own {', '.join(BANKING.values())}."
+        if name.startswith("channel"):
+            return "The data lack these quarterly series. Add them as columns of your own panel.csv."
+        return "The sample is too short."
+
+    found = left_out({name: why(name) for name in APPENDIX_E if name not in fits})
+    if "four global shocks" in fits and inputs.policy_shocks is None:
+        found["Figure E.61"] = "It needs measures of US policy shocks, as your own policy_shocks.csv."
+    if options.quick:
+        found["Figures D.5 to D.17, but for D.7, D.11 and D.15"] = "A quick run shows only interest rates."
+    if options.data is None or inputs.outside is None:
+        which = "The three measures of credit supply shocks" if inputs.outside is not None else "The outside shocks"
+        found[f"{which} in Table A.1"] = "We have no copy. Give them as columns of your own outside.csv."
+    found["The numbers of the main text's figures and tables"] = (
+        "The study follows the paper's online appendix. The main text's variance shares, correlations and test for "
+        "global shocks come first in this report, without numbers."
+    )
+    return found
+
+
+def baseline_sections(shown: Figures, inputs: Inputs, evidence: pd.DataFrame, series: list[str]) -> dict[str, Items]:
+    fit, others = shown.fit, [name for name in series if name != "rate"]
+    shocks: Items = [
+        "The global shocks, and their loadings in each country's supply or demand equation.",
+        *(shown.checked(name, fit[name]).plot() for name in ("global_shocks", "loadings")),
+        "The log Bayes factor for each global shock against none. A value over 3 is strong evidence.",
+        evidence,
+    ]
+    if inputs.outside is not None:
+        correlations = shown.checked("correlations", fit.correlation(inputs.outside))
+        shocks += ["The global shocks' correlations with outside series, with 68% intervals.", correlations.summary()]
+    sections: dict[str, Items] = {
+        "Variance of interest rates": [
+            "Percent of the forecast variance that is due to domestic and global shocks, by horizon in quarters.",
+            not_foreign(foreign_shares(shown.rate_shares)),
+            shown.rate_shares.plot(kind="stacked"),
+        ],
+        "Global shocks": shocks,
+        "Coefficients": shown.coefficients(),
+        **{f"Responses to {name} shocks": shown.responses(name, series) for name in ("policy", "supply", "demand")},
+    }
+    return sections | ({"Variance of the other series": shown.other_shares(others)} if others else {})
+
+
+@rc_context({"figure.max_open_warning": 0})  # the report closes them
 def analyse(options: Options) -> Analysis:
     inputs = load(options)
-    panel = inputs.panel.select(inputs.panel.countries[-3:] if options.quick else None, SERIES)
-    quick: dict[str, Any] = {"draws": 100, "warmup": 100, "chains": 2} if options.quick else {}
-    whole: dict[str, Any] = {"draws": 1000, "until": "converged", "max_minutes": 10}
-    run: dict[str, Any] = (quick or whole) | {"progress": options.progress}
-    walk: dict[str, Any] = {"steps": 100, "warmup": 100, "chains": 2} if options.quick else {}
-    changes: dict[str, dict[str, Any]] = {"baseline": {}}
-    changes |= dict(list(variations(inputs))[: 1 if options.quick else None])
-    given: dict[str, Any] = {"panel": panel, "weights": inputs.weights}
+    if options.quick:
+        inputs = inputs._replace(panel=inputs.panel.select(inputs.panel.countries[-3:]))
+    changes = {"baseline": {}} | dict(list(variations(inputs))[: None if options.full else 1])
+    given: dict[str, Any] = {"panel": inputs.panel.select(series=SERIES), "weights": inputs.weights}
     models = {name: ms.PanelSVAR(**given | own) for name, own in changes.items()}
-    fit, prior = models["baseline"].sample(**run), models["baseline"].sample_prior(progress=options.progress, **quick)
-    foreign = {name: foreign_shares(model.sample(**run) if changes[name] else fit) for name, model in models.items()}
+    short: dict[str, Any] = {"warmup": 100, "chains": 2} if options.quick else {}
+    run = short | {"draws": 100} if options.quick else {}
+    fits = ms.sample_many(models, checkpoint=options.checkpoint("variations"), progress=options.progress, **run)
+    baseline, other = (cast(StructuralFit, fits[name]) for name in ("baseline", MAIN_TEXT))
+    steps = 100 if options.quick else 400
     evidence = pd.concat(
-        {name: models[name].bayes_factors(progress=options.progress, **walk) for name in ("baseline", MAIN_TEXT)},
+        {
+            name: models[name].bayes_factors(steps, progress=options.progress, **short)
+            for name in ("baseline", MAIN_TEXT)
+        },
         names=["prior"],
     )
-    checks, last = convergence(foreign), panel.countries[-1]
+
+    shown = {"baseline": Figures(baseline), MAIN_TEXT: Figures(other)}
+    sections = baseline_sections(shown["baseline"], inputs, evidence, ["rate"] if options.quick else SERIES)
+    appendix: dict[str, Items] = {}
+    for name in (name for name in APPENDIX_E if name in fits):
+        shown[name] = Figures(cast(StructuralFit, fits[name]))
+        appendix[f"Variation: {name}"] = shown[name].variation(name, baseline, inputs.policy_shocks)
+    foreign = {name: own.checked("foreign share", foreign_shares(own.rate_shares)) for name, own in shown.items()}
+    checks = pd.concat({name: own.checks for name, own in shown.items()}, names=["model"])
     table = pd.DataFrame({name: not_foreign(shares)[HORIZONS[-1]] for name, shares in foreign.items()}).T
-
-    def responses(source: Any, shock: tuple[str, str]) -> ms.Estimate:
-        return source.identify(draws=1000).irf(responses={"series": "rate"}, shocks=[shock], size="unit")
-
-    def on_impact(source: Any) -> ms.Estimate:
-        return responses(source, policy).sel(horizon=0)
-
-    policy = last, "policy"
-    correlations = [] if inputs.outside is None else [fit.correlation(inputs.outside).summary()]
-    sections = {
-        "Variance of interest rates": [
-            "Percent due to domestic and global shocks, by horizon.",
-            not_foreign(foreign["baseline"]),
-            fit.fevd_by_origin(responses={"series": "rate"}, draws=1000).plot(kind="stacked"),
-        ],
-        "Responses of interest rates to unit shocks": [
-            *(responses(fit, shock).plot() for shock in (policy, ("global", "supply"), ("global", "demand"))),
-            "The prior is shown on impact only, since many of its draws explode.",
-            on_impact(fit).plot(compare={"prior": on_impact(prior)}, label="posterior"),
-        ],
-        "Global shocks": [fit["global_shocks"].plot(), fit["loadings"].plot(), evidence, *correlations],
-        "Coefficients": [fit.plot_priors(countries=last if options.quick else None)],
-        "Variations": [
-            f"Percent due to domestic and global shocks at horizon {HORIZONS[-1]}. Trust a row only if it has "
-            "converged. The appendix gives no priors for the extra terms; they are Student t(0, 0.4, 3) here.",
-            table.droplevel("series", axis=1).assign(converged=[converged(checks.loc[[name]]) for name in table.index]),
-        ],
-        "Convergence": ["The variance shares behind the findings, by variation.", checks],
-    }
+    sections["Variations"] = [
+        f"Percent of the rates' variance that is due to domestic and global shocks at horizon {HORIZONS[-1]}. Trust a "
+        "row only if it has converged. The appendix gives no priors for extra terms, so we use Student t(0, 0.4, 3).",
+        table.droplevel("series", axis=1).assign(converged=[converged(checks.loc[[name]]) for name in table.index]),
+    ]
+    appendix["Convergence"] = [f"All that each model's figures show, with paths at the horizons {CHECKED}.", checks]
+    found = findings(foreign, checks, evidence)[: None if options.full else 2]
     title = "What explains the co-movement of interest rates?"
-    return Analysis(title, inputs.notes, findings(foreign, checks, evidence), sections)
+    return Analysis(title, inputs.notes, found, sections | appendix, omitted(inputs, options, fits))
