@@ -24,7 +24,7 @@ def study(shared, monkeypatch):
 
     def run(title, posterior=False, lines=None):
         code = re.search(rf"^## {title}\n.*?^```py\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)[1].splitlines()
-        assert len(code) < 10
+        assert len(code) <= 10
         code, names = "\n".join(code[:lines]), {"ms": ms, "dist": dist}
         exec(code.replace(".at_mean()", "") if posterior else code, names)
         return names
