@@ -118,10 +118,12 @@ def _parts(item: Item) -> Iterator[Part]:
 
 
 def _cell(value: object) -> str:
-    """Three significant digits, and whole numbers in full."""
+    """Three significant digits, and whole numbers in full. Just over one there are four, as an R-hat needs."""
     if not isinstance(value, float | int | np.number) or isinstance(value, bool):
         return "" if value is None else str(value)
     number = float(value)
     if np.isnan(number):
         return ""
+    if 1 < number < 1.05:
+        return f"{number:.3f}"
     return f"{number:,.0f}" if number.is_integer() or abs(number) >= 100 else f"{number:#.3g}"

@@ -244,7 +244,8 @@ def analyse(options: Options) -> Analysis:
     inputs = load(options)
     if options.quick:
         inputs = inputs._replace(panel=inputs.panel.select(inputs.panel.countries[-3:]))
-    changes = {"baseline": {}} | dict(list(variations(inputs))[: None if options.full else 1])
+    changes: dict[str, dict[str, Any]] = {"baseline": {}}
+    changes |= dict(list(variations(inputs))[: None if options.full else 1])
     given: dict[str, Any] = {"panel": inputs.panel.select(series=SERIES), "weights": inputs.weights}
     models = {name: ms.PanelSVAR(**given | own) for name, own in changes.items()}
     short: dict[str, Any] = {"warmup": 100, "chains": 2} if options.quick else {}

@@ -128,7 +128,7 @@ def _analysed(options: Options) -> Analysis:
         notes.append(f"There is no column {NINTH}, so the nine-variable model is left out.")
 
     checks = {EARLY: early, **({} if ninth is None else {"nine variables": ninth})}
-    sections = {
+    sections: Sections = {
         "Identification": [RESTRICTIONS, UNITS],
         **main_text(baseline, relaxed, early, late, checks),
         **appendix(baseline, early, late, identified(short, "rer"), checks),

@@ -80,8 +80,8 @@ def _products(layout: Layout) -> tuple[list[Tree], np.ndarray, np.ndarray, np.nd
         for place, factor in enumerate(product):
             picks[factors.index(factor), place, number] = 1
         coefficients[number, list(sums)] = [terms.get(product, 0) for terms in sums.values()]
-    picks = picks.reshape(len(factors), -1)
-    return factors[len(layout.parameters) :], picks, 1 - picks.sum(axis=0), coefficients
+    flat = picks.reshape(len(factors), -1)
+    return factors[len(layout.parameters) :], flat, 1 - flat.sum(axis=0), coefficients
 
 
 class Contemporaneous:
