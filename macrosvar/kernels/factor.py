@@ -24,6 +24,7 @@ Variance = Float[ArrayLike, "*#series_factor"]
 Free = Bool[ArrayLike, "*#series_factor"]
 
 _GRID, _FINEST, _COARSEST = 24, 0.08, 0.5  # the points among which a log scale is drawn, and their distance
+_WIDEST = 22.0  # of a log-variance's range
 
 
 class SmallGaussians(NamedTuple):
@@ -217,6 +218,15 @@ def scale_evidence(
     return (variance * pull**2 / spread - random.series_log(spread)).sum(-1) / 2
 
 
+def can_move(log_variance: Factors) -> Bool[Array, " factor"]:
+    """Which factors a move may add a path to, by a rule that such a move does not change.
+
+    A factor that is alive at a few dates can have a variance 1e20 times smaller at others. Those pin it anyway, and a
+    regression with such weights is singular in floating point.
+    """
+    return jnp.ptp(log_variance, axis=0) < _WIDEST
+
+
 def shear_factors(
     key: PRNGKeyArray,
     loadings: Loadings,
@@ -235,6 +245,7 @@ def shear_factors(
     precision = jnp.where(kept, 1 / jnp.asarray(variance), 0)
     # Factor j may take in factor k only if that puts no value in a loading that is held at zero.
     allowed = ~(kept[:, :, None] & ~kept[:, None, :]).any(0) & ~jnp.eye(count, dtype=bool)
+    allowed &= can_move(log_variance)[:, None]
 
     def shear(state: tuple[Loadings, Factors], step: tuple[Array, ...]) -> tuple[tuple[Loadings, Factors], None]:
         (loadings, factors), (j, others, weight, noise) = state, step

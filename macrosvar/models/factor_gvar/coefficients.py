@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from macrosvar.inference.composition import Position
 from macrosvar.kernels import random
+from macrosvar.kernels.factor import can_move
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
 from macrosvar.kernels.regression import cholesky
 from macrosvar.models.factor_gvar.arrays import Arrays, common_part, factor_log_variance
@@ -131,7 +132,8 @@ def _draw_shifts(
     across = jnp.einsum("ctf,cta->fat", jnp.einsum("csf,cst->ctf", left * taken, weights), gaps) @ z
     across = jnp.pad(across, ((0, 0), padding, (0, 0)))
     matrices += across + across.mT + jnp.eye(size) * diagonal[:, None]
-    matrices = jnp.where(movable[:, None] & movable, matrices, jnp.eye(size))
+    movable = movable & can_move(factor_log_variance(position))[:, None]
+    matrices = jnp.where(movable[:, :, None] & movable[:, None], matrices, jnp.eye(size))
 
     def shift(state: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         (pull, errors, deviations, pooled_mean, factors), (j, matrix, noise) = state, step
@@ -144,7 +146,7 @@ def _draw_shifts(
         )
         total = total.at[:averages].add(jnp.einsum("cs,cst->ct", taken[..., j], weighted).ravel() @ flat_gaps)
         root = cholesky(matrix.T)  # the same matrix, in the order that LAPACK reads
-        delta = jnp.where(movable, cho_solve((root, True), total + root @ noise), 0)
+        delta = jnp.where(movable[j], cho_solve((root, True), total + root @ noise), 0)
         path, abroad = z @ delta, (flat_gaps @ delta[:averages]).reshape(len(errors), 1, -1)
         return (
             pull - aggregate[:, j, None] * (precision @ delta),

@@ -299,7 +299,8 @@ class PanelSVAR(_StructuralVAR):
         links = np.stack([_fixed_weights(weights, panel, series) for series in layout.series], axis=2)
         self._prepare(design, (layout, statements, beliefs), written, links, prior, countries.index(anchor))
         # The data leave more directions open the more parameters a country has, and those hold slow, minor modes.
-        self.default_thin = min(max(math.ceil(len(layout.parameters) ** 2 / 75), 2), 10)
+        # So do global shocks beyond the second, which can stand in for one another.
+        self.default_thin = min(max(math.ceil(len(layout.parameters) ** 2 / 75), 5 * (len(layout.shared) - 2), 2), 10)
 
     def bayes_factors(
         self, steps: int = 1000, warmup: int = 300, chains: int = 4, seed: int = 0, *, progress: bool = True

@@ -9,7 +9,7 @@ from numpyro.infer.util import log_density
 
 import macrosvar as ms
 from macrosvar.inference import check_joint, gibbs
-from macrosvar.kernels import random
+from macrosvar.kernels import factor, random
 from macrosvar.models.factor_gvar import FactorPrior, coefficients, minnesota, surprises, sweep
 from macrosvar.models.factor_gvar.arrays import build, common_part, factor_log_variance
 from macrosvar.models.gvar.stacking import stack
@@ -179,3 +179,19 @@ def test_the_normal_blocks_are_the_densitys_conditionals(name, x64, monkeypatch)
     np.testing.assert_allclose(data.aggregate_free * slope["aggregate_coefficients"], 0, atol=1e-7)
     np.testing.assert_allclose(top - density(noisy[2][1])[0], movable.sum() / 2)
     np.testing.assert_allclose(top - density(noisy[3][1])[0], data.aggregate_free.sum() / 2)
+
+
+def test_a_factor_whose_variance_vanishes_at_some_dates_is_not_shifted(x64):
+    """Its weights span 1e25, as on the real data under the paper's loadings. The other factors still move."""
+    data = small("default").data
+    at = dict(compiled(draw_prior)(data, jax.random.key(0)))
+    at["log_variance"] = at["log_variance"].at[:2, -1].set(-57.0)
+    at["factors"] = at["factors"].at[:2, -1].set(np.exp(-28.5))
+
+    def moves(data, key, at):
+        sheared = factor.shear_factors(key, at["loadings"], at["factors"], factor_log_variance(at), 0.5)[1]
+        return coefficients.draw_aggregates(data, key, at)["factors"], sheared
+
+    for moved in compiled(moves)(data, jax.random.key(1), at):
+        np.testing.assert_array_equal(moved[:, -1], at["factors"][:, -1])
+        assert (np.abs(moved - at["factors"])[:, :-1] > 0).all()
