@@ -64,7 +64,7 @@ def test_programs_that_differ_only_in_the_argument_that_they_use_are_told_apart(
 def test_a_replaced_helper_of_the_package_is_not_served_stale(work, monkeypatch):
     system = ms.kernels.LinearSystem(np.array([[[0.5]]]), np.zeros((1, 0)), np.eye(1))
     assert compiled(stability.largest_root)(system) == pytest.approx(0.5, abs=1e-3)
-    monkeypatch.setattr(stability, "companion", lambda system: jnp.array([[0.25]]))
+    monkeypatch.setattr(stability, "companion", lambda system, *_: jnp.array([[0.25]]))
     assert compiled(stability.largest_root)(system) == pytest.approx(0.25, abs=1e-3)
 
 
