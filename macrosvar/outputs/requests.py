@@ -11,6 +11,7 @@ from macrosvar.data.dates import Dates as SomeDates
 from macrosvar.errors import SpecificationError, check_choice, check_count
 from macrosvar.estimates.selection import PARTS, chosen_dates
 from macrosvar.identification.restrictions import parse_horizons
+from macrosvar.runtime.memory import usable_bytes
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Label, Labels, Selection
 from macrosvar.structure.systems import Systems, When
@@ -19,6 +20,7 @@ Dates: TypeAlias = SomeDates | None  # the text may also be "all" or "average"
 Grouping: TypeAlias = str | Mapping[str, Selection] | None
 
 _HORIZON_BUCKETS, _SMALL_JOB = (24, 64), 20_000_000
+_BYTES_A_FLOAT = 100  # of memory to spare, so that padding is never why a request is refused
 
 
 def whens(structure: Structure, date: Dates) -> tuple[tuple[When, ...], bool]:
@@ -47,7 +49,7 @@ def padded_horizons(kept: Int[np.ndarray, " kept"], floats: int) -> tuple[int, I
     arithmetic outweighs the compiling.
     """
     last = next((end for end in _HORIZON_BUCKETS if end >= kept[-1]), int(kept[-1]))
-    if not kept[-1] or floats * last > _SMALL_JOB:
+    if not kept[-1] or floats * last > min(_SMALL_JOB, usable_bytes() / _BYTES_A_FLOAT):
         return int(kept[-1]), kept
     return last, np.pad(kept, (0, last + 1 - len(kept)), "edge")
 
