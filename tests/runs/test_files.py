@@ -145,7 +145,7 @@ def test_a_file_holds_public_names_and_every_default(x64):
     text = identity.described(model).arguments
     assert not re.search(r'macrosvar\.|"_\w', text)
     written = json.loads(text)["arguments"]
-    assert written["trend"] is False
+    assert (written["constant"], written["trend"]) == (True, None)
     assert written["prior"][1] == "GVARPrior"
     assert written["prior"][2]["phi_a"] == model.prior.phi_a
     assert identity.as_built(identity.rebuilt(text, "", "")) == identity.as_built(model)
