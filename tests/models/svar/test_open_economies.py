@@ -101,7 +101,7 @@ def test_a_second_country_compiles_nothing(shared, canada, caplog, monkeypatch):
         norway = identified(shared, "NO")
         norway.irf(20), norway.equation("us_policy")
         assert "Compiling" not in caplog.text
-        norway.irf(3)
+        norway.irf(70)
         assert "Compiling" in caplog.text
     finally:
         jax.config.update("jax_log_compiles", False)
