@@ -176,10 +176,7 @@ def describe(
         ]
         for number, series in enumerate(SHOWN, 1)
     }
-    volatilities = [
-        fit.volatility({"series": series}, relative=True).average(regions).plot(prob=0.5, title=SERIES[series])
-        for series in SHOWN
-    ]
+    volatilities = [_volatility(fit, series, regions).plot(prob=0.5, title=SERIES[series]) for series in SHOWN]
 
     shocks = fit.identify(ms.Cholesky(block="US", shocks=[RATE]), min(draws, 200), date=slice("1995Q1", "2011Q4"))
     rows = shocks.spillover_panel(horizon=LATER).drop("US").join(determinants, how="inner")
@@ -253,6 +250,13 @@ def describe(
         },
         OMITTED | ({} if len(by_prior) > len(OTHER_PRIORS) + 1 else {"The paper's grid of priors": "Add --full."}),
     )
+
+
+def _volatility(fit: Any, series: str, regions: Mapping[str, list[str]]) -> ms.Estimate:
+    """The mean relative sd over each region's countries that have the series."""
+    sds = fit.volatility({"series": series}, relative=True)
+    held = {name: [c for c in own if c in sds.draws["country"].to_numpy()] for name, own in regions.items()}
+    return cast(ms.Estimate, sds.average({name: own for name, own in held.items() if own}))
 
 
 def _groups(regions: Mapping[str, list[str]], countries: list[str]) -> dict[str, list[str]]:
