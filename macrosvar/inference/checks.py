@@ -48,6 +48,7 @@ def check_block(
     At eight of its draws, its ``log_prob`` must differ from the joint log density by one constant, to within
     a millionth. An error in a conditional moves that difference by far more.
     """
+    position = on_device(position)  # NumPyro cannot compare a NumPy value with bounds that are traced
 
     def gap(key: PRNGKeyArray) -> Float[Array, ""]:
         law = distribution(position)
