@@ -15,11 +15,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from macrosvar.inference.blocks import LogDensity, Target, Vector, unless_stuck
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, described
-from macrosvar.inference.moments import Window, grown, root_of
+from macrosvar.inference.moments import SMALLEST_WINDOW, Window, grown, root_of
 from macrosvar.kernels import random
 
 _WINDOW_ENDS = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # as shares of the warm-up
-_SMALLEST_WINDOW = 10
 _MOST_SHRINKS = 60  # each about halves the arc, so by then a proposal is the current point to rounding
 
 
@@ -95,7 +94,7 @@ def move(
 def _adapted(own: Reference, z: Vector, phase: Phase) -> Reference:
     window = grown(own.window, z)
     ends = (jnp.array(_WINDOW_ENDS) * phase.warmup).astype(int)
-    ended = (phase.iteration + 1 == ends).any() & (window.size >= _SMALLEST_WINDOW)
+    ended = (phase.iteration + 1 == ends).any() & (window.size >= SMALLEST_WINDOW)
 
     def refitted() -> Reference:
         empty = jax.tree.map(jnp.zeros_like, window)

@@ -16,12 +16,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from macrosvar.errors import check_choice
 from macrosvar.inference.blocks import Target, Unconstrained, Vector, unless_stuck
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, described
-from macrosvar.inference.moments import Metric, Window, grown, root_of
+from macrosvar.inference.moments import SMALLEST_WINDOW, Metric, Window, grown, root_of
 from macrosvar.kernels import random
 
 # Shares of the warm-up at which the metric's windows start and end. The rest tunes the step size alone.
 _WINDOW_EDGES = (0.1, 0.15, 0.25, 0.45, 0.85)
-_SMALLEST_WINDOW = 10
 
 _GROUPED_EDGES = (0.02, 0.04, 0.07, 0.11, 0.17, 0.27, 0.42, 0.85)
 _FIRST_SD, _FIRST_STEP = 0.3, 0.25
@@ -80,7 +79,7 @@ def nuts(
         longer = grown(tuning.window, _times(tuning.inverse_root, vector))
         window = jax.tree.map(lambda new, old: jnp.where(phase.iteration >= edges[0], new, old), longer, tuning.window)
         tuning = tuning._replace(step_size=average(tuning.step_size, rate), window=window)
-        ended: Bool[Array, ""] = (phase.iteration == edges[1:]).any() & (window.size >= _SMALLEST_WINDOW)
+        ended: Bool[Array, ""] = (phase.iteration == edges[1:]).any() & (window.size >= SMALLEST_WINDOW)
         return lax.cond(ended, restart, lambda same: same, tuning)
 
     def restart(tuning: Tuning) -> Tuning:
@@ -200,7 +199,7 @@ def _learn(
     window = jax.vmap(grown)(tuning.window, whitened)
     log_step = tuning.log_step + 1.5 * (rate - _ACCEPTANCE) / (window.size[0] + 5) ** 0.75
     edges = (jnp.array(_GROUPED_EDGES) * phase.warmup).astype(int)
-    ended = (phase.iteration == edges).any() & (window.size[0] >= _SMALLEST_WINDOW)
+    ended = (phase.iteration == edges).any() & (window.size[0] >= SMALLEST_WINDOW)
     return lax.cond(ended, _with_new_metric, lambda same: same, tuning._replace(log_step=log_step, window=window))
 
 

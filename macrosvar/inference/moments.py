@@ -9,6 +9,8 @@ from macrosvar.inference.blocks import Vector
 
 Metric = Float[Array, "free *free"]  # a diagonal, or a full matrix
 
+SMALLEST_WINDOW = 10  # a block learns nothing from fewer sweeps
+
 
 class Window(NamedTuple):
     """Welford's running moments of the whitened position."""

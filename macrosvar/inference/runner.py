@@ -212,13 +212,15 @@ class Run:
                 assert self._start is not None
                 state = group.unpack(self._start.state, group.shapes(chunks.start, 0))
                 values: list[list[Any]] = [[] for _ in range(group.chains.size)]
+                with TRACING:
+                    data = on_device(self.data)
                 for _ in range(sweeps):
                     state, _, draws, _ = group.call(chunks.advance, 1, 1, state=state)
                     for member, own in enumerate(values):
                         position = {name: group.by_chain(value)[member] for name, value in state.position.items()}
                         recorded = {name: group.by_chain(value)[member, 0] for name, value in draws.items()}
                         with TRACING:
-                            own.append(float(function(position, recorded, on_device(self.data))))
+                            own.append(float(function(position, recorded, data)))
                 return values
 
             return np.concatenate([follow(self.groups[0]), *spread(follow, self.groups[1:])])

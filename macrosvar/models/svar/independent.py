@@ -34,6 +34,10 @@ class IndependentPrior(NamedTuple):
     dof: float
     learned: Hierarchy | None = None
 
+    @classmethod
+    def jeffreys(cls, equations: int, regressors: int) -> "IndependentPrior":
+        return cls(np.zeros((equations, regressors)), None, np.zeros((equations, equations)), 0.0)
+
     def given(self, position: Position) -> tuple[Any, Any]:
         """The coefficients' mean and sd."""
         if self.sd is None:

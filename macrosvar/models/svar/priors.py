@@ -182,7 +182,7 @@ def prior_arrays(
         arrays, (n, k) = prior.arrays(design), (design.y.shape[1], len(design.regressors))
         if arrays is not None:  # a mean away from an exact zero would count as an error of its equation
             return arrays._replace(mean=np.where(free_mask(n, k, design.lags, foreign), arrays.mean, 0))
-        return IndependentPrior(np.zeros((n, k)), None, np.zeros((n, n)), 0.0) if excluded else None
+        return IndependentPrior.jeffreys(n, k) if excluded else None
     settings = prior if isinstance(prior, Minnesota) else Minnesota()
     coefficients = coefficients_of(design, settings.scales, foreign)
     n, free = len(coefficients.free), coefficients.free.copy()

@@ -116,7 +116,7 @@ class Chosen:
         """The arrays with this law, or an error if their prior cannot take it."""
         law, (n, k) = self.law, data.mask.shape
         if not law.scaled and data.prior is None:
-            data = data._replace(prior=IndependentPrior(np.zeros((n, k)), None, np.zeros((n, n)), 0.0))
+            data = data._replace(prior=IndependentPrior.jeffreys(n, k))
         independent = isinstance(data.prior, IndependentPrior)
         if not law.scaled and not independent:
             raise SpecificationError(
