@@ -15,6 +15,7 @@ import macrosvar as ms
 from macrosvar.errors import check_choice, quietly
 from macrosvar.inference.runner import Settings, run
 from macrosvar.runs.protocol import hooks
+from macrosvar.runtime.cores import local_devices
 
 _LEVEL = 1e-3  # the chance that two right runs of a model are said to differ
 
@@ -33,6 +34,11 @@ def _market() -> ms.StructuralEquations:
     return ms.StructuralEquations({"supply": "y = alpha * p", "demand": "y = beta * p"}, priors)
 
 
+def _factor_gvar() -> ms.FactorGVAR:
+    rate = ms.simulate.var(["rate", "other"], 80, seed=1).data[["rate"]]
+    return ms.FactorGVAR(*_world(), rate, lags=1, factors=1)
+
+
 def _network() -> ms.NetworkSAR:
     network = ms.simulate.network(8, 60, gamma=(0.6, 0.4))
     return ms.NetworkSAR(network.data, network.regressors, network.weights)
@@ -43,9 +49,9 @@ MODELS: dict[str, Callable[[], ms.Model]] = {
     "BHSVAR": lambda: ms.BHSVAR(_table()[["y", "p"]], _market(), 2),
     "PanelSVAR": lambda: ms.PanelSVAR(*_world(), 1, equations=_market(), global_shocks=1),
     "GVAR": lambda: ms.GVAR(*_world(), 1),
-    "FactorGVAR": lambda: ms.FactorGVAR(*_world(), lags=1, factors=1),
+    "FactorGVAR": _factor_gvar,
     "TVPGVAR": lambda: ms.TVPGVAR(*_world()),
-    "StochasticVolatility": lambda: ms.StochasticVolatility(_table().diff().dropna()),
+    "StochasticVolatility": lambda: ms.StochasticVolatility(_table()["y"].diff().dropna()),
     "NetworkSAR": _network,
 }
 
@@ -87,7 +93,7 @@ def lines(names: Sequence[str] | None, chains: int) -> Iterator[str]:
     """A heading, and a line as each model is done. At the end, an error if any failed or differed."""
     for name in names or ():
         check_choice("model", name, MODELS)
-    device, cpu, settings, failed = jax.local_devices()[0], jax.devices("cpu")[0], Settings(300, 300, chains, 0, 1), []
+    device, cpu, settings, failed = local_devices()[0], jax.devices("cpu")[0], Settings(300, 300, chains, 0, 1), []
     yield f"Simulated data; {chains} chains of {settings.warmup} + {settings.draws} sweeps; JAX {jax.__version__}."
     if device.platform == "cpu":
         yield "JAX finds no accelerator, so the device is the CPU, with the chains batched as an accelerator has them."

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from macrosvar.inference.blocks import conditional
 from macrosvar.inference.composition import GibbsState, Position, Statistics, gibbs
 from macrosvar.inference.hamiltonian import nuts
 from macrosvar.inference.keys import Keys, typed
+from macrosvar.runtime.batching import least
 
 _CHUNK_BYTES = 2**22
 _CHUNK_DRAWS = 1024
@@ -81,7 +81,7 @@ def advance(
 ) -> Chunk:
     """Record ``count`` draws, each after ``stride`` sweeps, with the sweeps' statistics averaged."""
     sweep_key, record_key = typed(keys.sweep), typed(keys.record)
-    algorithm, state = sampler.sweep(data), state._replace(phase=jax.tree.map(_least, state.phase))
+    algorithm, state = sampler.sweep(data), state._replace(phase=jax.tree.map(least, state.phase))
     # Under jit each is traced once, though it is needed both for its shapes and in the loop.
     step = jax.jit(lambda state: algorithm.step(jax.random.fold_in(sweep_key, state.phase.iteration), state))
     record = jax.jit(
@@ -91,7 +91,7 @@ def advance(
     capacity = _capacity(shapes)
 
     def healthy(finite: Mapping[tuple[str, str], Array]) -> Bool[Array, ""]:
-        return _least(functools.reduce(jnp.logical_and, finite.values(), jnp.array(True)))
+        return least(functools.reduce(jnp.logical_and, finite.values(), jnp.array(True)))
 
     def sweep(carry: Any) -> Any:
         done, state, _, sums = carry
@@ -138,19 +138,6 @@ def one_sweep(sampler: Sampler, data: Any, key: PRNGKeyArray, warmup: Int[Array,
     algorithm: Any = sampler.sweep(data)
     state, info = algorithm.step(key, algorithm.init(sampler.initial(key, data), warmup=warmup))
     return state, info.statistics, dict(sampler.record(key, state.position, data))
-
-
-@custom_vmap
-def _least(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """The value itself; for vmapped chains, one for them all.
-
-    Chains then share their loops and branches. With a condition each, every turn would rewrite the whole chunk, and
-    both sides of a branch would run.
-    """
-    return value
-
-
-_least.def_vmap(lambda size, batched, values: (values.min(), False))
 
 
 def _capacity(draw: Position) -> int:

@@ -17,6 +17,7 @@ from macrosvar.inference.blocks import LogDensity, Target, Vector, unless_stuck
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, described
 from macrosvar.inference.moments import SMALLEST_WINDOW, Window, grown, root_of
 from macrosvar.kernels import random
+from macrosvar.runtime.batching import when
 
 _WINDOW_ENDS = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # as shares of the warm-up
 _MOST_SHRINKS = 60  # each about halves the arc, so by then a proposal is the current point to rounding
@@ -95,9 +96,9 @@ def _adapted(own: Reference, z: Vector, phase: Phase) -> Reference:
     window = grown(own.window, z)
     ends = (jnp.array(_WINDOW_ENDS) * phase.warmup).astype(int)
     ended = (phase.iteration + 1 == ends).any() & (window.size >= SMALLEST_WINDOW)
+    return when(ended, _refitted, own._replace(window=window))
 
-    def refitted() -> Reference:
-        empty = jax.tree.map(jnp.zeros_like, window)
-        return Reference(own.centre + own.root @ window.mean, own.root @ root_of(window), empty)
 
-    return lax.cond(ended, refitted, lambda: own._replace(window=window))
+def _refitted(own: Reference) -> Reference:
+    empty = jax.tree.map(jnp.zeros_like, own.window)
+    return Reference(own.centre + own.root @ own.window.mean, own.root @ root_of(own.window), empty)

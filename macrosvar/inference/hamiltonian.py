@@ -18,6 +18,7 @@ from macrosvar.inference.blocks import Target, Unconstrained, Vector, unless_stu
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, described
 from macrosvar.inference.moments import SMALLEST_WINDOW, Metric, Window, grown, root_of
 from macrosvar.kernels import random
+from macrosvar.runtime.batching import when
 
 # Shares of the warm-up at which the metric's windows start and end. The rest tunes the step size alone.
 _WINDOW_EDGES = (0.1, 0.15, 0.25, 0.45, 0.85)
@@ -80,7 +81,7 @@ def nuts(
         window = jax.tree.map(lambda new, old: jnp.where(phase.iteration >= edges[0], new, old), longer, tuning.window)
         tuning = tuning._replace(step_size=average(tuning.step_size, rate), window=window)
         ended: Bool[Array, ""] = (phase.iteration == edges[1:]).any() & (window.size >= SMALLEST_WINDOW)
-        return lax.cond(ended, restart, lambda same: same, tuning)
+        return when(ended, restart, tuning)
 
     def restart(tuning: Tuning) -> Tuning:
         step_size = start_averaging(averaged_step_size(tuning.step_size))
@@ -200,7 +201,7 @@ def _learn(
     log_step = tuning.log_step + 1.5 * (rate - _ACCEPTANCE) / (window.size[0] + 5) ** 0.75
     edges = (jnp.array(_GROUPED_EDGES) * phase.warmup).astype(int)
     ended = (phase.iteration == edges).any() & (window.size[0] >= SMALLEST_WINDOW)
-    return lax.cond(ended, _with_new_metric, lambda same: same, tuning._replace(log_step=log_step, window=window))
+    return when(ended, _with_new_metric, tuning._replace(log_step=log_step, window=window))
 
 
 def _with_new_metric(tuning: GroupedTuning) -> GroupedTuning:

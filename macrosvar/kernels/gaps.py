@@ -8,18 +8,20 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from macrosvar.kernels.banded import Banded
+from macrosvar.runtime.cores import on_cpu
 from macrosvar.runtime.precision import requires_float64
 
 Free = Float[Array, " free"]
 Table = Float[Array, "lag+date variable"]
 Columns = Float[Array, "slot equation"]
 
-_CACHE = 2**16  # numbers in the columns of the dates that are multiplied at once
+_CACHE = 2**16  # numbers in the columns of the dates that a CPU multiplies at once
 _FEW = 8  # equations, up to which a product is quicker written out
 
 
@@ -122,7 +124,8 @@ def conditional(
         return jnp.where(jnp.append(held, 0) <= held[:, None], found, 0)
 
     each = gaps.dates, gaps.held, gaps.effects, gaps.weights
-    found = lax.map(products, each, batch_size=max(_CACHE // (width * errors.shape[1]), 1))
+    dates = max(_CACHE // (width * errors.shape[1]), 1)
+    found = lax.map(products, each, batch_size=dates) if on_cpu() else jax.vmap(products)(each)
     rows = jnp.arange(-(-count // width) * width)
     band = ((rows >= count)[:, None] & (rows[:, None] % width == jnp.arange(width + 1))).astype(float)
     band = band.at[gaps.held].add(found, mode="drop")

@@ -9,12 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
 from macrosvar.kernels.regression import cholesky
+from macrosvar.runtime.cores import on_cpu
 from macrosvar.runtime.precision import requires_float64
 
 Coefficients = Float[Array, "*batch equation regressor"]
 Products = Float[Array, "*batch equation regressor regressor"]
 
-_CACHE = 2**15  # numbers in the weighted regressors that are multiplied at once
+_CACHE = 2**15  # numbers in the weighted regressors that a CPU multiplies at once
 _FEW_ROWS = 8
 
 
@@ -88,8 +89,9 @@ def cross_products(
 ) -> Products:
     """``x' diag(weights[:, e]) x`` for each equation. ``rows`` is ``x`` transposed, from callers that keep it."""
     arrays = x, x.mT if rows is None else rows, weights.mT
-    if x.ndim > 2 and x.shape[:-2] == weights.shape[:-2] and x.size * min(weights.shape[-1], x.shape[-1]) > _CACHE:
-        size = max(_CACHE * len(x) // (x.size * min(weights.shape[-1], x.shape[-1])), 1)
+    numbers = x.size * min(weights.shape[-1], x.shape[-1])
+    if x.ndim > 2 and x.shape[:-2] == weights.shape[:-2] and numbers > _CACHE and on_cpu():
+        size = max(_CACHE * len(x) // numbers, 1)
         piece = max(count for count in range(1, size + 1) if len(x) % count == 0)
         pieces = [array.reshape(-1, piece, *array.shape[1:]) if piece > 1 else array for array in arrays]
         products = lax.map(lambda own: _products(*own), pieces)

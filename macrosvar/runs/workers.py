@@ -12,7 +12,7 @@ from macrosvar.errors import SamplingError
 from macrosvar.results.fit import Fit
 from macrosvar.runs import sampling
 from macrosvar.runs.kept import KeptRun
-from macrosvar.runtime.cores import is_forked
+from macrosvar.runtime.cores import as_here, is_forked
 from macrosvar.runtime.precision import float64
 
 try:
@@ -37,7 +37,7 @@ def work(run: KeptRun, earlier: Fit | None, progress: bool = False) -> Fit:
 def submit(executor: Any, run: KeptRun, earlier: Fit | None) -> tuple[Future[Any], Callable[[], Fit]]:
     """The future, and a function that gives its fit or raises its error."""
     if isinstance(executor, ThreadPoolExecutor):
-        local = executor.submit(work, run, earlier)
+        local = executor.submit(as_here(work), run, earlier)
         return local, local.result
     if hasattr(executor, "get_executor"):
         # A task's name must not come from its contents, or Dask would hand back an earlier call's result.

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that the controller finds it)
@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 from macrosvar.runtime.memory import group_folders, reporting_exhaustion
 from macrosvar.runtime.precision import float64
 
+P, T = ParamSpec("P"), TypeVar("T")
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 _IMPORTED_IN = os.getpid()
@@ -69,6 +70,17 @@ class _OneBlasThread:
 _ONE_BLAS_THREAD = _OneBlasThread()
 
 
+def as_here(function: Callable[P, T]) -> Callable[P, T]:
+    """The function for another thread, with this one's ``jax.default_device``, which is each thread's own."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.default_device(device):
+            return function(*arguments, **options)
+
+    return call
+
+
 @contextmanager
 def over_cores(tasks: int, *, accelerated: bool = False) -> Iterator[Map]:
     """A ``map`` that runs in double precision, with the caller's default device, on up to ``tasks`` threads.
@@ -78,19 +90,13 @@ def over_cores(tasks: int, *, accelerated: bool = False) -> Iterator[Map]:
     thread each.
     """
     workers = tasks if accelerated else min(tasks, core_count())
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def as_here(function: Callable[[Any], Any], item: Any) -> Any:
-        with float64(), jax.default_device(device):
-            return function(item)
-
     with _ONE_BLAS_THREAD, float64(), reporting_exhaustion():
         if workers <= 1:
             yield map
             return
         pool = ThreadPoolExecutor(workers, thread_name_prefix="macrosvar")
         try:
-            yield lambda function, items: pool.map(partial(as_here, function), items)
+            yield lambda function, items: pool.map(as_here(float64()(function)), items)
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -2,6 +2,7 @@
 
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -13,13 +14,15 @@ from macrosvar.kernels.factor import can_move
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
 from macrosvar.kernels.regression import cholesky
 from macrosvar.models.factor_gvar.arrays import Arrays, common_part, factor_log_variance
+from macrosvar.runtime.batching import map_items
+from macrosvar.runtime.cores import on_cpu
 
 
 def draw_countries(data: Arrays, key: PRNGKeyArray, position: Position) -> Position:
     """Every country equation's heteroskedastic regression given the factors, and then a shift of them all.
 
-    The cross-products of the shared regressors are one product of all the weights with the regressors' pairs. The
-    rest are formed and factorised a country at a time, which keeps them in the processor's cache.
+    The cross-products of the shared regressors are one product of all the weights with the regressors' pairs. A
+    CPU forms and factorises the rest a country at a time, which keeps them in its cache.
 
     Where countries are alike, μ and their coefficients hold each other in place. Adding one δ to μ and to every
     country's coefficients keeps their differences, so its density is the likelihood times μ's prior N(m, V): normal,
@@ -46,17 +49,22 @@ def draw_countries(data: Arrays, key: PRNGKeyArray, position: Position) -> Posit
         key, local, weight, packed, shift, mean, free = own
         left = jnp.einsum("sit,tj->sij", weight[:, None] * local.T, jnp.concatenate([local, shared], axis=1))
         each = random.split(key, len(left)), left, packed, shift, mean, free, variance, totals
-        return cast(tuple[Array, Array], lax.map(equation, each))
+        return cast(tuple[Array, Array], map_items(equation, each))
 
     def series(own: tuple[Array, ...]) -> Float[Array, " regressor"]:
         key, products, shift, variance = own
         return from_products(products, shift, 0.0, variance).sample(key)
 
     each = random.split(keys[0], len(mean)), data.local, weights, weights @ pairs.T, pull(mean), mean, data.country_free
-    totals, drawn = lax.scan(country, jnp.zeros((*variance.shape, variance.shape[1])), each)
+    nothing = jnp.zeros((*variance.shape, variance.shape[1]))
+    if on_cpu():
+        totals, drawn = lax.scan(country, nothing, each)
+    else:
+        products, drawn = jax.vmap(country, (None, 0))(nothing, each)
+        totals = products.sum(axis=0)
     spread = jnp.broadcast_to(pooling.scale, variance.shape) ** 2
     shift = jnp.where(data.country_free, pull(drawn), 0).sum(0) - (pooled_mean - pooling.mean) / spread
-    delta = lax.map(series, (random.split(keys[1], len(shift)), totals, shift, spread))
+    delta = map_items(series, (random.split(keys[1], len(shift)), totals, shift, spread))
     return {"country_coefficients": drawn + jnp.where(data.country_free, delta, 0), "pooled_mean": pooled_mean + delta}
 
 
@@ -82,7 +90,7 @@ def draw_aggregates(data: Arrays, key: PRNGKeyArray, position: Position) -> Posi
         absorbed = solve_triangular(law.root, jnp.where(free, products, 0).T, lower=True).T
         return law, absorbed, products - absorbed @ absorbed.T, shift - absorbed @ law.whitened_mean
 
-    law, absorbed, precision, pull = lax.map(integrate, (products, shift, mean, variance, free))
+    law, absorbed, precision, pull = map_items(integrate, (products, shift, mean, variance, free))
     moved, delta = _draw_shifts(data, keys[0], position, precision, pull)
     whitened = law.whitened_mean - jnp.einsum("ej,eji->ei", loadings[:count] @ delta, absorbed)
     return moved | {"aggregate_coefficients": law._replace(whitened_mean=whitened).sample(keys[1])}

@@ -9,7 +9,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from blackjax.base import SamplingAlgorithm
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
@@ -21,6 +20,7 @@ from macrosvar.kernels import networks as kernels
 from macrosvar.kernels import random
 from macrosvar.kernels.networks import Face
 from macrosvar.models.network.statistics import Statistics
+from macrosvar.runtime.batching import map_items
 from macrosvar.runtime.compiling import compiled, on_device
 from macrosvar.runtime.cores import over_cores
 
@@ -103,7 +103,7 @@ def free_log_likelihood(statistics: Statistics, face: Face, free: Vector) -> Sca
 
 @compiled
 def _batch(statistics: Statistics, face: Face, points: Any) -> Array:
-    return lax.map(lambda free: free_log_likelihood(statistics, face, free), points)
+    return map_items(lambda free: free_log_likelihood(statistics, face, free), points)
 
 
 def log_likelihoods(statistics: Statistics, face: Face, points: Points) -> Values:

@@ -23,6 +23,7 @@ from macrosvar.inference.hamiltonian import GroupedTuning, hmc_step, untuned
 from macrosvar.kernels import random
 from macrosvar.models.panel_svar import posterior
 from macrosvar.models.panel_svar.posterior import Free, StructuralData
+from macrosvar.runtime.batching import in_any
 
 # A country's free parameters; then for each global shock arsinh(λ) over `_scale`; then log(rate / (shape d (1 + λ²))),
 # with the shape and rate that 1/d has without global shocks. That ratio stays near one whatever A and λ are.
@@ -153,7 +154,7 @@ def draw_shocks(key: PRNGKeyArray, data: StructuralData, bases: Bases, point: Po
             mean = -loadings * jnp.einsum("gckt,gt->gck", q, shocks)
             return relaxed(keys[0], distances, mean, 1.0, echo[..., None])
 
-        distances = lax.cond(number > 0, moved, lambda: distances)
+        distances = lax.cond(in_any(number > 0), moved, lambda: distances)  # vmapped chains turn in step
         mean = (signal - jnp.einsum("gck,gckt->gt", loadings * distances, q)) / precision
         return relaxed(keys[1], shocks, mean, lax.rsqrt(precision), (number > 0) * echo), distances
 

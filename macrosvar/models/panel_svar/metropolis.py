@@ -18,6 +18,7 @@ from macrosvar.inference.composition import Block, Phase, Position, Statistics, 
 from macrosvar.kernels import random
 from macrosvar.kernels.regression import cholesky
 from macrosvar.models.panel_svar.posterior import Rest, StructuralData, draw_rest, errors, log_parameters, project
+from macrosvar.runtime.batching import when
 
 # Shares of the warm-up at which a stretch of pre-sampling ends. The last fifth tunes the scale alone.
 _STRETCHES = (0.025, 0.05, 0.1, 0.2, 0.4, 0.8)
@@ -84,7 +85,7 @@ def random_blocks(data: StructuralData) -> Block:
         moments = add_moments(tuning.moments, vector)
         ended = (phase.iteration == (jnp.array(_STRETCHES) * phase.warmup).astype(int)).any()
         grown = Proposal(tuning.precision, log_scale, moments)
-        return lax.cond(ended & (moments.sample_size > 20), renew, lambda same: same, grown)
+        return when(ended & (moments.sample_size > 20), renew, grown)
 
     def step(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Position, Any, Statistics]:
         keys = jax.random.split(key, shape[1] + 1)

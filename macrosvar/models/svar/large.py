@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from macrosvar.kernels import random
 from macrosvar.kernels.regression import Gaussian, cholesky
 from macrosvar.models.svar.layout import VARData
+from macrosvar.runtime.batching import in_any, least
 
 Matrix = Float[Array, "equation regressor"]
 Square = Float[Array, "equation equation"]
@@ -160,7 +161,7 @@ def jointly(
         pull = solve_triangular(root, new - whitened[:, 1], lower=True, trans="T").reshape(group.own.shape)
         return drawn + variances * (turn.T @ jnp.einsum("il,ilk->ik", pull, picked))
 
-    rotated = lax.cond((fixed.excess != 0).any(), with_own_lags, lambda: drawn)
+    rotated = lax.cond(in_any((fixed.excess != 0).any()), with_own_lags, lambda: drawn)
     return mean[own] + scale * (turn @ rotated @ vectors.T) * fixed.by_column
 
 
@@ -184,7 +185,7 @@ def draw_coefficients(
             noise = random.normal(key, (len(group.own), len(group.columns) + data.lags))
             return jointly(noise, data, group, current, precision, mean, fixed)  # type: ignore[arg-type]
 
-        return by_rows() if fixed is None else lax.cond(fixed.separable, together, by_rows)
+        return by_rows() if fixed is None else lax.cond(least(fixed.separable), together, by_rows)
 
     for i, group in enumerate(groups(data)):
         new = drawn(random.fold_in(key, i), group, coefficients, None if bases is None else bases[i])

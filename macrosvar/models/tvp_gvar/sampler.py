@@ -28,6 +28,7 @@ from macrosvar.kernels.shrinkage import NormalGamma
 from macrosvar.kernels.statespace import StateSpace, accumulate, draw_disturbances, inner
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior
 from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites, volatility_sites, walk_site
+from macrosvar.runtime.batching import map_items
 from macrosvar.runtime.cores import on_cpu
 
 Slots = Float[Array, "slot equation"]
@@ -241,5 +242,4 @@ def _each_equation(function: Callable[..., Any], position: Position, data: Equat
     mean = jnp.where(data.free, data.initial_prior.moments(position)[0], 0)
     surprises, means = _unexplained(mean, data), jnp.concatenate([mean, jnp.zeros_like(mean)])
     each = data.by_equation, walks, surprises.T, weights.T, means.T, variance.T, jnp.tile(data.free.T, 2), *extras
-    # One equation at a time stays in a CPU's cache, which halves the time.
-    return lax.map(one, each) if on_cpu() else jax.vmap(one)(each)
+    return map_items(one, each)
