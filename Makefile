@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FAST := -n auto --dist loadfile -m 'not slow and not whole'
 NEWEST ?= python3.13
 
-.PHONY: demo test test-whole test-slow test-lowest test-newest lint docs figures bench
+.PHONY: demo test test-whole test-slow test-lowest test-newest lint docs figures notebooks bench
 
 demo: $(VENV)/.installed
 	$(BIN)/macrosvar demo
@@ -41,6 +41,9 @@ docs: $(VENV)/.installed-dev
 
 figures: $(VENV)/.installed-dev
 	MACROSVAR_FIGURES=1 $(BIN)/pytest -n auto -m 'slow or not slow' tests/test_docs.py
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/refresh.py $(NAME)
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(CASE)

@@ -13,6 +13,7 @@ validation:
 markdown_extensions:
   - tables
   - pymdownx.superfences
+hooks: [docs/theme/notebooks.py]
 plugins:
   - search
   - mkdocstrings:
@@ -34,6 +35,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - notebooks.md
   - data.md
   - Models:
       - models/svar.md

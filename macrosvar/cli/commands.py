@@ -96,7 +96,8 @@ def study(parser: ArgumentParser) -> Action:
     parser.add_argument("--data", type=Path, metavar="DIR", help="a folder of your own files, in place of downloads")
     parser.add_argument("--simulated", action="store_true", help="use simulated data; needs no network")
     parser.add_argument("--quick", action="store_true", help="use chains too short to converge")
-    parser.add_argument("--full", action="store_true", help="add the long robustness sets; resumes when run again")
+    parser.add_argument("--full", action="store_true", help="add the long robustness sets; implies --keep")
+    parser.add_argument("--keep", action="store_true", help="keep the long fits, so that the same command resumes")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: macrosvar-NAME")
 
     def run(options: Namespace) -> None:
@@ -108,7 +109,7 @@ def study(parser: ArgumentParser) -> Action:
         check_choice("study", options.name, STUDIES)
         from macrosvar.studies import study
 
-        chosen = study.Options(options.data, options.simulated, options.quick, full=options.full)
+        chosen = study.Options(options.data, options.simulated, options.quick, full=options.full, keep=options.keep)
         if options.quick:
             print("macrosvar: warning: This is a quick run, with chains too short to converge.", file=sys.stderr)
             warnings.filterwarnings("ignore", ".*chains have not converged", ConvergenceWarning)

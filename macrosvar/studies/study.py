@@ -30,7 +30,7 @@ _COLUMNS = ["quantities", "R-hat of 1.01 or more", "largest R-hat", "median ESS"
 class Options:
     """``data`` is a folder of the user's files, in place of the downloads.
 
-    ``full`` adds the long robustness sets, whose fits are kept under the folder ``out`` so that they resume.
+    ``full`` adds the long robustness sets. With it or with ``keep``, long fits are kept under the folder ``out``.
     """
 
     data: Path | None = None
@@ -39,6 +39,7 @@ class Options:
     progress: bool = True
     full: bool = False
     out: Path | None = None
+    keep: bool = False
 
     def __post_init__(self) -> None:
         if self.data is not None and self.simulated:
@@ -54,8 +55,8 @@ class Options:
         return path
 
     def checkpoint(self, name: str) -> Path | None:
-        """The folder for `sample_many` to keep one set of fits in. Only a full run keeps any."""
-        if not self.full or self.out is None:
+        """The folder for `sample_many` to keep one set of fits in, if any are kept."""
+        if not (self.full or self.keep) or self.out is None:
             return None
         kind = "simulated" if self.simulated else "downloads" if self.data is None else "own-files"
         return self.out / "fits" / (kind + "-quick" * self.quick) / name

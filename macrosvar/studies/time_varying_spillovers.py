@@ -70,12 +70,13 @@ def analyse(options: Options) -> Analysis:
         priors |= {
             f"the paper's, B = {b:g}": own for b, own in ms.FixedDrift().grid().items() if own not in priors.values()
         }
-    others = {}
-    for name, prior in priors.items():  # one at a time, since a fit takes a gigabyte
-        one = {name: model(panel, weights, prior)}
-        fits = ms.sample_many(one, checkpoint=options.checkpoint("priors"), progress=options.progress, **side)
-        others[name] = foreign_average(fits[name], every=4)
-    fit = model(panel, weights).sample(**(quick if options.quick else {}), progress=options.progress)
+
+    def sampled(name: str, prior: Any, run: Mapping[str, Any]) -> ms.Fit:
+        one = {name: model(panel, weights, prior)}  # one at a time, since a fit takes a gigabyte
+        return ms.sample_many(one, checkpoint=options.checkpoint("models"), progress=options.progress, **run)[name]
+
+    others = {name: foreign_average(sampled(name, prior, side), every=4) for name, prior in priors.items()}
+    fit = sampled("default", None, quick if options.quick else {})
     return describe(fit, list(panel.countries), determinants, [] if options.simulated else [DIFFERENCES], others)
 
 

@@ -11,7 +11,7 @@ import macrosvar as ms
 from macrosvar.cli import main
 from macrosvar.plots.surprises import surprises_plot
 from macrosvar.studies import STUDIES, information_shocks
-from macrosvar.studies.study import Options
+from macrosvar.studies.study import Analysis, Finding, Options
 
 
 def report(name, folder, *flags):
@@ -51,6 +51,19 @@ def test_a_study_on_real_data(name, folder, shared, tmp_path, monkeypatch):
     page, headings = report(name, tmp_path, *(["--data", str(shared / "data" / folder)] if folder else []))
     assert all(heading.endswith("(quick run)") for heading in headings)
     assert "Simulated data" not in page
+
+
+@pytest.mark.parametrize(("flags", "kept"), [([], False), (["--keep"], True), (["--full"], True)])
+def test_fits_are_kept_only_on_request(flags, kept, tmp_path, monkeypatch):
+    folders = []
+
+    def analyse(options):
+        folders.append(options.checkpoint("models"))
+        return Analysis("A study", ["No data."], [Finding("A claim", True, "None.")], {})
+
+    monkeypatch.setattr(information_shocks, "analyse", analyse)
+    assert main(["study", "information-shocks", "--out", str(tmp_path), *flags]) == 0
+    assert folders == [tmp_path / "fits/downloads/models" if kept else None]
 
 
 @pytest.mark.slow
