@@ -17,7 +17,9 @@ HERE = Path(__file__).parent
 PICTURES = HERE.parent / "docs" / "figures"
 MOST_BYTES = 10**6
 PICTURE = 700, 420  # the most pixels, across and down
-_WARNING = re.compile(r":\d+: (\w*Warning: [^\r\n]*)")  # progress bars and file names are left out
+WIDEST = 1200  # pixels of a saved figure
+# Progress bars, their library's warnings and file names are left out.
+_WARNING = re.compile(r":\d+: ((?!Tqdm)\w*Warning: [^\r\n]*)")
 
 
 def executed(path: Path, folder: Path) -> NotebookNode:
@@ -44,7 +46,9 @@ def tidied(outputs: list[NotebookNode]) -> list[NotebookNode]:
 
 
 def figure(output: NotebookNode) -> Image.Image:
-    return Image.open(io.BytesIO(base64.b64decode(output.data["image/png"]))).convert("RGB")
+    image = Image.open(io.BytesIO(base64.b64decode(output.data["image/png"]))).convert("RGB")
+    image.thumbnail((WIDEST, image.height), Image.Resampling.LANCZOS)
+    return image
 
 
 def small(image: Image.Image) -> bytes:

@@ -128,7 +128,9 @@ def findings(whole: Any, early: Any, effects: ms.Estimate, early_effects: ms.Est
     rho, early_rho = band(whole["rho"]), band(early["rho"])
     evidence = f"ρ {interval(early_rho)} against {interval(rho)}; "
     evidence += f"total effect {interval(before)} against {interval(total)}"
-    yield Finding("Spillovers are weaker in the early sample", early_rho["upper"] < rho["median"], evidence)
+    yield Finding(
+        "Spillovers, as measured by ρ, are weaker in the early sample", early_rho["upper"] < rho["median"], evidence
+    )
 
     twins = whole.similarity() > TWINS  # the data cannot divide the weight between them, so it is summed
     groups = {name: " and ".join(twins.columns[row]) or name for name, row in twins.iterrows()}
@@ -277,7 +279,7 @@ def analyse(options: Options) -> Analysis:
             "Effects": [
                 effects.plot(compare={early_span: early_effects}, label=span, title="Effects of a shock of one"),
                 emitted.plot(title="The effect on all other countries that passes through each one"),
-                "Median effects by year.",
+                "Median effects by year. The total does not depend on the networks, so only its split can change.",
                 whole.effects("year").sel(regressor="shock").summary()["median"].unstack("effect"),
             ],
             "Each network alone": [

@@ -26,8 +26,10 @@ NINTH = "commodity_prices"
 APPRECIATION = {"home_policy": -1, "us_policy": 1}  # the sign of rer when the tightening currency gains
 
 RESTRICTIONS = (
-    "The paper is Groshenny and Javed (2025). It identifies both shocks by signs on the central banks' rules. The Fed "
-    "raises its rate with output and inflation (restriction 1) and lowers it with the Baa spread (2). The small "
+    "The paper is Groshenny and Javed (2025). It asks whether a currency overshoots, which is to jump at a tightening "
+    "and weaken from then on, or reaches its peak only with a delay. Each economy has its own VAR, with a US block "
+    "that it cannot affect. The US and the home policy shock are identified by signs on the central banks' rules. The "
+    "Fed raises its rate with output and inflation (restriction 1) and lowers it with the Baa spread (2). The small "
     "economy's bank raises its rate with output and inflation (3) and with a real depreciation (4)."
 )
 UNITS = (
@@ -166,7 +168,8 @@ def main_text(
             responses(baseline, home).sel(response="rer").peak("-").plot(),
         ],
         "Figure 3: excess returns": [
-            "Under uncovered interest parity, excess returns are zero at every horizon.",
+            "An excess return is the home rate less the US rate, plus the home currency's gain over the next quarter. "
+            "Under uncovered interest parity it is zero at every horizon.",
             excess_returns(baseline).plot(title="Excess return on the home currency, % a year"),
         ],
         f"Figure 4: rates after a US tightening, {EARLY}": [
@@ -191,7 +194,10 @@ def appendix(baseline: ByCountry, early: ByCountry, late: ByCountry, unsigned: B
     home, us = APPRECIATION
     both = {"all restrictions": early, "without restriction 4": unsigned}
     sections: Sections = {
-        "Figure 21: US series after a US tightening": [responses(baseline, us, US).plot()],
+        "Figure 21: US series after a US tightening": [
+            "Every economy's model has the same US block, so the rows should be nearly the same.",
+            responses(baseline, us, US).plot(),
+        ],
         "Figures 34 and 35: a domestic tightening in the two subsamples": [
             overlaid({EARLY: early, LATE: late}, lambda shocks: responses(shocks, home))
         ],
@@ -200,7 +206,9 @@ def appendix(baseline: ByCountry, early: ByCountry, late: ByCountry, unsigned: B
     for i, (name, shocks) in enumerate({"baseline": baseline, **checks}.items()):
         shares = by_country(shocks, lambda one: one.fevd(20, responses="rer").sel(response="rer"))
         sections[f"Figure {38 + i}: shares of the real exchange rate's forecast variance, {name}"] = [
-            shares.sel(shock=home).plot(label="domestic policy", compare={"US policy": shares.sel(shock=us)})
+            shares.sel(shock=home).plot(
+                label="domestic policy", compare={"US policy": shares.sel(shock=us)}, title="Variance shares of rer"
+            )
         ]
         sections[f"Tables {2 * i + 1} and {2 * i + 2}: policy rules, {name}"] = [
             "The small economy's rule and then the Fed's, as medians with 68% intervals.",
