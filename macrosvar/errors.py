@@ -26,6 +26,10 @@ class SpecificationError(MacroSVARError, ValueError):
     """An argument, a label or a combination of settings has no meaning."""
 
 
+class CannotDraw(SpecificationError, NotImplementedError):
+    """NumPyro's starting strategies take `NotImplementedError` as a sign to start such a site elsewhere."""
+
+
 class SamplingError(MacroSVARError):
     """A sampler failed numerically."""
 

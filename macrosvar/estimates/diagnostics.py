@@ -3,10 +3,11 @@
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and the numbers are ArviZ's.
 """
 
+import functools
+from statistics import NormalDist
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import fft
-from scipy.special import ndtri
 
 from macrosvar.errors import ConvergenceWarning, listing, warn
 from macrosvar.structure.origin import Origin, Strand
@@ -94,14 +95,21 @@ def _normal_scores(values: Series) -> Series:
     """Ties share their mean rank."""
     flat = values.reshape(len(values), -1)
     count, order = flat.shape[1], flat.argsort(axis=1)
-    ordered, places = np.take_along_axis(flat, order, axis=1), np.arange(count)
-    edges = np.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 1)), constant_values=True)
-    starts = np.maximum.accumulate(np.where(edges[:, :-1], places, 0), axis=1)
-    stops = np.minimum.accumulate(np.where(edges[:, 1:], places, count)[:, ::-1], axis=1)[:, ::-1]
-    table = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, table[starts + stops], axis=1)
+    order += count * np.arange(len(flat))[:, None]
+    ordered = flat.take(order)
+    starts = np.flatnonzero(np.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 0)), constant_values=True))
+    ties = np.diff(starts, append=flat.size)
+    scores = np.empty(flat.size)
+    scores[order.ravel()] = np.repeat(_scores_of_half_ranks(count)[2 * (starts % count) + ties - 1], ties)
     return scores.reshape(values.shape)
+
+
+@functools.lru_cache(maxsize=4)
+def _scores_of_half_ranks(count: int) -> Float[np.ndarray, " half_rank"]:
+    """Blom's normal scores of the ranks 1, 1.5, ..., ``count``."""
+    shares = (np.arange(count) / 2 + 5 / 8) / (count + 1 / 4)
+    lower = np.fromiter(map(NormalDist().inv_cdf, shares.tolist()), float, count)
+    return np.concatenate([lower, -lower[-2::-1]])
 
 
 def _r_hat(values: Series) -> Float[np.ndarray, " element"]:
@@ -113,9 +121,9 @@ def _r_hat(values: Series) -> Float[np.ndarray, " element"]:
 def autocovariances(values: Series) -> Float[np.ndarray, "element lag"]:
     """Within chains, and averaged over them."""
     count = values.shape[2]
-    length = fft.next_fast_len(2 * count, real=True)
-    spectrum = fft.rfft(values - values.mean(axis=2, keepdims=True), length)
-    return np.asarray(fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :count] / count)
+    length = min(odd << (-(-2 * count // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))  # quick to transform
+    spectrum = np.fft.rfft(values - values.mean(axis=2, keepdims=True), length)
+    return np.asarray(np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :count] / count)
 
 
 def _ess(values: Series) -> Float[np.ndarray, " element"]:

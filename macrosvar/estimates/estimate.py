@@ -19,6 +19,7 @@ from macrosvar.estimates.pairing import paired
 from macrosvar.estimates.selection import labels_of, select
 from macrosvar.estimates.summary import DEFAULT_PROB, Joint, as_frame, joint_dimensions, summarize, summarize_jointly
 from macrosvar.estimates.wording import Words, axis_units, latex_table, long_names
+from macrosvar.runtime.importing import without_collection
 from macrosvar.storage.tables import write_csv, write_excel
 from macrosvar.structure.labels import Label, Labels
 from macrosvar.structure.origin import UNKNOWN, Origin
@@ -224,8 +225,9 @@ class Estimate(ShownAsTable):
         Under the panels the figure states its bands and its unit. Where draws explode, bands are cut from view, and
         stacked means leave out the outlying draws; it says so too.
         """
-        from macrosvar.plots.estimates import Bands, Layer, plot
-        from macrosvar.plots.panels import Wording
+        with without_collection():
+            from macrosvar.plots.estimates import Bands, Layer, plot
+            from macrosvar.plots.panels import Wording
 
         if kind == "trace":
             if any(option is not None for option in (prob, compare, label, columns, joint or None, names, units)):

@@ -2,9 +2,9 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtr
 
 from macrosvar.errors import SpecificationError
+from macrosvar.runtime.libraries import special
 
 Chains = Float[np.ndarray, "chain draw element"]
 _LEAST_DRAWS = 40
@@ -41,4 +41,4 @@ def geweke(draws: Chains) -> Float[np.ndarray, " element"]:
 def mixing_columns(draws: Chains) -> dict[str, Float[np.ndarray, " element"]]:
     """The columns that every model's table of mixing has."""
     z = geweke(draws)
-    return {"inefficiency": inefficiency(draws), "geweke_z": z, "geweke_p": 2 * ndtr(-np.abs(z))}
+    return {"inefficiency": inefficiency(draws), "geweke_z": z, "geweke_p": 2 * special.ndtr(-np.abs(z))}

@@ -6,24 +6,20 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
-from numpyro.infer.util import log_density
 
 from macrosvar.errors import SpecificationError, listing
 from macrosvar.inference.composition import Block, Draw, Phase, Position, Statistics, described
 from macrosvar.inference.sites import Density, Site, latent_sites, traced
 from macrosvar.kernels import random
+from macrosvar.runtime.libraries import Constraint, SamplingAlgorithm, biject_to, blackjax, log_density
 
 Vector = Float[Array, " free"]
 LogDensity = Callable[[Vector], Float[Array, ""]]
-Supports = Mapping[str, constraints.Constraint]
+Supports = Mapping[str, Constraint]
 
 _STANDS_IN: ContextVar[tuple[Any, Any] | None] = ContextVar("stands_in", default=None)
 

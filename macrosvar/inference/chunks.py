@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
@@ -20,6 +19,7 @@ from macrosvar.inference.composition import GibbsState, Position, Statistics, gi
 from macrosvar.inference.hamiltonian import nuts
 from macrosvar.inference.keys import Keys, typed
 from macrosvar.runtime.batching import least
+from macrosvar.runtime.libraries import SamplingAlgorithm
 
 _CHUNK_BYTES = 2**22
 _CHUNK_DRAWS = 1024

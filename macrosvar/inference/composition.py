@@ -2,14 +2,19 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from macrosvar.errors import SpecificationError, unknown
+from macrosvar.runtime.importing import Deferred
+
+if TYPE_CHECKING:
+    from macrosvar.inference.sweeps import Sweep as Sweep
+else:
+    Sweep = Deferred("macrosvar.inference.sweeps", "Sweep")
 
 Position = dict[str, Array]
 Statistics = dict[str, Array]
@@ -64,16 +69,6 @@ class Blocks(dict[str, Block]):
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
         return "\n".join(f"{name:{width}}  {getattr(own, 'about', 'written by hand')}" for name, own in self.items())
-
-
-class Sweep(SamplingAlgorithm):
-    """A BlackJAX algorithm that keeps its ``blocks``. ``swapped(**blocks)`` is the sweep with some replaced."""
-
-    blocks: Blocks
-    swapped: Callable[..., "Sweep"]
-
-    def __repr__(self) -> str:
-        return repr(self.blocks)
 
 
 class GibbsState(NamedTuple):

@@ -6,10 +6,8 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -19,6 +17,7 @@ from macrosvar.inference.composition import Block, Phase, Position, Statistics, 
 from macrosvar.inference.moments import SMALLEST_WINDOW, Metric, Window, grown, root_of
 from macrosvar.kernels import random
 from macrosvar.runtime.batching import when
+from macrosvar.runtime.libraries import DualAveragingAdaptationState, blackjax, dual_averaging_adaptation
 
 # Shares of the warm-up at which the metric's windows start and end. The rest tunes the step size alone.
 _WINDOW_EDGES = (0.1, 0.15, 0.25, 0.45, 0.85)

@@ -8,16 +8,15 @@ ergodic (Mengersen and Tweedie 1996), however poor the fit.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
-from scipy import special
 
 from macrosvar.inference.blocks import LogDensity, Vector, unless_stuck
 from macrosvar.inference.composition import Block, Phase, Position, Statistics
 from macrosvar.kernels import random
+from macrosvar.runtime.libraries import blackjax, special
 
 Points = Float[np.ndarray, "point free"]
 Values = Float[np.ndarray, " point"]

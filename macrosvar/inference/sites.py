@@ -1,75 +1,30 @@
 """NumPyro sites made from plain functions, and draws from a density's prior and likelihood."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-import numpyro
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpyro import handlers
-from numpyro.distributions import ImproperUniform, Unit, constraints
-from numpyro.primitives import apply_stack
 
-from macrosvar.errors import SpecificationError, listing
+from macrosvar.errors import CannotDraw, SpecificationError, listing
 from macrosvar.inference.composition import Position
+from macrosvar.runtime.importing import Deferred
+from macrosvar.runtime.libraries import Constraint, distributions, handlers, numpyro
+
+if TYPE_CHECKING:
+    from macrosvar.inference.laws import Law as Law
+    from macrosvar.inference.laws import OfDrawnSites
+else:
+    Law, OfDrawnSites = (Deferred("macrosvar.inference.laws", name) for name in ("Law", "OfDrawnSites"))
 
 Density = Callable[[Any], None]
 Site = dict[str, Any]  # a NumPyro message
-
-IMPROPER = "its prior is flat, or is written as a factor"
-
-
-class CannotDraw(SpecificationError, NotImplementedError):
-    """NumPyro's starting strategies take `NotImplementedError` as a sign to start such a site elsewhere."""
-
-
-class Law(ImproperUniform):
-    """A distribution of whole arrays, from a log density and from a function that draws or the reason why none does.
-
-    ``centre`` is where chains that start from the density start.
-    """
-
-    pytree_aux_fields = ("name", "density", "draw")
-    pytree_data_fields = ("centre",)
-
-    def __init__(
-        self,
-        name: str,
-        shape: tuple[int, ...],
-        support: constraints.Constraint = constraints.real,
-        density: Callable[[Any], Float[Array, ""]] | None = None,
-        draw: Callable[[PRNGKeyArray], Array] | str = IMPROPER,
-        centre: ArrayLike | None = None,
-    ) -> None:
-        self.name, self.density, self.draw, self.centre = name, density, draw, centre
-        super().__init__(support, (), shape)
-
-    def log_prob(self, value: ArrayLike) -> ArrayLike:
-        return super().log_prob(value) + (0.0 if self.density is None else self.density(value))
-
-    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
-        if key is None:
-            raise CannotDraw(f"The density's site {self.name!r} was given no value.")
-        if isinstance(self.draw, str) or sample_shape:
-            reason = self.draw if isinstance(self.draw, str) else "it makes one draw at a time"
-            raise CannotDraw(f"The site {self.name!r} was given no value, and cannot be drawn: {reason}.")
-        return self.draw(key)
-
-    @property
-    def mean(self) -> ArrayLike:
-        if self.centre is None:
-            raise NotImplementedError
-        return self.centre
-
-
-class _OfDrawnSites(Unit):
-    """A factor that is the density of sites which can be drawn, so that a simulation may pass over it."""
 
 
 def joint_sites(
     name: str,
     centres: Mapping[str, ArrayLike],
-    supports: Mapping[str, constraints.Constraint],
+    supports: Mapping[str, Constraint],
     density: Callable[[Position], Float[Array, ""]],
     draw: Callable[[PRNGKeyArray], Mapping[str, Array]] | str,
 ) -> Position:
@@ -90,7 +45,7 @@ def joint_sites(
     values = {law.name: jnp.asarray(numpyro.sample(law.name, law)) for law in laws}
     if asked and (given := [entry for entry in values if entry not in asked]):
         raise CannotDraw(f"{listing(asked)} cannot be drawn given {listing(given)}. Give all of them, or none.")
-    unit = _OfDrawnSites(density(values))
+    unit = OfDrawnSites(density(values))
     numpyro.sample(name, unit, obs=unit.sample(None), infer={"is_auxiliary": True})
     return values
 
@@ -105,7 +60,7 @@ class _Question(dict[str, Any]):
 def supplied(name: str) -> Array | None:
     """The value that NumPyro's ``substitute`` holds for a name, as it does under ``Predictive``, without a site."""
     empty: Site = {"args": (), "kwargs": {}, "value": None, "scale": None, "cond_indep_stack": []}
-    value = apply_stack(_Question(empty, type="param", name=name, fn=lambda: None))["value"]
+    value = numpyro.primitives.apply_stack(_Question(empty, type="param", name=name, fn=lambda: None))["value"]
     return None if value is None else jnp.asarray(value)
 
 
@@ -144,14 +99,14 @@ def data_draw(density: Density, data: Any, key: PRNGKeyArray, position: Position
     observed = {name: site for name, site in sites.items() if "was_observed" in site["infer"]}
     for site in observed.values():
         _require_drawable(site)
-    return {name: site["value"] for name, site in observed.items() if not isinstance(site["fn"], Unit)}
+    return {name: site["value"] for name, site in observed.items() if not isinstance(site["fn"], distributions.Unit)}
 
 
 def _require_drawable(site: Site) -> None:
     law = site["fn"]
     while hasattr(law, "base_dist"):
         law = law.base_dist
-    if isinstance(law, ImproperUniform | Unit) and not isinstance(law, Law | _OfDrawnSites):
+    if isinstance(law, distributions.ImproperUniform | distributions.Unit) and not isinstance(law, (Law, OfDrawnSites)):
         raise CannotDraw(
             f"{site['name']!r} is a factor or a flat site, which cannot be simulated. The prior may be improper. "
             "If not, write the density with distributions, or give check_joint a prior and a simulator."

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
 from macrosvar.errors import SpecificationError, check_choice, quietly, warn
@@ -33,6 +32,7 @@ from macrosvar.runs.recognition import arguments, identity
 from macrosvar.runs.recognition.fingerprints import of_program
 from macrosvar.runs.watched import watched, with_gaps
 from macrosvar.runtime.compiling import on_device
+from macrosvar.runtime.libraries import SamplingAlgorithm
 from macrosvar.runtime.memory import reporting_exhaustion
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.programs import TRACING

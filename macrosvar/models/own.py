@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
@@ -21,6 +20,7 @@ from macrosvar.inference.composition import Block, Draw, Position, Sweep, as_blo
 from macrosvar.inference.sites import Density, prior_draw, traced
 from macrosvar.kernels import random
 from macrosvar.runtime.compiling import freeze, thaw
+from macrosvar.runtime.libraries import SamplingAlgorithm
 
 Record = Callable[[PRNGKeyArray, Position, Any], Position]
 Replacement = Block | Draw | Callable[[Any], Block | Draw]

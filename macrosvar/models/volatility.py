@@ -5,10 +5,8 @@ from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import pandas as pd
 import xarray as xr
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from macrosvar.data.calendars import following
@@ -24,8 +22,9 @@ from macrosvar.kernels import random
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility, mixture_log_likelihood
 from macrosvar.models.base import Model
 from macrosvar.models.parts.priors import volatility_prior
-from macrosvar.models.parts.sites import VOLATILITY_SUPPORTS
+from macrosvar.models.parts.sites import volatility_supports
 from macrosvar.results.fit import Fit
+from macrosvar.runtime.libraries import SamplingAlgorithm, numpyro
 from macrosvar.runtime.memory import require_room
 
 _FEWEST = 5
@@ -151,7 +150,7 @@ class StochasticVolatility(Model):
         position = joint_sites(
             "prior",
             _position(prior.start(jnp.zeros(1), dates)),
-            VOLATILITY_SUPPORTS._asdict(),
+            volatility_supports()._asdict(),
             lambda values: prior.log_prob(_state(values)).sum(),
             lambda key: _position(prior.sample(key, dates, 1)),
         )

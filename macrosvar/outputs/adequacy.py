@@ -10,7 +10,6 @@ import xarray as xr
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
-from scipy.special import chdtrc
 
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.convergence import r_hat_and_ess
@@ -21,6 +20,7 @@ from macrosvar.identification.scheme import evenly
 from macrosvar.kernels.regression import cholesky, log_det_triangular
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.libraries import special
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Structure
 from macrosvar.structure.labels import Labels, Selection
@@ -121,7 +121,7 @@ def residual_checks(systems: Systems, lags: int | None) -> pd.DataFrame:
     steps = np.arange(1, lags + 1)
     correlations = np.stack([(errors[step:] * errors[:-step]).sum(axis=0) for step in steps]) / (errors**2).sum(axis=0)
     statistic = count * (count + 2) * (correlations**2 / (count - steps)[:, None]).sum(axis=0)
-    columns = {"autocorrelation": correlations[0], "ljung_box": statistic, "p_value": chdtrc(lags, statistic)}
+    columns = {"autocorrelation": correlations[0], "ljung_box": statistic, "p_value": special.chdtrc(lags, statistic)}
     if len(set(labels.part("country")) - {""}) > 1:
         columns["cross_country"] = _across_countries(pd.DataFrame(errors[dates]), labels)
         if structure.shocks is None:

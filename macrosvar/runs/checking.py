@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpyro.infer.util import log_density
 
 from macrosvar.errors import ConvergenceWarning, MacroSVARError, quietly, warn
 from macrosvar.estimates.convergence import LEAST_ESS_PER_CHAIN
@@ -18,6 +17,7 @@ from macrosvar.runs.protocol import Runnable, hooks
 from macrosvar.runs.recognition import identity
 from macrosvar.runs.watched import parameters
 from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.libraries import log_density
 from macrosvar.storage.snapshot import Output, Snapshot
 from macrosvar.structure.systems import LARGE
 

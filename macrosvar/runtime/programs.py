@@ -96,7 +96,7 @@ class Program:
             if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
                 with suppress(Exception):  # as for a program that calls back into Python
                     cache.write(key, serialize_executable.serialize(executable)[0])
-        if self._name is not None:
+        if self._name is not None and signatures.is_unedited():
             entry = {"program": key, "result": lowered.out_tree, "code": signatures.loaded_code()}
             cache.write(signatures.digest(self._name, self._environment), entry)
         return executable

@@ -91,14 +91,21 @@ def _machine() -> str:
     return digest(sys.version, platform.system(), platform.machine(), processor, [*map(metadata.version, _LIBRARIES)])
 
 
-def _sources() -> str:
-    total = hashlib.sha256()
-    for path in sorted(_ROOT.rglob("*.py")):
-        total.update(path.read_bytes())
-    return total.hexdigest()
+def is_unedited() -> bool:
+    """Whether the package's files are as at its import. If not, a module that was put off may hold newer code."""
+    with suppress(OSError):
+        return _stamps() == _STAMPS
+    return False
 
 
-_SOURCES = _sources()  # at import, so that it is of the files that were loaded
+def _stamps() -> list[tuple[int, int]]:
+    return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, _FILES)]
+
+
+_FILES = sorted(map(str, _ROOT.rglob("*.py")))
+_STAMPS = _stamps()
+# At import, so that it is of the files that were loaded.
+_SOURCES = hashlib.sha256(b"".join(Path(file).read_bytes() for file in _FILES)).hexdigest()
 
 
 def _is_ours(value: type | FunctionType, *others: str) -> bool:
@@ -160,13 +167,17 @@ def _members(owner: ModuleType | type) -> list[tuple[str, object]]:
 
 def _held(item: object, home: str | None, depth: int = 0) -> object:
     """What a module or a class holds under a name: code, a constant, or else only its type."""
-    item = getattr(item, "__func__", item) if isinstance(item, staticmethod | classmethod) else item
-    if depth > 3:
+    if (kind := type(item)) is staticmethod or kind is classmethod:
+        item = getattr(item, "__func__", item)
+    if depth > 3 or not _may_hold(type(item)):
         return type(item).__name__
     if isinstance(item, FunctionType):
-        inner = (cell.cell_contents for cell in item.__closure__ or ()) if "__wrapped__" in vars(item) else ()
-        return _code_digest(item.__code__), [_held(own, None, depth + 1) for own in (item.__defaults__, *inner)]
-    if isinstance(item, property | functools.cached_property):
+        inner = [cell.cell_contents for cell in item.__closure__ or ()] if hasattr(item, "__wrapped__") else []
+        parts = (*(item.__defaults__ or ()), *inner)
+        return _code_digest(item.__code__), parts and [_held(own, None, depth + 1) for own in parts]
+    if isinstance(item, _PLAIN):
+        return repr(item)
+    if isinstance(item, (property, functools.cached_property)):
         return _held(item.fget if isinstance(item, property) else item.func, None, depth + 1)
     if isinstance(item, type):
         members = _members(item) if item.__module__ == home else ()
@@ -175,9 +186,14 @@ def _held(item: object, home: str | None, depth: int = 0) -> object:
         return [_held(own, None, depth + 1) for own in item]
     if isinstance(item, Compiled):
         return _held(item.__wrapped__, None, depth + 1)
-    if isinstance(item, np.ndarray):
-        return item.tolist()
-    return repr(item) if isinstance(item, _PLAIN) else type(item).__name__
+    return np.asarray(item).tolist()
+
+
+@functools.lru_cache(maxsize=2**10)
+def _may_hold(kind: type) -> bool:
+    return issubclass(
+        kind, (FunctionType, *_PLAIN, property, functools.cached_property, type, tuple, Compiled, np.ndarray)
+    )
 
 
 class Compiled:
@@ -186,8 +202,12 @@ class Compiled:
     __wrapped__: object
 
 
-@functools.lru_cache(maxsize=2**13)
+_DIGESTS: dict[int, tuple[CodeType, str]] = {}  # by identity, since code is slow to hash
+
+
 def _code_digest(code: CodeType) -> str:
+    if (known := _DIGESTS.get(id(code))) is not None:
+        return known[1]
     constants = [
         _code_digest(item)
         if isinstance(item, CodeType)
@@ -196,4 +216,4 @@ def _code_digest(code: CodeType) -> str:
         else item
         for item in code.co_consts
     ]
-    return digest(code.co_name, code.co_code, code.co_names, constants)
+    return _DIGESTS.setdefault(id(code), (code, digest(code.co_name, code.co_code, code.co_names, constants)))[1]

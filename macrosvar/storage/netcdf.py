@@ -8,10 +8,8 @@ from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-import h5netcdf
-import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,7 +18,14 @@ from xarray.backends import H5NetCDFStore
 import macrosvar
 from macrosvar.errors import FileFormatError
 from macrosvar.runtime.atomic import atomic_path
+from macrosvar.runtime.importing import Deferred
 from macrosvar.runtime.memory import require_address_space, require_room, usable_bytes
+
+if TYPE_CHECKING:
+    import h5netcdf
+    import h5py
+else:
+    h5netcdf, h5py = Deferred("h5netcdf"), Deferred("h5py")
 
 FORMAT, VERSION = "macrosvar", 2
 
@@ -139,14 +144,14 @@ def read_groups(file: BinaryIO, path: Place) -> tuple[dict[str, xr.Dataset], dic
     return groups, attrs
 
 
-def _items(group: h5py.Group) -> Iterator[tuple[str, h5py.Group | h5py.Dataset]]:
+def _items(group: "h5py.Group") -> Iterator[tuple[str, "h5py.Group | h5py.Dataset"]]:
     yield group.name, group
     for name in group:
         item = group[name]
         yield from _items(item) if isinstance(item, h5py.Group) else [(item.name, item)]
 
 
-def _checksums(raw: h5py.File) -> dict[str, int]:
+def _checksums(raw: "h5py.File") -> dict[str, int]:
     """The CRC-32 of each group's and array's attributes and values, as they are read."""
     sums = {}
     for name, item in _items(raw):
@@ -159,7 +164,7 @@ def _checksums(raw: h5py.File) -> dict[str, int]:
     return sums
 
 
-def _blocks(array: h5py.Dataset) -> Iterator[object]:
+def _blocks(array: "h5py.Dataset") -> Iterator[object]:
     if array.nbytes <= _BLOCK_BYTES or array.ndim < 2:
         yield array[()]
         return
@@ -177,7 +182,7 @@ def _bytes(value: object) -> bytes:
     return b"".join((t if isinstance(t, bytes) else str(t).encode(errors="replace")) + b"\0" for t in array.ravel())
 
 
-def _mapped(raw: h5py.File, file: BinaryIO) -> dict[str, np.ndarray]:
+def _mapped(raw: "h5py.File", file: BinaryIO) -> dict[str, np.ndarray]:
     """The arrays of draws that lie in the file in one piece."""
     return {
         name: np.asarray(np.memmap(file, item.dtype, "r", item.id.get_offset(), item.shape))

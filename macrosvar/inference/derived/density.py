@@ -9,15 +9,13 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from numpyro import handlers
-from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.transforms import biject_to
 
 from macrosvar.inference.blocks import within_support
 from macrosvar.inference.composition import Position
 from macrosvar.inference.derived.unrolling import unrolled
 from macrosvar.inference.sites import Density, Law, Site, latent_sites, traced
 from macrosvar.kernels import random
+from macrosvar.runtime.libraries import Constraint, Distribution, biject_to, constraints, handlers
 
 ATTEMPTS = 64
 
@@ -61,7 +59,7 @@ def reached(program: Jaxpr, argument: int) -> list[bool]:
     return [not isinstance(value, Literal) and value in affected for value in program.outvars]
 
 
-def elementary(support: constraints.Constraint) -> constraints.Constraint:
+def elementary(support: Constraint) -> Constraint:
     """The support of one element, vector or matrix."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint

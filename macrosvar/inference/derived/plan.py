@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, UInt32
-from numpyro.distributions import constraints
 
 from macrosvar.errors import SpecificationError, listing, warn
 from macrosvar.inference.composition import Position
@@ -20,6 +19,7 @@ from macrosvar.inference.derived.families import FAMILIES
 from macrosvar.inference.keys import typed
 from macrosvar.inference.sites import Density
 from macrosvar.runtime.compiling import compiled, freeze, thaw
+from macrosvar.runtime.libraries import Constraint, constraints
 
 # A normal draw of k elements takes k derivatives of the density, which is by then as many as NUTS's longest path.
 MOST_NORMAL = 1000
@@ -206,7 +206,7 @@ def _explained(values: Float[np.ndarray, "point term"], functions: Float[np.ndar
     return bool(np.abs(left).max() <= _ROUNDING * (1 + np.abs(values).max(initial=0)))
 
 
-def _candidates(support: constraints.Constraint) -> list[str]:
+def _candidates(support: Constraint) -> list[str]:
     own = elementary(support)
     if own.is_discrete:
         return [DISCRETE]

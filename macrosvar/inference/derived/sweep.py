@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from macrosvar.errors import SpecificationError, listing, unknown
@@ -33,6 +32,7 @@ from macrosvar.inference.hamiltonian import nuts
 from macrosvar.inference.sites import Density
 from macrosvar.kernels import random
 from macrosvar.runtime.compiling import on_device
+from macrosvar.runtime.libraries import SamplingAlgorithm
 from macrosvar.runtime.precision import float64
 
 _MOST_DENSE, _MOST_WHITENED = 100, 1000  # elements that NUTS moves

@@ -6,7 +6,6 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import linalg
 
 from macrosvar.errors import DataError, DataWarning, SpecificationError, listing, unknown, warn
 
@@ -161,6 +160,6 @@ def _refuse_collinear(root: Float[np.ndarray, "k k"], names: list[str]) -> None:
     """An error that names the first dependent regressor and those that reproduce it."""
     if len(dependent := np.flatnonzero(np.abs(np.diagonal(root)) < _COLLINEAR)):
         j = dependent[0]
-        weights = linalg.solve_triangular(root[:j, :j], root[:j, j])
+        weights = np.linalg.solve(root[:j, :j], root[:j, j])
         partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 10 * _COLLINEAR]
         raise DataError(f"{names[j]!r} is collinear with {listing(partners)}. Drop one of them.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaln
+from jaxtyping import Float
 
 from macrosvar.errors import (
     ConvergenceWarning,
@@ -19,12 +19,10 @@ from macrosvar.errors import (
     counted,
     warn,
 )
-from macrosvar.models.bma.chain import BATCHES, merged, run_chain
 from macrosvar.models.bma.enumeration import enumerate_models
 from macrosvar.models.bma.inputs import Names, regression
 from macrosvar.models.bma.result import ModelAverage, table
 from macrosvar.models.bma.space import Averages, Best, Space
-from macrosvar.runtime.cores import over_cores
 from macrosvar.runtime.progress import progress_bar
 
 _MOST_ENUMERATED = 35
@@ -78,14 +76,14 @@ class BMA:
             g = named[g]
         self.g = check_number("g", g, 0, _LARGEST_G)
         check_choice("model_prior", model_prior, ("beta-binomial", "uniform"))
-        self.model_prior, size = model_prior, np.arange(count + 1)
+        self.model_prior = model_prior
         if model_prior == "uniform":
             if expected_size is not None:
                 raise SpecificationError('expected_size belongs to model_prior="beta-binomial".')
             log_prior = np.full(count + 1, -count * math.log(2))
         else:
             rest = 1 if expected_size is None else count / check_number("expected_size", expected_size, 0, count) - 1
-            log_prior = betaln(1 + size, rest + count - size) - betaln(1, rest)
+            log_prior = _log_rising(1, count) + _log_rising(rest, count)[::-1] - _log_rising(1 + rest, count)[-1]
         functionals = data.projection[:, :-1] / data.lengths[:-1]
         self._space = Space(data.gram, float(data.dof), self.g, log_prior, functionals)
 
@@ -113,6 +111,9 @@ class BMA:
         Each chain starts at a random model, discards ``warmup`` steps and keeps ``draws``. Monte Carlo errors come
         from the spread of the chains' tenths, and a warning is given if an inclusion probability's is over 0.02.
         """
+        from macrosvar.models.bma.chain import BATCHES, merged, run_chain  # only these need JAX
+        from macrosvar.runtime.cores import over_cores
+
         draws, warmup = check_count("draws", draws, BATCHES), check_count("warmup", warmup, 0)
         chains, keep = check_count("chains", chains), check_count("models", models)
         streams = np.random.default_rng(check_count("seed", seed, 0)).spawn(chains)
@@ -154,3 +155,8 @@ class BMA:
         data = self._regression
         size = f"{data.rows} rows, {counted(len(data.candidates), 'regressor')}"
         return f"BMA({size}, g = {self.g:g}, {self.model_prior} prior)"
+
+
+def _log_rising(first: float, count: int) -> Float[np.ndarray, " count+1"]:
+    """``log Γ(first + k) - log Γ(first)``, for k from 0 to ``count``."""
+    return np.append(0, np.log(first + np.arange(count)).cumsum())

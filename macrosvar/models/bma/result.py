@@ -1,6 +1,7 @@
 """The tables and plots of a model average."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
@@ -8,17 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.special import gammaln
 
 from macrosvar.errors import SpecificationError, check_count
 from macrosvar.estimates.display import ShownAsTable
 from macrosvar.models.bma.inputs import Regression
 from macrosvar.models.bma.space import Averages, Best, Space
-from macrosvar.storage.netcdf import write_groups
+from macrosvar.runtime.importing import Deferred
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
+
+    from macrosvar.storage import netcdf
+else:
+    xr, netcdf = Deferred("xarray"), Deferred("macrosvar.storage.netcdf")
 
 RESULT = "model_average"  # by which a file knows it
 
@@ -81,7 +85,7 @@ class ModelAverage(ShownAsTable):
         """The ``prior`` and ``posterior`` probability of each number of regressors, beside those always in."""
         count = self._space.candidates
         size = np.arange(count + 1)
-        prior = np.exp(self._space.log_prior + gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1))
+        prior = np.exp(self._space.log_prior + [math.log(math.comb(count, k)) for k in range(count + 1)])
         return pd.DataFrame({"prior": prior, "posterior": self._averages.sizes}, pd.Index(size, name="size"))
 
     def plot(self, models: int = 100, *, title: str | None = None) -> "Figure":
@@ -115,7 +119,7 @@ class ModelAverage(ShownAsTable):
         """Write a NetCDF file that `load` opens. An earlier file is replaced only once the new one is whole."""
         parts = self._data, self._space, self._averages, self._best, self._errors
         groups = {name: _as_group(part) for name, part in zip(_PARTS, parts, strict=True) if part is not None}
-        write_groups(groups, {"result": RESULT, "title": self._title}, path)
+        netcdf.write_groups(groups, {"result": RESULT, "title": self._title}, path)
 
     def _heading(self) -> str:
         return f"{self._title}; the mean size is {self._averages.pip.sum():.2f}"
@@ -133,7 +137,7 @@ _PARTS: dict[str, Any] = {
 }
 
 
-def _as_group(part: Regression | Space | Averages | Best) -> xr.Dataset:
+def _as_group(part: Regression | Space | Averages | Best) -> "xr.Dataset":
     """Its arrays as variables, and its other fields as JSON."""
     held = part._asdict()
     arrays = {name: np.asarray(value) for name, value in held.items() if hasattr(value, "shape")}
@@ -141,7 +145,7 @@ def _as_group(part: Regression | Space | Averages | Best) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"description": json.dumps({k: v for k, v in held.items() if k not in arrays})})
 
 
-def average_from(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> ModelAverage:
+def average_from(groups: Mapping[str, "xr.Dataset"], attrs: Mapping[str, Any]) -> ModelAverage:
     """What `ModelAverage.save` wrote."""
     parts: list[Any] = [None] * len(_PARTS)
     for place, (name, kind) in enumerate(_PARTS.items()):

@@ -4,12 +4,15 @@ Everything here is on y and regressors from which the terms that are always in h
 have unit length.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-_ByModel = TypeVar("_ByModel", Float[np.ndarray, "*model"], Float[Array, "*model"])
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+_ByModel = TypeVar("_ByModel", Float[np.ndarray, "*model"], "Float[Array, '*model']")
 
 
 class Space(NamedTuple):

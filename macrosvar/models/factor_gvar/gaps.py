@@ -6,7 +6,6 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from macrosvar.inference.composition import Position, Sweep, described, gibbs
@@ -18,6 +17,7 @@ from macrosvar.models.factor_gvar.arrays import Arrays, factor_log_variance
 from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.gvar.missing.ragged import Entering, on_completed
 from macrosvar.models.parts.gaps import gap_sites
+from macrosvar.runtime.libraries import SamplingAlgorithm
 from macrosvar.structure.gaps import MISSING
 
 

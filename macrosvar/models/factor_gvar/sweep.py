@@ -3,12 +3,9 @@
 from functools import partial
 
 import jax.numpy as jnp
-import numpyro
-from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import Exponential, InverseGamma, Normal, constraints
 
 from macrosvar.inference.composition import Draw, Position, gibbs
 from macrosvar.inference.sites import Law
@@ -27,6 +24,7 @@ from macrosvar.models.factor_gvar.surprises import (
     tail_log_ratio,
 )
 from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites, volatility_sites
+from macrosvar.runtime.libraries import SamplingAlgorithm, constraints, distributions, numpyro
 
 _PATH_STEPS = 3
 _FLAT = 40.0  # a normal density with this log-variance is flat to rounding error
@@ -37,15 +35,17 @@ def density(data: Arrays) -> None:
     refuse_recorded_draws("FactorGVAR", "country_coefficients")
     (variables, count), dates, prior = data.loading_free.shape, len(data.terms), data.prior
     loading_sd = jnp.where(data.loading_free, prior["loading_variance"] ** 0.5, 1)
-    variance = InverseGamma(prior["surprise_shape"], prior["surprise_scale"]).expand([data.surprises])
+    variance = distributions.InverseGamma(prior["surprise_shape"], prior["surprise_scale"]).expand([data.surprises])
     position: Position = {}
     if data.minnesota is None:
         aggregates = shrinkage_sites(data.shrinkage, "aggregate_coefficients")
     else:
-        position["excess_variance"] = jnp.asarray(numpyro.sample("excess_variance", Exponential(1 / MEAN_EXCESS)))
+        position["excess_variance"] = jnp.asarray(
+            numpyro.sample("excess_variance", distributions.Exponential(1 / MEAN_EXCESS))
+        )
         mean, spread = data.aggregate_moments(position)
         aggregates = data.aggregate_free * jnp.asarray(
-            numpyro.sample("aggregate_coefficients", Normal(mean, spread**0.5))
+            numpyro.sample("aggregate_coefficients", distributions.Normal(mean, spread**0.5))
         )
     if data.banks:
         tails = Law(
@@ -56,19 +56,19 @@ def density(data: Arrays) -> None:
             lambda key: LEAST_DOF - MEAN_EXTRA_DOF * jnp.log(random.uniform(key, (len(data.banks),))),
         )
         dof = jnp.asarray(numpyro.sample("degrees_of_freedom", tails))
-        mixing = InverseGamma(dof / 2, dof / 2).expand([dates, len(dof)])
+        mixing = distributions.InverseGamma(dof / 2, dof / 2).expand([dates, len(dof)])
         position["mixing"] = jnp.asarray(numpyro.sample("mixing", mixing))
     position |= {
         "country_coefficients": shrinkage_sites(data.pooling(position), "country_coefficients"),
         "aggregate_coefficients": aggregates,
-        "loadings": jnp.where(data.loading_free, numpyro.sample("loadings", Normal(0, loading_sd)), 0),
+        "loadings": jnp.where(data.loading_free, numpyro.sample("loadings", distributions.Normal(0, loading_sd)), 0),
         "surprise_variance": jnp.asarray(numpyro.sample("surprise_variance", variance))
         if data.surprises
         else jnp.ones(0),
         **volatility_sites(data.volatility, dates, variables - data.surprises + count)._asdict(),
     }
     sd = jnp.exp(position["log_variance"][:, -count:] / 2)
-    position["factors"] = jnp.asarray(numpyro.sample("factors", Normal(0, sd)))
+    position["factors"] = jnp.asarray(numpyro.sample("factors", distributions.Normal(0, sd)))
     if data.missing.size:
         first, shape = data.missing[0] < data.order, data.missing.shape[1:]
         law = Law(

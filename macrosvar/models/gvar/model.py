@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
 from macrosvar.data.panel import Panel
@@ -31,6 +30,7 @@ from macrosvar.models.parts.design import date_weights
 from macrosvar.models.parts.gaps import GAP_DIMS
 from macrosvar.models.parts.ragged import Missing, draws_missing
 from macrosvar.results.fit import Fit
+from macrosvar.runtime.libraries import SamplingAlgorithm
 
 _SWEEPS = 4000  # of a default chain
 

@@ -5,11 +5,8 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-import numpyro
-from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import InverseGamma, Normal
 
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.inference.sites import Law
@@ -21,6 +18,7 @@ from macrosvar.kernels.statespace import inner
 from macrosvar.kernels.volatility import Volatility
 from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
 from macrosvar.models.parts.sites import normal_site, refuse_recorded_draws, shrinkage_sites, volatility_sites
+from macrosvar.runtime.libraries import SamplingAlgorithm, distributions, numpyro
 
 Slopes = Float[Array, "unit rank group member"]
 
@@ -41,14 +39,14 @@ def observe(data: CountryData, fitted: Paths, lower: Lower) -> None:
     """The sites of the variances, and that of y, whose residuals from ``fitted`` have the links ``lower``."""
     dates, equations = jnp.shape(data.y)[2], jnp.size(data.place)
     if isinstance(data.errors, VariancePrior):
-        variance = jnp.asarray(numpyro.sample("variance", InverseGamma(*data.errors).expand([equations])))
+        variance = jnp.asarray(numpyro.sample("variance", distributions.InverseGamma(*data.errors).expand([equations])))
     else:
         variance = jnp.exp(volatility_sites(data.errors, dates, equations).log_variance) + data.floor
 
     def likelihood(y: Paths) -> Float[Array, ""]:
         residuals = jnp.asarray(y) - fitted
         errors = data.by_equation(residuals - _mix(lower, residuals)).T
-        return jnp.asarray(Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
+        return jnp.asarray(distributions.Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
 
     def simulated(key: PRNGKeyArray) -> Paths:
         errors = data.by_unit((jnp.sqrt(variance) * random.normal(key, (dates, equations))).T)

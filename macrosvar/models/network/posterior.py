@@ -6,11 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import constraints
 
 from macrosvar.inference.blocks import Target, Vector
 from macrosvar.inference.composition import Position, gibbs
@@ -23,6 +19,7 @@ from macrosvar.models.network.statistics import Statistics
 from macrosvar.runtime.batching import map_items
 from macrosvar.runtime.compiling import compiled, on_device
 from macrosvar.runtime.cores import over_cores
+from macrosvar.runtime.libraries import SamplingAlgorithm, constraints, distributions, numpyro
 
 Rho = Float[Array, " group"]
 Gamma = Float[Array, " network"]
@@ -204,10 +201,10 @@ def density(data: Data) -> None:
     each = y.shape[1:] if options.heterogeneous else ()
 
     def flat(name: str, shape: tuple[int, ...], support: Any = constraints.real) -> Any:
-        return numpyro.sample(name, dist.ImproperUniform(support, (), shape))
+        return numpyro.sample(name, distributions.ImproperUniform(support, (), shape))
 
-    rho: Any = numpyro.sample("rho", dist.Uniform(-1, 1).expand(each).to_event())
-    gamma: Any = numpyro.sample("gamma", dist.Dirichlet(jnp.ones(size))) if size > 1 else jnp.ones(1)
+    rho: Any = numpyro.sample("rho", distributions.Uniform(-1, 1).expand(each).to_event())
+    gamma: Any = numpyro.sample("gamma", distributions.Dirichlet(jnp.ones(size))) if size > 1 else jnp.ones(1)
     sigma2 = flat("sigma2", each, constraints.positive)
     mean = rho * jnp.tensordot(gamma, observed["spatial"], 1)
     if options.intercepts:
@@ -225,7 +222,7 @@ def density(data: Data) -> None:
         mean += flat("tau", y.shape[:1], constraints.zero_sum(1) if options.intercepts else constraints.real)[:, None]
     numpyro.factor("variance_prior", -jnp.log(sigma2).sum())
     numpyro.factor("jacobian", log_determinant(statistics, jnp.atleast_1d(rho), gamma))
-    numpyro.sample("y", dist.Normal(mean, jnp.sqrt(sigma2)), obs=y)
+    numpyro.sample("y", distributions.Normal(mean, jnp.sqrt(sigma2)), obs=y)
 
 
 def initial_for_density(key: PRNGKeyArray, data: Data) -> Position:

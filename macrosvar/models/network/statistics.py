@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
-from scipy import optimize, special
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, listing, warn
 from macrosvar.kernels.networks import Face, Traces, product_traces
+from macrosvar.runtime.libraries import optimize, special
 
 _COLLINEAR = 1e-7  # of a column's length, left once the columns before it are taken out
 

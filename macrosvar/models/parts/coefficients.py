@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
-from numpyro import distributions
 
 from macrosvar.errors import SpecificationError, listing
 from macrosvar.inference.composition import Position
 from macrosvar.results.continuation import is_shipped
+from macrosvar.runtime.libraries import Distribution, distributions
 
 _DIFFUSE = 100.0
 
@@ -83,7 +83,7 @@ class Hierarchy(Protocol):
 class CoefficientPrior(Protocol):
     """What `SVAR` and `GVAR` take as ``prior``: an object with `on`, or that function alone."""
 
-    def on(self, coefficients: Coefficients) -> distributions.Normal | Hierarchy:
+    def on(self, coefficients: Coefficients) -> "distributions.Normal | Hierarchy":
         """A NumPyro ``Normal`` that broadcasts to these coefficients, or a `Hierarchy` over them."""
 
 
@@ -130,7 +130,7 @@ def prior_name(prior: object) -> str:
 
 def applied(prior: Any, coefficients: Coefficients, taken: tuple[str, ...] = ()) -> Any:
     """The checked `Hierarchy` of a prior, or of a bare distribution. ``taken`` are the model's own entries."""
-    law = prior if isinstance(prior, distributions.Distribution) else getattr(prior, "on", prior)(coefficients)
+    law = prior if isinstance(prior, Distribution) else getattr(prior, "on", prior)(coefficients)
     while isinstance(law, distributions.Independent | distributions.ExpandedDistribution):
         law = law.base_dist
     free = coefficients.free

@@ -4,10 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int
-from numpyro.distributions import constraints
 
 from macrosvar.data.checks import name
 from macrosvar.errors import SpecificationError
@@ -15,6 +13,7 @@ from macrosvar.inference.composition import Position
 from macrosvar.inference.sites import Law
 from macrosvar.kernels.gaps import Cells, Free, Gaps, Opening
 from macrosvar.models.parts.ragged import Ragged
+from macrosvar.runtime.libraries import constraints, numpyro
 from macrosvar.structure.gaps import AGGREGATION, MISSING, constants_of
 from macrosvar.structure.labels import Labels
 

@@ -4,21 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpyro
 from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import Normal, constraints
 
+from macrosvar.errors import CannotDraw
 from macrosvar.inference.composition import Block, Position, described
-from macrosvar.inference.sites import CannotDraw, Law, joint_sites, supplied
+from macrosvar.inference.sites import Law, joint_sites, supplied
 from macrosvar.kernels import random
 from macrosvar.kernels.shrinkage import SMALLEST_SHAPE, coefficient_log_prob
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility
-
-_SUPPORTS = {"pooled_mean": constraints.real, "shape": constraints.greater_than(SMALLEST_SHAPE)}
-VOLATILITY_SUPPORTS = Volatility(
-    constraints.real, constraints.real, constraints.interval(-1.0, 1.0), constraints.positive
-)
+from macrosvar.runtime.libraries import Constraint, constraints, distributions, numpyro
 
 
 class Volatilities(NamedTuple):
@@ -70,14 +65,14 @@ class Shrunk(NamedTuple):
         return described(lambda key, position: self.prior.draw(key, position, position[self.name]), about)
 
 
-def flat_site(name: str, shape: tuple[int, ...], support: constraints.Constraint = constraints.real) -> Array:
-    """A latent site whose density a factor supplies."""
-    return jnp.asarray(numpyro.sample(name, Law(name, shape, support)))
+def flat_site(name: str, shape: tuple[int, ...], support: "Constraint | None" = None) -> Array:
+    """A latent site whose density a factor supplies. By default it is real."""
+    return jnp.asarray(numpyro.sample(name, Law(name, shape, constraints.real if support is None else support)))
 
 
 def normal_site(name: str, shape: tuple[int, ...], sd: Float[Array, ""]) -> Array:
     """Independent normals with mean zero."""
-    return jnp.asarray(numpyro.sample(name, Normal(0.0, sd).expand(shape).to_event()))
+    return jnp.asarray(numpyro.sample(name, distributions.Normal(0.0, sd).expand(shape).to_event()))
 
 
 def walk_site(name: str, shape: tuple[int, ...]) -> Array:
@@ -90,12 +85,16 @@ def walk_site(name: str, shape: tuple[int, ...]) -> Array:
     return jnp.asarray(numpyro.sample(name, law))
 
 
+def volatility_supports() -> Volatility:
+    return Volatility(constraints.real, constraints.real, constraints.interval(-1.0, 1.0), constraints.positive)
+
+
 def volatility_sites(prior: VolatilityPrior, dates: int, series: int, prefix: str = "") -> Volatility:
     """Sites named ``prefix`` plus the fields of `Volatility`, under ``prior``, whose levels must not be fixed."""
     values = joint_sites(
         prefix + "volatility_prior",
         Volatilities(dates, series, prior, prefix).start(),
-        _named(prefix, VOLATILITY_SUPPORTS),
+        _named(prefix, volatility_supports()),
         lambda values: prior.log_prob(_state(prefix, values)).sum(),
         lambda key: _named(prefix, prior.sample(key, dates, series)),
     )
@@ -105,7 +104,8 @@ def volatility_sites(prior: VolatilityPrior, dates: int, series: int, prefix: st
 def hyperparameter_sites(prior: Any, name: str) -> Position:
     """The sites of a `Hierarchy`'s entries, with their density as the factor ``name``."""
     start, prefix, own = prior.start(), getattr(prior, "prefix", ""), getattr(prior, "supports", {})
-    supports = {entry: (_SUPPORTS | own).get(entry.removeprefix(prefix), constraints.positive) for entry in start}
+    usual = {"pooled_mean": constraints.real, "shape": constraints.greater_than(SMALLEST_SHAPE)}
+    supports = {entry: (usual | own).get(entry.removeprefix(prefix), constraints.positive) for entry in start}
     return joint_sites(name, start, supports, prior.log_prob, prior.sample) if start else {}
 
 

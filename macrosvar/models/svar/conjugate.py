@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpyro.distributions import constraints
 
 from macrosvar.inference.composition import Position, Sweep, described, gibbs
 from macrosvar.inference.sites import joint_sites
 from macrosvar.kernels.regression import ConjugateRegression, InverseWishart, conjugate_regression
 from macrosvar.models.svar.layout import VARData, log_jeffreys, normal_rows
 from macrosvar.models.svar.parts import blocks_with, is_fixed, regression, sites_with, start_with
+from macrosvar.runtime.libraries import constraints
 
 
 class ConjugatePrior(NamedTuple):

@@ -4,10 +4,10 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from scipy.special import multigammaln
 
 from macrosvar.models.svar.conjugate import regressions
 from macrosvar.models.svar.layout import VARData
+from macrosvar.runtime.libraries import special
 
 
 def log_evidence(data: VARData) -> float:
@@ -17,7 +17,9 @@ def log_evidence(data: VARData) -> float:
 
 
 def _log_constant(data: VARData) -> float:
-    return float(log_kernel(data, np) + sum(multigammaln(dof / 2, y.shape[1]) for y, _, dof in regressions(data, np)))
+    return float(
+        log_kernel(data, np) + sum(special.multigammaln(dof / 2, y.shape[1]) for y, _, dof in regressions(data, np))
+    )
 
 
 def log_kernel(data: VARData, xp: ModuleType) -> Any:

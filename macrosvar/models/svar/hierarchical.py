@@ -9,9 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
-from numpyro import distributions
 
 from macrosvar.errors import SpecificationError, check_choice, check_number
 from macrosvar.inference.blocks import Target
@@ -23,6 +21,7 @@ from macrosvar.models.svar.evidence import log_kernel
 from macrosvar.models.svar.layout import VARData, folded
 from macrosvar.models.svar.parts import regression
 from macrosvar.models.svar.priors import ConjugateMinnesota, Means, Persistence, variances_of
+from macrosvar.runtime.libraries import Distribution, distributions, numpyro
 
 Setting: TypeAlias = float | tuple[float, float]
 
@@ -140,7 +139,7 @@ class Hyperparameters(NamedTuple):
         return True
 
     @property
-    def laws(self) -> dict[str, distributions.Distribution]:
+    def laws(self) -> dict[str, Distribution]:
         laws: dict[str, Any] = {name: distributions.Gamma(*own) for name, own in sorted(self.gammas.items())}
         if self.scales is not None:
             centre = jnp.asarray(self.scales)

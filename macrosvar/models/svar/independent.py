@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpyro.distributions import constraints
 
 from macrosvar.inference.blocks import exact
 from macrosvar.inference.composition import Block, Phase, Position, Statistics, Sweep, described, gibbs
@@ -19,6 +17,7 @@ from macrosvar.models.parts.sites import hyperparameter_sites
 from macrosvar.models.svar import large
 from macrosvar.models.svar.layout import WITH_DUMMIES, VARData, log_jeffreys
 from macrosvar.models.svar.parts import Part, blocks_with, errors_of, is_fixed, regression, sites_with, start_with
+from macrosvar.runtime.libraries import constraints, numpyro
 
 
 class IndependentPrior(NamedTuple):

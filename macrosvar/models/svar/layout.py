@@ -5,17 +5,15 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
-from numpyro import handlers
-from numpyro.distributions import MultivariateNormal
 
 from macrosvar.errors import SpecificationError
 from macrosvar.inference.composition import Block, Phase, Position, Statistics
 from macrosvar.inference.sites import supplied
 from macrosvar.kernels.regression import log_det_triangular
 from macrosvar.models.parts.reduced_form import free_mask
+from macrosvar.runtime.libraries import distributions, handlers, numpyro
 
 WITH_DUMMIES = "the prior has dummy observations, so use model.sample_prior()"
 
@@ -141,7 +139,7 @@ def seeing_coefficients(data: VARData, block: Block) -> Block:
     return Block(lambda position: block.init(seen(position)), step)
 
 
-def taking_recorded_draws(data: VARData) -> handlers.substitute:
+def taking_recorded_draws(data: VARData) -> "handlers.substitute":
     """A handler that gives the site ``free`` the ``coefficients`` of a fit's draw."""
     given = supplied("coefficients")
 
@@ -160,7 +158,7 @@ def observe(data: VARData, position: Position) -> None:
     if first:
         numpyro.factor("dummy_observations", normal_rows(data.y[:first] - mean[:first], position["covariance"]))
     root = jnp.linalg.cholesky(position["covariance"])
-    numpyro.sample("y", MultivariateNormal(mean[first:], scale_tril=root), obs=data.y[first:])
+    numpyro.sample("y", distributions.MultivariateNormal(mean[first:], scale_tril=root), obs=data.y[first:])
 
 
 def log_jeffreys(covariance: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -6,9 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import numpyro
 import pandas as pd
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
 from macrosvar.errors import SpecificationError, check_count, listing, warn
@@ -40,6 +38,7 @@ from macrosvar.models.svar.priors import (
 from macrosvar.models.var import VARModel
 from macrosvar.results.fit import Fit
 from macrosvar.runs.watched import parameters
+from macrosvar.runtime.libraries import SamplingAlgorithm, numpyro
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import outline
 

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import pandas as pd
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
 from macrosvar.data.checks import as_table
@@ -25,6 +24,7 @@ from macrosvar.models.tvp_gvar.fit import TVPFit
 from macrosvar.models.tvp_gvar.form import DriftingForm, TVPData
 from macrosvar.models.tvp_gvar.priors import FixedDrift, LearnedDrift, TrainingSample
 from macrosvar.results.fit import Fit
+from macrosvar.runtime.libraries import SamplingAlgorithm
 
 _LEAST_DATES = 8
 _SWEEPS, _FEW_EQUATIONS = 10_000, 10  # a default chain; twice that for more equations, whose slowest is slower

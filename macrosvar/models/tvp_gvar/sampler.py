@@ -13,8 +13,6 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpyro
-from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jax.scipy import stats
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -30,6 +28,7 @@ from macrosvar.kernels.volatility import Volatility, VolatilityPrior
 from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites, volatility_sites, walk_site
 from macrosvar.runtime.batching import map_items
 from macrosvar.runtime.cores import on_cpu
+from macrosvar.runtime.libraries import SamplingAlgorithm, numpyro
 
 Slots = Float[Array, "slot equation"]
 Paths = Float[Array, "date slot equation"]

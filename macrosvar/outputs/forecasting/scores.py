@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, UInt32
-from scipy.special import logsumexp
 
 from macrosvar.errors import counted
 from macrosvar.estimates.display import ShownAsTable
@@ -19,6 +18,7 @@ from macrosvar.outputs.adequacy import log_density
 from macrosvar.outputs.explosions import warn_of_forecasts
 from macrosvar.outputs.forecasting.conditions import future_terms
 from macrosvar.outputs.forecasting.forecasts import draw_seeds, future_dates, future_floats, future_values
+from macrosvar.runtime.libraries import special
 from macrosvar.structure.form import Structure
 from macrosvar.structure.laws import dof_of
 from macrosvar.structure.systems import History, Systems
@@ -78,10 +78,10 @@ def scores(
     columns = {
         "forecast": means.mean(axis=0),
         "actual": actual,
-        "log_score": logsumexp(single, axis=0) - np.log(len(means)),
+        "log_score": special.logsumexp(single, axis=0) - np.log(len(means)),
     }
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, row_index(element))
-    return table, logsumexp(together, axis=0) - np.log(len(means))
+    return table, special.logsumexp(together, axis=0) - np.log(len(means))
 
 
 def predictive(

@@ -8,9 +8,9 @@ least, and that maximum is the bound for accept-reject.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import log_ndtr, ndtri_exp
 
 from macrosvar.errors import SamplingError
+from macrosvar.runtime.libraries import special
 
 Vectors = Float[np.ndarray, "draw *try m"]
 Matrices = Float[np.ndarray, "draw m m"]
@@ -130,8 +130,8 @@ def _propose(
         shift = (noise[..., :k] @ unit[:, k, :k, None])[..., 0] + mean
         side, low, high = _in_lower_tail(lower[:, k, None] - shift, upper[:, k, None] - shift)
         mass = _log_mass(low, high)
-        quantile = np.minimum(np.logaddexp(log_ndtr(low), mass - rng.exponential(size=mass.shape)), 0)
-        noise[..., k] = mean + side * np.clip(ndtri_exp(quantile), low, high)
+        quantile = np.minimum(np.logaddexp(special.log_ndtr(low), mass - rng.exponential(size=mass.shape)), 0)
+        noise[..., k] = mean + side * np.clip(special.ndtri_exp(quantile), low, high)
         ratios += mean**2 / 2 - mean * noise[..., k] + mass
     return noise, ratios
 
@@ -144,9 +144,9 @@ def _in_lower_tail(low: Vectors, high: Vectors) -> tuple[Vectors, Vectors, Vecto
 
 def _log_mass(low: Vectors, high: Vectors) -> Vectors:
     _, low, high = _in_lower_tail(low, high)
-    top = log_ndtr(high)
+    top = special.log_ndtr(high)
     with np.errstate(divide="ignore"):
-        return np.asarray(top + np.log(-np.expm1(log_ndtr(low) - top)))
+        return np.asarray(top + np.log(-np.expm1(special.log_ndtr(low) - top)))
 
 
 def _moments(low: Vectors, high: Vectors) -> tuple[Vectors, Vectors]:

@@ -14,8 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from numpyro import distributions
-from numpyro.distributions import constraints, transforms
 
 import macrosvar
 from macrosvar.data.panel import Panel
@@ -23,6 +21,7 @@ from macrosvar.data.weights import Weights
 from macrosvar.results.continuation import is_shipped
 from macrosvar.runs.protocol import Runnable
 from macrosvar.runs.recognition.released import DEFAULTS
+from macrosvar.runtime.libraries import Constraint, constraints, distributions, transforms
 from macrosvar.runtime.precision import float64
 
 ATTRIBUTES = {"base_distribution": "base_dist"}  # where NumPyro keeps an argument under another name
@@ -140,7 +139,7 @@ def _class(name: str) -> Any:
 
 def _call(value: Any) -> tuple[str, Mapping[str, Any]]:
     """The name and the public arguments that `construct` makes an object of."""
-    if isinstance(value, constraints.Constraint):
+    if isinstance(value, Constraint):
         low, high = getattr(value, "lower_bound", None), getattr(value, "upper_bound", None)
         if value.event_dim or value.is_discrete:
             raise TypeError(f"{value} cannot be named in a file")

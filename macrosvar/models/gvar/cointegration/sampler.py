@@ -10,12 +10,9 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-import numpyro
-from blackjax.base import SamplingAlgorithm
 from jax import lax
 from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
-from numpyro.distributions import constraints
 
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.inference.sites import Law
@@ -24,6 +21,7 @@ from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_
 from macrosvar.models.gvar import arrays, sampler
 from macrosvar.models.gvar.arrays import CountryData, Levels, Paths, VariancePrior
 from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites
+from macrosvar.runtime.libraries import SamplingAlgorithm, constraints, numpyro
 
 Alpha = Float[Array, "unit rank relation"]
 Beta = Float[Array, "unit level relation"]

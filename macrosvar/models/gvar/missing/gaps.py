@@ -5,9 +5,7 @@ from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import handlers
 
 from macrosvar.inference.blocks import exact
 from macrosvar.inference.composition import Position, Sweep, described, gibbs
@@ -20,6 +18,7 @@ from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.gvar.missing.ragged import Entering, on_completed
 from macrosvar.models.gvar.missing.simultaneity import Simultaneous, coefficient_block, simultaneous
 from macrosvar.models.parts.gaps import ABOUT, gap_sites
+from macrosvar.runtime.libraries import SamplingAlgorithm, handlers
 from macrosvar.structure.gaps import MISSING
 
 _LAGGED_KINDS = (0, 1, 3)  # of the Minnesota prior: rescaling the current regressors' kind would change the Jacobian

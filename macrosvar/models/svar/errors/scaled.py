@@ -7,14 +7,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import lax
 from jax.scipy import stats
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import expit, gammaln, logit
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import distributions
-from numpyro.distributions import constraints
 
 from macrosvar.inference.composition import Block, Position, described
 from macrosvar.inference.sites import Law
@@ -25,6 +22,7 @@ from macrosvar.models.svar.errors.forms import pandemic_path
 from macrosvar.models.svar.independent import IndependentPrior, coefficients_given_covariance
 from macrosvar.models.svar.layout import VARData, normal_rows
 from macrosvar.models.svar.parts import inverse_root, residuals
+from macrosvar.runtime.libraries import constraints, distributions, numpyro
 from macrosvar.structure.laws import student_scales
 
 Scales = Float[Array, " date"]

@@ -13,11 +13,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import lax
 from jax.scipy import stats
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from numpyro.distributions import constraints
 
 from macrosvar.inference.composition import Block, Position, described
 from macrosvar.inference.sites import Law
@@ -29,6 +27,7 @@ from macrosvar.models.svar.errors.forms import same_block
 from macrosvar.models.svar.errors.matrix import Square, free_entries, matrix
 from macrosvar.models.svar.layout import WITH_DUMMIES, VARData
 from macrosvar.models.svar.parts import inverse_root, residuals
+from macrosvar.runtime.libraries import constraints, numpyro
 
 Products = Float[Array, "shock variable variable"]
 PerShock = Float[Array, " shock"]

@@ -5,19 +5,18 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import Gamma, LogNormal
 
 from macrosvar.inference.composition import Position
 from macrosvar.inference.sites import joint_sites
 from macrosvar.kernels import random
 from macrosvar.kernels.volatility import Volatility, VolatilityPrior, draw_volatility
-from macrosvar.models.parts.sites import VOLATILITY_SUPPORTS
+from macrosvar.models.parts.sites import volatility_supports
 from macrosvar.models.svar.errors.matrix import matrix
 from macrosvar.models.svar.errors.structural import Structural, is_flat, prior_dof, prior_squares
 from macrosvar.models.svar.layout import VARData
 from macrosvar.models.svar.parts import residuals
+from macrosvar.runtime.libraries import distributions, numpyro
 
 LOG_VARIANCE_SD = 2.0  # of a regime's variance over the first regime's
 ROW_SHAPE, ROW_RATE = 0.5, 0.01  # of the gamma prior on a row's prior precision
@@ -39,7 +38,7 @@ class RegimeErrors(Structural):
         return jnp.pad(position["relative_variance"], ((1, 0), (0, 0)), constant_values=1)[np.array(self.regimes)]
 
     def own_sites(self, data: VARData) -> Position:
-        law = LogNormal(0.0, LOG_VARIANCE_SD).expand(self._shape(data)).to_event()
+        law = distributions.LogNormal(0.0, LOG_VARIANCE_SD).expand(self._shape(data)).to_event()
         return {"relative_variance": jnp.asarray(numpyro.sample("relative_variance", law))}
 
     def own_start(self, key: PRNGKeyArray, data: VARData) -> Position:
@@ -82,12 +81,12 @@ class StochasticErrors(Structural):
         own = joint_sites(
             "volatility_prior",
             _entries(VOLATILITY.start(jnp.zeros(n), self.dates)),
-            VOLATILITY_SUPPORTS._asdict(),
+            volatility_supports()._asdict(),
             lambda values: VOLATILITY.log_prob(_state(values)).sum(),
             lambda key: _entries(VOLATILITY.sample(key, self.dates, n)),
         )
         if not is_flat(data):
-            law = Gamma(ROW_SHAPE, ROW_RATE).expand((n,)).to_event()
+            law = distributions.Gamma(ROW_SHAPE, ROW_RATE).expand((n,)).to_event()
             own["row_precision"] = jnp.asarray(numpyro.sample("row_precision", law))
         return own
 
