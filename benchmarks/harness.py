@@ -109,15 +109,22 @@ def limit_seconds(operations: float, random_numbers: float) -> float:
     return operations * product_seconds() / 2e9 + random_numbers * normal_seconds()
 
 
+def has_r(package: str) -> bool:
+    """Whether R, ``package`` and jsonlite are installed. It says so if they are not."""
+    probe = f"quit(status = !all(c('{package}', 'jsonlite') %in% rownames(installed.packages())))"
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", probe], check=False).returncode:
+        print(f"{package} is not installed, so it is not timed.")
+        return False
+    return True
+
+
 def run_r(package: str, script: str, tables: Mapping[str, pd.DataFrame] | None = None) -> dict[str, Any] | None:
     """Run R code on one thread, or return None if R, ``package`` or jsonlite is not installed.
 
     Each of ``tables`` is a data frame of that name, without its index. ``seconds(expr)`` gives the processor
     time of an expression. The script ends by assigning a list to ``result``, which is returned as arrays.
     """
-    probe = f"quit(status = !all(c('{package}', 'jsonlite') %in% rownames(installed.packages())))"
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", probe], check=False).returncode:
-        print(f"{package} is not installed, so it is not timed.")
+    if not has_r(package):
         return None
     with tempfile.TemporaryDirectory() as folder:
         lines = [f"suppressMessages(library({package}))", "seconds <- function(expr) sum(system.time(expr)[1:2])"]

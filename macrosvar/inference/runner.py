@@ -271,16 +271,13 @@ class Run:
             return group.call(chunks.start, warmup)
 
         like = first.shapes(chunks.start, warmup)
-        # Where there is a second core, it compiles the start while this thread traces the sweep.
+        # Where there is a second core, it compiles the start while this thread traces and compiles the sweep.
         opening = spread(begin, [first] if start is None else [])
         shapes: Chunk = first.shapes(chunks.advance, 0, 1, state=like)
         self._allocate(shapes.draws, shapes.statistics, lead=first.chains.ndim + 1)
-        if start is None:
-            states = [*opening, *(group.call(chunks.start, warmup) for group in self.groups[1:])]
-        else:
-            states = [g.unpack(start.state, g.shapes(chunks.start, warmup)) for g in self.groups]
-        self._require_working_room(first.working_bytes(chunks.advance, 0, 1, state=states[0]), len(self.groups))
-        return states
+        restored = [] if start is None else [g.unpack(start.state, g.shapes(chunks.start, warmup)) for g in self.groups]
+        self._require_working_room(first.working_bytes(chunks.advance, 0, 1, state=like), len(self.groups))
+        return restored or [*opening, *(group.call(chunks.start, warmup) for group in self.groups[1:])]
 
     def _require_working_room(self, size: int, tasks: int) -> None:
         if self._accelerated:

@@ -119,9 +119,10 @@ class Statistics(NamedTuple):
         chosen = np.arange(size) if members is None else np.asarray(members)
         columns = self.residual_root[:, :, -size - 1 :].reshape(-1, size + 1)
         columns = columns / np.abs(columns).max()
-        fits = [optimize.nnls(sign * columns[:, chosen], columns[:, -1], maxiter=100 * size) for sign in (1, -1)]
-        shares = np.full(size, -1.0)
-        shares[chosen] = min(fits, key=lambda fit: fit[1])[0]
+        shares = np.where(np.isin(np.arange(size), chosen), 0.0, -1.0)
+        if len(chosen) > 1:
+            fits = [optimize.nnls(sign * columns[:, chosen], columns[:, -1], maxiter=100 * size) for sign in (1, -1)]
+            shares[chosen] = min(fits, key=lambda fit: fit[1])[0]
         return Face(np.argsort(np.argsort(shares, kind="stable")), np.sort(shares) >= 0)
 
     def moving(self, face: Face) -> Bool[np.ndarray, " free"]:
