@@ -2,12 +2,19 @@
 
 import pytest
 
+import macrosvar as ms
 from macrosvar.cli import devices, main
 from tests.runs.specs import SPECS
 
 
 def test_no_model_is_left_out():
     assert set(devices.MODELS) == set(SPECS)
+
+
+@pytest.mark.parametrize("name", devices.MODELS)
+def test_each_model_is_built_without_a_warning(name, recwarn):
+    assert type(devices.MODELS[name]()).__name__ == name
+    assert not [own.message for own in recwarn if issubclass(own.category, ms.MacroSVARWarning)]
 
 
 def test_a_device_that_gives_other_numbers_fails(capsys, monkeypatch):

@@ -14,6 +14,8 @@ from macrosvar.runtime import cores
 from macrosvar.runtime.compiling import freeze, tracing_as
 
 CHAINS = 3
+# Loops over dates, equations or directions whose matrices would not all fit in memory.
+FOR_MEMORY = ("structure/systems.py", "outputs/volatility.py", "with_own_lags", "derived/families.py")
 
 
 class Finding(NamedTuple):
@@ -47,15 +49,30 @@ def audit(program, *arguments):
     return {*_findings(traced.jaxpr.jaxpr), *(Finding("host", call, 0) for call in calls)}, shapes
 
 
-def audit_sampler(sampler, data):
-    """The findings in a sampler's programs with the chains vmapped, and the size of the largest array of its state."""
+def faults(findings, state=0):
+    """The findings that are not the price of chains that differ, as in how many tries a gamma draw takes.
+
+    A loop may rewrite arrays as large as the ``state``'s largest. BlackJAX's moves choose between points at random,
+    and its NUTS holds ten of them.
+    """
+
+    def excused(kind, place, size):
+        if "blackjax" in place:
+            return kind in ("branch", "rewrite") and size <= 10 * state
+        return size <= state if kind == "rewrite" else kind == "map" and any(own in place for own in FOR_MEMORY)
+
+    return sorted(finding for finding in findings if not excused(*finding))
+
+
+def sampler_faults(sampler, data):
+    """The faults in a sampler's programs with the chains vmapped."""
     (group,) = groups.divide(sampler, data, CHAINS, 0, jax.devices()[:1], vectorize=True)
     if sampler.independent:
-        found, state = audit(groups._call, *group._arguments(chunks.draw_batch, (0,), None))
+        found, held = audit(groups._call, *group._arguments(chunks.draw_batch, (0,), None))
     else:
-        found, state = audit(groups._call, *group._arguments(chunks.start, (10,), None))
-        found |= audit(groups._call, *group._arguments(chunks.advance, (1, 1), state))[0]
-    return found, max(leaf.size for leaf in jax.tree.leaves(state))
+        found, held = audit(groups._call, *group._arguments(chunks.start, (10,), None))
+        found |= audit(groups._call, *group._arguments(chunks.advance, (1, 1), held))[0]
+    return faults(found, max(leaf.size for leaf in jax.tree.leaves(held)))
 
 
 def _findings(jaxpr):

@@ -1,20 +1,21 @@
-"""What must hold for every shipped model: it lowers for CUDA, runs from a file, and reloads in a new process."""
+"""What must hold for every shipped model: it suits an accelerator, runs from a file, and reloads in a new process."""
 
 import inspect
-import re
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import macrosvar as ms
 from macrosvar.cli import main
 from macrosvar.cli.batch import prepare
-from macrosvar.identification.search import candidates
-from macrosvar.inference import chunks, groups
-from macrosvar.runtime.compiling import freeze
-from macrosvar.structure import systems
+from macrosvar.kernels.heteroskedastic import cross_products
+from macrosvar.models.factor_gvar.coefficients import draw_aggregates, draw_countries
+from macrosvar.runtime.compiling import CompiledFunction, on_device
 from tests.helpers import simulated_var
+from tests.runs.audit import as_on_a_gpu, audit, faults, sampler_faults
 from tests.runs.specs import SPECS, write_specs
 from tests.runs.toys import assert_same_draws, python
 
@@ -25,26 +26,6 @@ def folder(tmp_path_factory):
     return folder
 
 
-def assert_lowers_for_cuda(program, *arguments):
-    exported = jax.export.export(program.jitted, platforms=["cuda"])(freeze(arguments))
-    calls = set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
-    assert exported.platforms == ("cuda",)
-    assert not [call for call in calls if "callback" in call or "lapack" in call]
-    assert not exported.ordered_effects + exported.unordered_effects
-
-
-def assert_sweeps_lower(model, method):
-    """As a GPU would run it: two chains in one vmapped program."""
-    sampler = model._samplers()[method]
-    (group,) = groups.divide(sampler, model.data, 2, 0, jax.devices()[:1], vectorize=True)
-    if sampler.independent:
-        assert_lowers_for_cuda(groups._call, *group._arguments(chunks.draw_batch, (0,), None))
-        return
-    state = group.shapes(chunks.start, 10)
-    assert_lowers_for_cuda(groups._call, *group._arguments(chunks.start, (10,), None))
-    assert_lowers_for_cuda(groups._call, *group._arguments(chunks.advance, (1, 1), state))
-
-
 def test_no_model_is_left_out():
     public = {name: getattr(ms, name) for name in ms.__all__}
     models = [name for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, ms.Model)]
@@ -52,49 +33,95 @@ def test_no_model_is_left_out():
 
 
 @pytest.mark.parametrize("name", SPECS)
-def test_the_sweep_lowers_for_cuda(folder, name, x64):
-    model = prepare(folder / f"{name}.toml").model
-    assert_sweeps_lower(model, next(iter(model._samplers())))
+def test_the_sweep_suits_an_accelerator(folder, name, x64):
+    assert_suits(prepare(folder / f"{name}.toml").model)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), [("SVAR", "nuts"), ("PanelSVAR", "metropolis")])
-def test_the_other_samplers_lower_for_cuda(folder, name, method, x64):
-    assert_sweeps_lower(prepare(folder / f"{name}.toml").model, method)
+def test_the_other_samplers_suit_an_accelerator(folder, name, method, x64):
+    assert_suits(prepare(folder / f"{name}.toml").model, method)
 
 
-def test_the_check_notices_a_host_callback(x64):
-    class Talkative(ms.SVAR):
-        @staticmethod
-        def record(key, position, data):
-            return jax.pure_callback(lambda same: same, position, position, vmap_method="sequential")
-
-    # JAX itself refuses to export it, in words that depend on the backend at hand.
-    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
-        assert_sweeps_lower(Talkative(simulated_var(), 1, prior=ms.Flat()), "gibbs")
+def assert_suits(model, method=None):
+    samplers = model._samplers()
+    assert sampler_faults(samplers[method or next(iter(samplers))], model.data) == []
 
 
-def test_exact_draws_rotations_and_responses_lower_for_cuda(monkeypatch, x64):
-    lowered = set()
+def with_holes(table):
+    table = table.copy()
+    table.iloc[[20, 30], 1] = np.nan
+    return table
 
-    def watch(module, name):
-        program = getattr(module, name)
 
-        def call(*arguments):
-            if (what := getattr(arguments[0], "__name__", name)) not in lowered:
-                lowered.add(what)
-                assert_lowers_for_cuda(program, *arguments)
-            return program(*arguments)
+TABLE, WIDE = ms.simulate.var(3, 60).data, ms.simulate.var(12, 100, 1).data
+WORLD = ms.simulate.global_var(3, ["y", "r"], 60)
+OPTIONS = {
+    "exact": lambda: ms.SVAR(TABLE, 1, prior=ms.ConjugateMinnesota()),
+    "large": lambda: ms.SVAR(WIDE, 4),
+    "learned, t, gaps": lambda: ms.SVAR(
+        with_holes(TABLE), 2, prior=ms.HierarchicalMinnesota(), errors="student", missing="draw"
+    ),
+}
+RARER_OPTIONS = {
+    "stochastic": lambda: ms.SVAR(TABLE, 2, errors="stochastic"),
+    "large, stochastic": lambda: ms.SVAR(WIDE, 4, errors="stochastic"),
+    "large, t": lambda: ms.SVAR(WIDE, 4, errors="student"),
+    "regimes": lambda: ms.SVAR(TABLE, 2, errors=ms.Regimes(TABLE.index[30])),
+    "pandemic": lambda: ms.SVAR(TABLE, 2, errors=ms.Pandemic(TABLE.index[50])),
+    "GVAR, gaps": lambda: ms.GVAR(
+        ms.Panel(with_holes(WORLD.data.frame), allow_missing=True),
+        WORLD.weights,
+        1,
+        prior="normal-gamma",
+        missing="draw",
+    ),
+    "GVAR, cointegrated": lambda: ms.GVAR(WORLD.data, WORLD.weights, 2, rank=1),
+}
 
-        monkeypatch.setattr(module, name, call)
 
-    watch(candidates, "try_tile")
-    watch(systems, "_evaluate")
-    assert_sweeps_lower(model := ms.SVAR(simulated_var(), 1, prior=ms.Flat()), "gibbs")
-    scheme = ms.SignRestrictions(ms.Shock("up", ms.Response("a", "+", [0, 1]), ms.Response("b", 0)))
-    shocks = model.sample(200, chains=2, progress=False).identify(scheme)
-    shocks.irf(4), shocks.fevd(4)
-    assert {"try_tile", "impulse_responses", "variance_shares"} <= lowered
+@pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
+@pytest.mark.parametrize("name", [*OPTIONS, *(pytest.param(name, marks=pytest.mark.slow) for name in RARER_OPTIONS)])
+def test_the_options_suit_an_accelerator(name, x64):
+    assert_suits((OPTIONS | RARER_OPTIONS)[name]())
+
+
+@pytest.mark.filterwarnings("ignore::macrosvar.MacroSVARWarning")
+def test_searches_and_outputs_suit_an_accelerator(monkeypatch):
+    fit, calls = ms.SVAR(simulated_var(), 1, prior=ms.Flat()).sample(200, chains=2, progress=False), {}
+
+    def watched(program, *arguments, call=CompiledFunction.__call__):
+        calls.setdefault(getattr(arguments[0], "__name__", program.__name__), (program, arguments))
+        return call(program, *arguments)
+
+    monkeypatch.setattr(CompiledFunction, "__call__", watched)
+    shock = ms.Shock("up", ms.Response("a", "+", [0, 1]), ms.Response("b", 0))
+    fit.identify(ms.SignRestrictions(shock, method="mcmc"), draws=200)
+    shocks = fit.identify(ms.SignRestrictions(shock))
+    shocks.irf(4), shocks.fevd(4), shocks.historical_decomposition()
+    fit.forecast(2, conditions={"a": [1.0]}), fit.stability(), fit.log_likelihood()
+    monkeypatch.undo()
+    assert {"try_tile", "move", "impulse_responses", "variance_shares"} < set(calls)
+    with ms.float64():
+        assert [fault for program, arguments in calls.values() for fault in faults(audit(program, *arguments)[0])] == []
+
+
+@pytest.mark.slow
+def test_an_accelerator_s_batches_give_the_numbers_of_a_cpu_s_loops(folder, x64):
+    def on_both(function):
+        on_cpu = jax.jit(lambda: function())()
+        with as_on_a_gpu():
+            return on_cpu, jax.jit(lambda: function())()
+
+    model, key = prepare(folder / "FactorGVAR.toml").model, jax.random.key(0)
+    data = on_device(model.data)
+    position = jax.jit(lambda: model.initial(key, data))()
+    looped, batched = on_both(lambda: [draw(data, key, position) for draw in (draw_countries, draw_aggregates)])
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-9), batched, looped)
+
+    x, weights = np.random.default_rng(0).uniform(size=(2, 6, 300, 8))
+    for found in on_both(lambda: cross_products(jnp.asarray(x), jnp.asarray(weights))):
+        np.testing.assert_allclose(found, np.einsum("cti,cte,ctj->ceij", x, weights, x))
 
 
 RELOADED = """

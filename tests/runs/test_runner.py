@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 
 import macrosvar as ms
-from macrosvar.inference import chunks, gibbs, groups
+from macrosvar.inference import gibbs
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Block
 from macrosvar.inference.keys import chain_keys
 from macrosvar.inference.runner import Run, Settings, run
 from macrosvar.runtime import memory
-from macrosvar.runtime.compiling import freeze
 from macrosvar.runtime.cores import core_count
 from macrosvar.storage.checkpoint import read_checkpoint
 from tests.runs.toys import SETTINGS, Means, assert_same_draws, first_draws, python
@@ -160,8 +159,11 @@ def test_an_entry_without_labels_is_named_by_the_recorded_draw():
 
 
 SHARDED = """
-import sys, jax, numpy as np
+import sys, jax, numpy as np, macrosvar as ms
+from concurrent.futures import ThreadPoolExecutor
 from macrosvar.inference.runner import Run, Settings
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.cores import over_cores
 from tests.runs.toys import SETTINGS, Means
 
 model = Means()
@@ -175,6 +177,10 @@ for vectorize, places in ((False, [0, 0, 1, 2]), (True, [0, 1, 2])):
     np.testing.assert_allclose(run.output.draws["mean"], short.posterior["mean"], atol=1e-9)
 with jax.default_device(jax.devices()[2]):
     assert short.extend(1, progress=False).attrs["devices"] == ["cpu:2"]
+    with ThreadPoolExecutor(1) as pool:
+        assert ms.sample_many({"a": model}, pool, **SETTINGS)["a"].attrs["devices"] == ["cpu:2"]
+    with over_cores(2, accelerated=True) as spread:
+        assert list(spread(lambda x: compiled(jax.numpy.sin)(x).device.id, [0.0, 1.0])) == [2, 2]
 """
 
 
@@ -183,19 +189,3 @@ def test_chains_are_shared_among_devices_and_go_on_with_another_number_of_them(t
     assert ended.returncode == 0, ended.stderr
     extended = ms.load(tmp_path / "fit.nc", model=Means()).extend(40, progress=False)
     assert_same_draws(extended, Means().sample(**SETTINGS | {"chains": 4}))
-
-
-def test_vmapped_chains_share_their_loops_and_branches(x64):
-    def rarely(key, position, tuning, phase):
-        moved = jax.lax.cond(phase.iteration % 5 == 0, jnp.sin, jnp.cos, position["x"])
-        return {"x": moved}, tuning, {}
-
-    sampler = Sampler(
-        lambda key, data: {"x": jnp.zeros(500)}, lambda data: gibbs(x=Block(lambda _: (), rarely)), Means.record
-    )
-    (group,) = groups.divide(sampler, (), 4, 0, jax.devices()[:1], vectorize=True)
-    arguments = group._arguments(chunks.advance, (1, 1), group.shapes(chunks.start, 0))
-    text = groups._call.jitted.lower(freeze(arguments)).as_text()
-    assert "4x1024x500xf64" in text
-    assert "stablehlo.case" in text
-    assert not [line for line in text.splitlines() if "select" in line and "500xf64" in line]
