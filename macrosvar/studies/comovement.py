@@ -19,7 +19,16 @@ from scipy.signal import lfilter
 
 import macrosvar as ms
 from macrosvar.models.panel_svar.fit import StructuralFit
-from macrosvar.studies.comovement_figures import APPENDIX_E, BANKING, CHANNELS, CHECKED, Figures, Items, left_out
+from macrosvar.studies.comovement_figures import (
+    APPENDIX_E,
+    AS_PRINTED,
+    BANKING,
+    CHANNELS,
+    CHECKED,
+    Figures,
+    Items,
+    left_out,
+)
 from macrosvar.studies.study import Analysis, Finding, Options, converged
 
 SERIES = ["output_gap", "inflation", "rate", "reer_growth"]
@@ -138,7 +147,8 @@ def variations(inputs: Inputs) -> Iterator[tuple[str, dict[str, Any]]]:
     for channel in CHANNELS:
         if channel in inputs.panel.series:
             wider = inputs.panel.select(series=[*SERIES, channel])
-            yield f"channel: {channel}", {"panel": wider, "equations": paper(channel=channel)}
+            equations = paper(channel=channel, foreign_channel=channel not in AS_PRINTED)
+            yield f"channel: {channel}", {"panel": wider, "equations": equations}
 
 
 def foreign_shares(source: StructuralFit | ms.Estimate) -> ms.Estimate:

@@ -25,34 +25,39 @@ BANKING = {
     "claims as weights for rates": "rate_weights_claims.csv",
     "consolidated claims as weights for rates": "rate_weights_consolidated.csv",
 }
-APPENDIX_E = [
-    "no global shocks",
-    "four global shocks",
-    "no trend",
-    "eight lags",
-    "from 1990",
-    "to mid-2007",
-    *BANKING,
-    "foreign rate in the rule",
-    "foreign inflation in the rule",
-    "foreign inflation and output in the rule",
-    "foreign output in supply",
-    "rate differential",
-    *(f"channel: {channel}" for channel in CHANNELS),
-]
+AS_PRINTED = ["term_spread"]  # channels that keep their roles under the paper's own equation
+_CHANNEL = "Each country has a fifth series, {}. It enters every equation with its foreign average, and has its own."
+_UNLIKE_THE_PAPER = (
+    " Unlike the paper's, its own equation also holds its foreign average. Without that, a series that moves together "
+    "across countries takes over the equation of supply or of demand."
+)
+# The variations in the paper's order, each with what it changes.
+APPENDIX_E = {
+    "no global shocks": "There are no global shocks, so all co-movement must come from spillovers between countries.",
+    "four global shocks": "The policy rule and the exchange rate have global shocks too, as supply and demand do.",
+    "no trend": "The equations have no linear trend.",
+    "eight lags": "The equations have eight lags in place of four.",
+    "from 1990": "The sample starts in 1990.",
+    "to mid-2007": "The sample ends in 2007Q2, before the financial crisis.",
+    **{name: f"Foreign interest rates are averaged with the weights in {file}." for name, file in BANKING.items()},
+    "foreign rate in the rule": "The policy rate also responds to foreign interest rates.",
+    "foreign inflation in the rule": "The policy rate also responds to foreign inflation.",
+    "foreign inflation and output in the rule": "The policy rate also responds to foreign inflation and output gaps.",
+    "foreign output in supply": "Supply also rises with foreign output gaps.",
+    "rate differential": "The exchange rate also responds to the gap between home and foreign interest rates.",
+    **{
+        f"channel: {name}": _CHANNEL.format(name.replace("_", " ")) + _UNLIKE_THE_PAPER * (name not in AS_PRINTED)
+        for name in CHANNELS
+    },
+}
 CHECKED = [0, 1, 2, 4, 8, 12, 20]  # the horizons at which convergence is judged
 _RULE = ["psi_pi", "psi_y", "psi_s", "rho"]
 _MOST_PANELS = 100
-_TRADED_ROLES = (
-    "The channel's equation has no global shock. If the channel moves together across countries, as share prices do, "
-    "it can trade roles with supply or with demand, and chains do not pass between those modes. The "
-    "figures then describe only the modes that the chains found, even if they agree."
-)
 
 
 def numbers(variation: str) -> list[str]:
     """A variation's figures: its variance shares, its β_y*, and any that only it has."""
-    place = APPENDIX_E.index(variation)
+    place = list(APPENDIX_E).index(variation)
     own = [42 + place] * variation.startswith("channel") + [61] * (variation == "four global shocks")
     return [f"E.{number}" for number in (18 + place, 37 + place, *own)]
 
@@ -122,15 +127,15 @@ class Figures:
         shares, coefficient, *own = numbers(name)
         self.checked("beta_ystar", self.fit["beta_ystar"])
         items: Items = [
-            f"Figure {shares}. The sources of the forecast variance of interest rates.",
+            APPENDIX_E[name],
+            f"Figure {shares}. The sources of the forecast variance of interest rates, by quarters ahead.",
             self.rate_shares.plot(kind="stacked"),
-            f"Figure {coefficient}. The effect of foreign output on demand, beside the baseline's.",
+            f"Figure {coefficient}. The effect of foreign output on demand, beta_ystar, beside the baseline's.",
             self.fit.plot_priors("beta_ystar", compare={"baseline": baseline}),
         ]
         if (channel := name.removeprefix("channel: ")) in CHANNELS:
             items.append(_caption(own[0], channel.replace("_", " "), "each country's policy shock"))
             items += _grids(self._responses("policy", [channel]))
-            items.append(_TRADED_ROLES)
         elif own and proxies is not None:
             correlations = self.checked("correlations", self.fit.correlation(proxies).sel(shock="policy"))
             items.append(f"Figure {own[0]}. The global policy shock's correlation with measures of US policy shocks.")

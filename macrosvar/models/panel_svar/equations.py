@@ -78,6 +78,7 @@ class StructuralEquations:
         channel: str | None = None,
         smoothing: Literal["rate", "all"] = "rate",
         smoothing_variance: float = 0.1,
+        foreign_channel: bool = True,
     ) -> "StructuralEquations":
         """The supply, demand, policy and exchange equations of Camehl and von Schweinitz (2023), with their priors.
 
@@ -91,6 +92,10 @@ class StructuralEquations:
         smoothing
             ``"rate"`` centres the rule's first lag of the rate on ``rho``, as the appendix does. ``"all"``
             also centres the rule's other lag coefficients on zero, as the main text does.
+        foreign_channel
+            Whether the channel's own equation holds its foreign average, with the coefficient ``gamma_xstar``. The
+            paper's does not. A channel that moves together across countries, as share prices do, then takes over
+            the equation of supply or of demand, which gives the posterior two modes that no chain passes between.
         """
         check_choice("smoothing", smoothing, ("rate", "all"))
         y, pi, r, s, x = (_quoted(name) for name in (output, inflation, rate, exchange_rate, channel or "x"))
@@ -129,6 +134,7 @@ class StructuralEquations:
         added["policy"] = f"+ (1 - rho) * ({added['policy'][2:]})"
         terms = {"y": y, "pi": pi, "r": r, "s": s, "ystar": f"foreign({y})"}
         terms |= {"pistar": f"foreign({pi})", "rstar": f"foreign({r})"}
+        terms |= {"xstar": f"foreign({x})"} if foreign_channel else {}
         added["channel"] = f"{x} = " + " + ".join(f"gamma_{name} * {term}" for name, term in terms.items())
         new = [f"{stem}_{end}" for stem in stems.values() for end in ("x", "xstar")] + [f"gamma_{n}" for n in terms]
         signs = {f"impact({name}, policy)": AsymmetricT(0, 1, 3, 20 if name == r else -20) for name in (r, y, pi, s, x)}

@@ -67,7 +67,7 @@ def free_of(data: StructuralData, point: Point) -> Free:
     return point[:, : len(data.layout.parameters)].T
 
 
-def _terms(data: StructuralData, point: Point) -> Terms:
+def terms_at(data: StructuralData, point: Point) -> Terms:
     free = free_of(data, point)
     plain, rows, given = posterior.parameter_terms(data, free, None)
     angles, excess = jnp.split(point[:, len(free) :], 2, axis=1)
@@ -89,7 +89,7 @@ def columns(bases: Bases, distances: Distances | None) -> Columns:
     return [own.reshape(-1, q.shape[3]) for own in jnp.concatenate([residuals, shifts[:, :, None]], axis=2)]
 
 
-def _signal(terms: Terms, columns: Columns) -> Paths:
+def signal_of(terms: Terms, columns: Columns) -> Paths:
     """Σ λ e."""
     weights = terms.loadings[..., None] * jnp.pad(terms.rows, ((0, 0), (0, 0), (0, 1)), constant_values=1)
     return jnp.stack([own.ravel() @ matrix for own, matrix in zip(weights, columns, strict=True)])
@@ -99,9 +99,9 @@ def log_marginal(data: StructuralData, point: Point, columns: Columns) -> Float[
     """The log density of a point given δ, up to a constant."""
     if not data.layout.shared:
         return posterior.log_parameters(data, free_of(data, point), None)
-    terms = _terms(data, point)
+    terms = terms_at(data, point)
     precision = 1 + (terms.loadings**2).sum(axis=1)
-    gains = (_signal(terms, columns) ** 2).sum(axis=1) / precision - data.dates * jnp.log(precision)
+    gains = (signal_of(terms, columns) ** 2).sum(axis=1) / precision - data.dates * jnp.log(precision)
     return terms.log_density + gains.sum() / 2
 
 
@@ -126,8 +126,8 @@ def draw_point(key: PRNGKeyArray, data: StructuralData, position: Position) -> t
 
 def rough_shocks(key: PRNGKeyArray, data: StructuralData, point: Point) -> Paths:
     """g given a point and δ = 0, for a chain to start from."""
-    terms = _terms(data, point)
-    signal = _signal(terms, columns(bases(data), None))
+    terms = terms_at(data, point)
+    signal = signal_of(terms, columns(bases(data), None))
     precision = 1 + data.regressions.observed * (terms.loadings**2).sum(axis=1, keepdims=True)
     return signal / precision + random.normal(key, signal.shape) * lax.rsqrt(precision)
 
@@ -138,7 +138,7 @@ def draw_shocks(key: PRNGKeyArray, data: StructuralData, bases: Bases, point: Po
     Under large loadings δ and g hold each other fast, since the constant and the lags can stand in for part of g.
     Plain draws would need 1 + Σ λ² turns to forget that part, and these need about the root of it.
     """
-    terms, (q, residuals), observed = _terms(data, point), bases, data.regressions.observed
+    terms, (q, residuals), observed = terms_at(data, point), bases, data.regressions.observed
     loadings = terms.loadings[..., None]
     strength = 1 + (loadings**2).sum(axis=1)
     precision, root = 1 + observed * (strength - 1), jnp.sqrt(strength)

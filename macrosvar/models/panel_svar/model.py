@@ -1,25 +1,25 @@
-"""`BHSVAR` and `PanelSVAR`: checking the input, and labelling the one implementation that they share."""
+"""`BHSVAR` and `PanelSVAR`: their arguments, and the labels of the one implementation that they share."""
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from macrosvar.data.checks import as_table
-from macrosvar.data.panel import Panel, choose, refuse_collinear_series
+from macrosvar.data.panel import Panel
 from macrosvar.data.weights import Weights, as_weights
-from macrosvar.errors import DataError, DataWarning, SpecificationError, check_choice, check_count, listing, warn
+from macrosvar.errors import SpecificationError, check_choice, check_count, listing
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.runner import Settings
 from macrosvar.models.base import Model
-from macrosvar.models.panel_svar import evidence, loadings, metropolis, posterior, prior_draws, starts
+from macrosvar.models.panel_svar import checks, evidence, loadings, metropolis, modes, posterior, prior_draws, starts
+from macrosvar.models.panel_svar.checks import Exogenous
 from macrosvar.models.panel_svar.equations import StructuralEquations
 from macrosvar.models.panel_svar.fit import StructuralFit
 from macrosvar.models.panel_svar.form import StructuralForm
@@ -28,15 +28,11 @@ from macrosvar.models.panel_svar.marginals import marginals
 from macrosvar.models.panel_svar.posterior import StructuralData
 from macrosvar.models.panel_svar.regressions import StructuralMinnesota, regressions, restriction_matrices
 from macrosvar.models.parts.design import Design, checked_design, lagged
-from macrosvar.runtime.compiling import compiled
 from macrosvar.runtime.precision import float64
 from macrosvar.structure.form import Structure, outline
 from macrosvar.structure.labels import Label, Labels
 
-Exogenous: TypeAlias = pd.DataFrame | pd.Series | str | Sequence[str] | None
-
 _METROPOLIS_WARMUP, _METROPOLIS_THIN = 50_000, 20
-_SINGULAR = 1e-13
 
 
 class _StructuralVAR(Model):
@@ -47,6 +43,7 @@ class _StructuralVAR(Model):
     fit_class = StructuralFit
     default_draws = 2500
     _simulated = False
+    _method = "nuts"  # the name of `sweep`
 
     density = staticmethod(posterior.density)
     initial = staticmethod(posterior.initial)
@@ -80,7 +77,7 @@ class _StructuralVAR(Model):
                 roots * own[:, self.lags :], roots * regressors, given, layout, np.sign(roots[:, 0])
             )
             data = StructuralData(layout, tuple(priors.values()), arrays, beliefs, weights, given, factorised)
-            self.data = data._replace(orientation=_orientation(data), anchor=anchor)
+            self.data = data._replace(orientation=checks.orientation(data), anchor=anchor)
         self._label(design, layout, weights)
 
     def _label(self, design: Design, layout: Layout, weights: np.ndarray | None) -> None:
@@ -118,8 +115,10 @@ class _StructuralVAR(Model):
     def _samplers(self) -> Mapping[str, Sampler]:
         if self.data.layout.countries and not self.data.dates:
             return {"redraws": Sampler(posterior.initial, prior_draws.sweep, self.record)}
-        sweeps = {"hmc": self.sweep, "nuts": posterior.sweep} if self.data.layout.countries else {"nuts": self.sweep}
-        sweeps["metropolis"] = metropolis.sweep
+        sweeps = {"nuts": posterior.sweep, "metropolis": metropolis.sweep}
+        if self.data.layout.countries:
+            sweeps = {"hmc": loadings.sweep, "jumps": modes.sweep} | sweeps
+        sweeps = {self._method: self.sweep} | {name: own for name, own in sweeps.items() if name != self._method}
         return {method: Sampler(self.initial, sweep, self.record) for method, sweep in sweeps.items()}
 
     def constant_data(self) -> xr.Dataset:
@@ -143,6 +142,7 @@ class _StructuralVAR(Model):
         parameters; if ``draws`` is given, every sweep is kept.
 
         ``method="hmc"``, a panel's default, moves A and the loadings with the global shocks integrated out.
+        ``"jumps"``, the default with three or more global shocks, adds jumps between the posterior's modes.
         ``"nuts"``, the default for one economy, moves A and any global shocks with the rest integrated out.
         ``"metropolis"`` is the Metropolis-within-Gibbs sampler of Camehl and von Schweinitz. Its sweeps are short,
         so by default it pre-samples for 50,000 and then keeps one in 20, or in 50 for a panel's default draws.
@@ -218,11 +218,11 @@ class BHSVAR(_StructuralVAR):
         downweight: Mapping[Any, float] | None = None,
     ) -> None:
         lags, table = check_count("lags", lags), as_table(data).rename(columns=str)
-        bound = bind(_checked(equations), list(table.columns), (), lags)
+        bound = bind(checks.checked_equations(equations), list(table.columns), (), lags)
         modelled = table[list(bound[0].series)]
-        series = _exogenous(exogenous, table.drop(columns=modelled.columns))
+        series = checks.exogenous_series(exogenous, table.drop(columns=modelled.columns))
         design = checked_design(modelled, lags, constant, trend, series, downweight)
-        _warn_of_unused(table.columns, bound[0], design)
+        checks.warn_of_unused(table.columns, bound[0], design)
         self._prepare(design, bound, equations, None, prior)
 
 
@@ -258,6 +258,7 @@ class PanelSVAR(_StructuralVAR):
 
     default_draws = 1000
     _revision = 2
+    _method = "hmc"
     initial = staticmethod(starts.initial)
     sweep = staticmethod(loadings.sweep)
 
@@ -283,24 +284,21 @@ class PanelSVAR(_StructuralVAR):
             raise SpecificationError("A panel needs at least two countries. For one, use BHSVAR.")
         anchor = countries[0] if anchor is None else anchor
         check_choice("anchor country", anchor, countries)
-        written = _ready_made(panel) if equations is None else _checked(equations)
+        written = checks.ready_made(panel) if equations is None else checks.checked_equations(equations)
         layout, statements, beliefs = bind(written, panel.series, countries, lags)
-        layout = replace(layout, shared=_shared(global_shocks, layout.equations))
-        variables = [(country, series) for country in countries for series in layout.series]
-        if absent := [pair for pair in variables if pair not in panel or pair in panel.missing]:
-            raise DataError(
-                f"{listing(absent)} is absent or has missing values. Every country needs every series at every date: "
-                "choose countries and dates with panel.select(...)."
-            )
-        modelled, self._simulated = panel.frame[variables], panel.simulated
-        refuse_collinear_series(modelled)
-        design = checked_design(modelled, lags, constant, trend, _exogenous(exogenous, panel.global_series), downweight)
-        _warn_of_unused([*panel.series, *panel.global_series], layout, design)
-        links = np.stack([_fixed_weights(weights, panel, series) for series in layout.series], axis=2)
+        layout = replace(layout, shared=checks.shared_equations(global_shocks, layout.equations))
+        modelled, self._simulated = checks.complete_table(panel, layout), panel.simulated
+        design = checked_design(
+            modelled, lags, constant, trend, checks.exogenous_series(exogenous, panel.global_series), downweight
+        )
+        checks.warn_of_unused([*panel.series, *panel.global_series], layout, design)
+        links = np.stack([checks.fixed_weights(weights, panel, series) for series in layout.series], axis=2)
         self._prepare(design, (layout, statements, beliefs), written, links, prior, countries.index(anchor))
         # The data leave more directions open the more parameters a country has, and those hold slow, minor modes.
-        # So do global shocks beyond the second, which can stand in for one another.
-        self.default_thin = min(max(math.ceil(len(layout.parameters) ** 2 / 75), 5 * (len(layout.shared) - 2), 2), 10)
+        # Global shocks beyond the second are weakly determined, so that each may be one of several factors.
+        self.default_thin = min(max(math.ceil(len(layout.parameters) ** 2 / 75), 3 * (len(layout.shared) - 2), 2), 10)
+        if len(layout.shared) > 2 and self.sweep is loadings.sweep:
+            vars(self).update(sweep=modes.sweep, _method="jumps")
 
     def bayes_factors(
         self, steps: int = 1000, warmup: int = 300, chains: int = 4, seed: int = 0, *, progress: bool = True
@@ -335,80 +333,3 @@ def _regressors(design: Design, layout: Layout) -> list[str]:
     current = [*layout.series, *(f"foreign({name})" for name in layout.series)][: layout.current]
     lags = [f"{name}(-{lag})" for lag in range(1, design.lags + 1) for name in current]
     return list(Labels([*lags, *design.terms.columns], "regressor").names)
-
-
-def _checked(equations: object) -> StructuralEquations:
-    if not isinstance(equations, StructuralEquations):
-        raise SpecificationError(f"equations must be StructuralEquations(equations, priors), not {equations!r}.")
-    return equations
-
-
-def _ready_made(panel: Panel) -> StructuralEquations:
-    if absent := [name for name in ("output_gap", "inflation", "rate", "reer_growth") if name not in panel.series]:
-        raise SpecificationError(
-            f"The ready-made equations look for {listing(absent)}, and the panel has {listing(panel.series)}. Name the "
-            "series: equations=StructuralEquations.open_economy(output, inflation, rate, exchange_rate)."
-        )
-    return StructuralEquations.open_economy()
-
-
-def _shared(global_shocks: Any, equations: tuple[str, ...]) -> tuple[int, ...]:
-    if isinstance(global_shocks, str | list | tuple):
-        names = choose("equation", global_shocks, equations) if len(global_shocks) else []
-        return tuple(sorted(map(equations.index, names)))
-    if check_count("global_shocks", global_shocks, 0) > len(equations):
-        raise SpecificationError(
-            f"global_shocks is {global_shocks}, but each needs its own equation and there are {len(equations)}."
-        )
-    return tuple(range(global_shocks))
-
-
-def _exogenous(exogenous: Exogenous, spare: pd.DataFrame) -> pd.DataFrame | pd.Series | None:
-    """The series themselves, if they were given by name."""
-    if exogenous is None or isinstance(exogenous, pd.DataFrame | pd.Series):
-        return exogenous
-    return spare[choose("exogenous series", exogenous, spare.columns)]
-
-
-def _warn_of_unused(given: Iterable[str], layout: Layout, design: Design) -> None:
-    if unused := [name for name in given if name not in layout.series and name not in design.terms]:
-        warn(
-            f"The model leaves out {listing(unused)}, which neither the equations nor exogenous= name. Select the "
-            "series that you mean.",
-            DataWarning,
-        )
-
-
-def _fixed_weights(weights: Weights, panel: Panel, series: str) -> Float[np.ndarray, "country partner"]:
-    matrices, _ = weights.for_panel(panel, series)
-    if len(matrices) > 1:
-        raise SpecificationError("These weights change by year, but A is the same at all dates. Use weights.average().")
-    if alone := [country for country, row in zip(panel.countries, matrices[0], strict=True) if not row.any()]:
-        raise DataError(f"{listing(alone)} has no partner in the weights for {series!r}. Leave it out of the panel.")
-    return np.asarray(matrices[0])
-
-
-def _orientation(data: StructuralData) -> float:
-    """The sign of det A at the prior mode, or an error if no chain can start there."""
-    matrix, sign, allowed = (np.asarray(value) for value in _at_mode(data))
-    if not np.isfinite(matrix).all():
-        raise SpecificationError("A coefficient is not finite at the prior mode. Look for a division by zero or a log.")
-    sizes = np.linalg.svd(matrix * data.regressions.current.std(axis=1)[:, : len(data.layout.series)].ravel())[1]
-    if sizes[-1] <= _SINGULAR * sizes[0]:
-        raise SpecificationError(
-            "A is singular at the prior mode, so the equations do not determine the series. Make the equations "
-            "differ, in their terms or in their priors."
-        )
-    if not allowed:
-        raise SpecificationError(
-            "A prior on a function of A rules out the parameters' own modes, where sampling starts. Move those "
-            "priors, or soften the restriction with AsymmetricT."
-        )
-    return float(sign)
-
-
-@compiled
-def _at_mode(data: StructuralData) -> tuple[Float[Array, "variable variable"], Float[Array, ""], Bool[Array, ""]]:
-    values, _ = data.marginals.constrain(jnp.zeros((len(data.priors), len(data.regressions.current))))
-    a = data.at(values)
-    return a.matrix, a.sign, jnp.isfinite(data._replace(orientation=a.sign).at(values).log_beliefs(data.beliefs))

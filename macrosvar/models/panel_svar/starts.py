@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from macrosvar.inference.composition import Position
 from macrosvar.kernels import random
 from macrosvar.models.panel_svar import loadings, posterior
+from macrosvar.models.panel_svar.expressions import names
 from macrosvar.models.panel_svar.loadings import Point
 from macrosvar.models.panel_svar.posterior import StructuralData
 
@@ -25,6 +26,7 @@ _STRIDES, _STEPS = 50, 130  # of Adam, and of a whole climb
 _FIRST_VARIANCE = 0.03
 _SPREAD, _RATE, _RATE_ELSEWHERE = 0.6, 0.25, 0.04
 _SCATTER = 0.1
+_TRIES_A_SHOCK, _TRIES_A_COUNTRY = 24, 4  # climbs in search of other modes
 
 Climbed = tuple[Point, Float[Array, ""]]
 Spread = Float[Array, "country coordinate coordinate"]
@@ -41,14 +43,23 @@ class _Climb(NamedTuple):
     reach: Float[Array, ""]
 
 
+def kinds_of(data: StructuralData) -> Int[np.ndarray, " coordinate"]:
+    """0 for a point's parameters, 1 for its loadings and 2 for its variances."""
+    return np.repeat([0, 1, 2], [len(data.layout.parameters), *[len(data.layout.shared)] * 2])
+
+
+def side_of(data: StructuralData, point: Point) -> Float[Array, ""]:
+    """1 on the prior mode's side of det A = 0, and -1 on the other."""
+    return data.at(data.marginals.constrain(loadings.free_of(data, point))[0]).sign
+
+
 def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
     """A point scattered around the highest mode that basin hopping (Wales and Doye 1997) finds.
 
     It climbs `loadings.log_marginal`, with the lag coefficients at their means without global shocks.
     """
     keys, (count, dates, _) = random.split(key, 3), data.regressions.current.shape
-    size, shocks = len(data.layout.parameters), len(data.layout.shared)
-    kinds = np.repeat([0, 1, 2], [size, shocks, shocks])  # parameters, loadings and variances
+    kinds, shocks = kinds_of(data), len(data.layout.shared)
     zero = jnp.zeros((count, len(kinds)))
 
     def hop(best: Climbed, number: Array) -> tuple[Climbed, None]:
@@ -68,6 +79,28 @@ def initial(key: PRNGKeyArray, data: StructuralData) -> Position:
     return {"free": loadings.free_of(data, point), "global_shocks": paths}
 
 
+def neighbours(
+    key: PRNGKeyArray, data: StructuralData, point: Point
+) -> tuple[Float[Array, "climb country coordinate"], Float[Array, " climb"]]:
+    """The ends of climbs, with their heights: from a point, and from new values for one part of it at a time.
+
+    A part is a country, or a global shock's loadings with the parameters of its equation.
+    """
+    layout, kinds = data.layout, kinds_of(data)
+    parts = [np.zeros(point.shape, bool)]
+    for shock, equation in enumerate(layout.shared):
+        used = {name for row, _, tree in layout.entries if row == equation for name in names(tree)}
+        own = [name in used for name in layout.parameters] + [shock == other for other in range(2 * len(layout.shared))]
+        parts += [np.broadcast_to(own, point.shape)] * _TRIES_A_SHOCK
+    parts += [country[:, None] & (kinds < 2) for country in np.eye(len(point), dtype=bool)] * _TRIES_A_COUNTRY
+    moving = np.stack(parts)
+    begun = jnp.where(moving, _SPREAD * random.normal(key, moving.shape), point) * (kinds < 2)
+    found: Climbed = lax.map(
+        lambda own: _climb(data, *own), (begun, np.where(moving, _RATE, _RATE_ELSEWHERE) * (kinds < 2))
+    )
+    return found
+
+
 def _climb(data: StructuralData, start: Point, rates: Point) -> Climbed:
     """The highest point that a climb meets on the prior mode's side of det A = 0, with its log density.
 
@@ -77,8 +110,7 @@ def _climb(data: StructuralData, start: Point, rates: Point) -> Climbed:
     columns = loadings.columns(loadings.bases(data), None)
 
     def height(point: Point) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        sign = data.at(data.marginals.constrain(loadings.free_of(data, point))[0]).sign
-        return loadings.log_marginal(data, point, columns), sign > 0
+        return loadings.log_marginal(data, point, columns), side_of(data, point) > 0
 
     def step(number: Array, state: _Climb) -> _Climb:
         (value, inside), slope = jax.value_and_grad(height, has_aux=True)(state.point)

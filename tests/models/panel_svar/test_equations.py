@@ -66,7 +66,7 @@ def _variation(name, panel, trade):
         ),
         "channel": lambda: (
             ms.PanelSVAR(ms.Panel(growth.dropna()), trade, equations=paper(channel="growth")),
-            (27, 147, 42, 2),
+            (28, 147, 42, 2),
         ),
     }[name]()
 
@@ -88,7 +88,11 @@ def test_each_variation_builds(economies, name, x64):
         np.testing.assert_allclose(data.prior.statements.left[2].sum(axis=0), 0.1**-0.5)
     if name == "channel":
         rows = _rows(model)
-        assert (rows[:4, [4, 9]] != 0).all() and list(np.flatnonzero(rows[4] == 0)) == [8, 9]
+        assert (rows[:4, [4, 9]] != 0).all() and list(np.flatnonzero(rows[4] == 0)) == [8]
+        printed = StructuralEquations.open_economy(channel="growth", foreign_channel=False)
+        assert set(model.equations.parameters) - set(printed.parameters) == {"gamma_xstar"}
+        assert "foreign(growth)" not in printed.equations["channel"]
+    assert list(model.blocks) == ["nuts", *["jumps"] * (name == "four global shocks")]
     if name in ("four global shocks", "channel"):
         zeros = {key: np.zeros(value.shape) for key, value in position.items()}
         assert np.isfinite(compiled(posterior.log_collapsed)(data, zeros))

@@ -1,4 +1,4 @@
-"""The density that a panel's sweep moves on, against the NumPyro joint with the global shocks integrated out."""
+"""The densities that a panel's sweeps move on, against the NumPyro joint with the global shocks integrated out."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 
-from macrosvar.models.panel_svar import StructuralMinnesota, loadings, posterior
+from macrosvar.models.panel_svar import StructuralMinnesota, loadings, modes, posterior
 from macrosvar.runtime.compiling import compiled
 from tests.helpers import assert_within_error
 from tests.models.panel_svar.systems import build, small_panel
@@ -60,6 +60,35 @@ def test_the_marginal_is_the_joint_with_the_shocks_integrated_out(data):
 def test_a_planted_error_changes_the_marginal(data):
     wrong = data._replace(regressions=data.regressions._replace(basis=1.01 * data.regressions.basis))
     assert _spread_of_gaps(data, wrong) > 1e-3
+
+
+@compiled
+def _jumps_density(data, hats, point):
+    return jax.value_and_grad(lambda x: modes.log_density(data, hats, x))(point)
+
+
+@compiled
+def _integral_over_lags(data, point):
+    """The sweep's density, which is normal in δ, integrated over it. That takes g first, where the jumps take δ."""
+
+    def given(flat):
+        columns = loadings.columns(loadings.bases(data), flat.reshape(2, 4, 5))
+        return loadings.log_marginal(data, point, columns) - flat @ flat / 2
+
+    values, slopes = jax.lax.map(jax.value_and_grad(given), jnp.eye(41, 40, -1))
+    precision = slopes[0] - slopes[1:]
+    return values[0] + (slopes[0] @ jnp.linalg.solve(precision, slopes[0]) - jnp.linalg.slogdet(precision)[1]) / 2
+
+
+def test_the_jumps_density_is_the_marginal_with_the_lag_coefficients_integrated_out(data):
+    points, hats = 0.4 * np.random.default_rng(0).normal(size=(6, 4, 7)), np.asarray(modes.hats(data))
+    exact = np.array([_integral_over_lags(data, point) for point in points])
+    right, planted = (np.array([_jumps_density(data, own, x)[0] for x in points]) for own in (hats, 1.01 * hats))
+    assert np.ptp(right - exact) < 1e-7
+    assert np.ptp(planted - exact) > 1e-3
+    up, down = (_integral_over_lags(data, points[0] + step * points[1]) for step in (1e-5, -1e-5))
+    slope = _jumps_density(data, hats, points[0])[1]
+    np.testing.assert_allclose((slope * points[1]).sum(), (up - down) / 2e-5, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -12,8 +12,9 @@ from jax import lax
 from scipy import stats
 
 import macrosvar as ms
+from macrosvar.inference.composition import gibbs
 from macrosvar.kernels import random
-from macrosvar.models.panel_svar import StructuralEquations, StructuralMinnesota, loadings, metropolis, posterior
+from macrosvar.models.panel_svar import StructuralEquations, StructuralMinnesota, loadings, metropolis, modes, posterior
 from macrosvar.models.panel_svar.regressions import regressions, restriction_matrices
 from macrosvar.runtime.compiling import compiled, freeze
 from macrosvar.studies import comovement
@@ -93,6 +94,27 @@ def test_a_planted_error_in_the_marginal_fails_the_joint_test(monkeypatch):
     right = loadings.columns
     monkeypatch.setattr(loadings, "columns", lambda bases, distances: right(bases, None))
     assert not _geweke(loadings.sweep)
+
+
+def _jumps_alone(jacobian=True):
+    """Jumps between three made-up modes that overlap, differ in shape and volume, and point the loadings apart."""
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(3, 4, 4)) * [0.1, 0.1, 0.3, 0.1]
+    sds = np.tile([0.4, 0.45, 0.7, 0.45], 4)[:, None] * np.array([0.9, 1, 1.1])[:, None, None]
+    roots = sds * (np.eye(16) + 0.03 * rng.normal(size=(3, 16, 16)))
+    arrays = centres, roots, np.linalg.inv(roots), jacobian * np.linalg.slogdet(roots)[1], np.log([0.5, 0.2, 0.3])
+
+    def sweep(data):
+        made = modes.Modes(*map(jnp.asarray, arrays))
+        return gibbs(jumps=lambda key, position: modes.jump(key, data, modes.hats(data), made, position)[0])
+
+    return sweep
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jacobian", [True, False], ids=["right", "planted"])
+def test_jumps_keep_the_joint_distribution_only_with_their_jacobian(jacobian):
+    assert bool(_geweke(_jumps_alone(jacobian), replications=20_000)) == jacobian
 
 
 def test_known_parameters_and_global_shocks_are_recovered(simulated, fit):
@@ -211,6 +233,19 @@ def test_no_chain_is_trapped_on_the_seven_economies(shared, monkeypatch):
     slope = fit.posterior["alpha_pi"].sel(country="EA")
     assert np.ptp(slope.mean("draw").to_numpy()) < slope.std("draw").min()
     assert fit.sample_stats["nuts_diverging"].mean() < 0.01
+
+
+@pytest.mark.slow
+def test_every_chain_passes_between_the_two_exchange_rate_factors(shared, monkeypatch):
+    """One sets the euro against the dollar, and the other moves Australia with Canada and hardly the euro."""
+    monkeypatch.setenv("MACROSVAR_DATA", str(shared / "data" / "upstream"))
+    panel, weights = comovement.from_gvar()
+    fit = ms.PanelSVAR(panel.select(series=comovement.SERIES), weights, global_shocks=4).sample(
+        600, 200, chains=2, progress=False
+    )
+    sizes = abs(fit.posterior["loadings"].sel(shock="exchange"))
+    second = (sizes.sel(country="AU") > 3 * sizes.sel(country="EA")).to_numpy()
+    assert (np.diff(second).sum(axis=1) >= 10).all()  # trajectories alone pass about once in 10,000 sweeps
 
 
 @pytest.mark.parametrize("sweep", [loadings.sweep, posterior.sweep, metropolis.sweep])
