@@ -6,7 +6,9 @@ Two Metropolis moves on the exact likelihood free it.
 """
 
 import math
+from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -17,6 +19,7 @@ from macrosvar.runtime.precision import requires_float64
 
 _QUIET = 9.0  # a squared error of under this many floors could come from the floor alone
 _TENTS, _NARROWEST = 3, 2
+_OFTEN, _TOGETHER = 1 / 3, 8  # a share of quiet dates, and a number of series
 
 
 @requires_float64
@@ -24,21 +27,70 @@ def draw_floored_volatility(
     key: PRNGKeyArray, state: Volatility, errors: Path, floor: Setting, prior: VolatilityPrior
 ) -> Volatility:
     """One sweep that leaves the posterior of the volatility, given ``errors``, unchanged."""
-    keys, dates = random.split(key, 4 + _TENTS), len(errors)
-    floor = jnp.broadcast_to(floor, state.mu.shape)
+    keys, floor = random.split(key, 4 + _TENTS), jnp.broadcast_to(floor, state.mu.shape)
+    return _move_under_floor(keys[2:], _draw_over_floor(keys[:2], state, errors, floor, prior), errors**2, floor, prior)
+
+
+@requires_float64
+def draw_floored_sparingly(
+    key: PRNGKeyArray, state: Volatility, errors: Path, floor: Setting, prior: VolatilityPrior
+) -> Volatility:
+    """As `draw_floored_volatility`, at a fraction of the cost where most series never come near their floor."""
+    keys = random.split(key, 3)
+    return free_quiet_series(keys[2], _draw_over_floor(keys[:2], state, errors, floor, prior), errors**2, floor, prior)
+
+
+def free_quiet_series(
+    key: PRNGKeyArray, state: Volatility, squares: Path, floor: Setting, prior: VolatilityPrior
+) -> Volatility:
+    """The two Metropolis moves, for the series of `quiet_series` alone, a few at a time."""
+    keys, size = random.split(key), min(_TOGETHER, len(state.mu))
+    order, count = quiet_series(keys[0], squares, floor)
+
+    def one_batch(index: Array, state: Volatility) -> Volatility:
+        chosen = lax.dynamic_slice_in_dim(order, index * size, size)
+        given = jax.tree.map(
+            lambda value: jnp.asarray(value)[..., chosen] if jnp.size(value) > 1 else value,
+            (state, squares, floor, prior),
+        )
+        moved = _move_under_floor(random.split(random.fold_in(keys[1], index), 2 + _TENTS), *given)
+        return Volatility(*(old.at[..., chosen].set(new) for old, new in zip(state, moved, strict=True)))
+
+    return cast(Volatility, lax.fori_loop(0, (count + size - 1) // size, one_batch, state))
+
+
+def quiet_series(key: PRNGKeyArray, squares: Path, floor: Setting) -> tuple[Int[Array, " series"], Int[Array, ""]]:
+    """The series in the order of a lottery, and how many of them have won it.
+
+    One that is quiet at a third of the dates always wins, and the chance falls as the fourth power of that share. It
+    must not depend on h, or the moves would not keep its distribution.
+    """
+    shares = jnp.ones(len(squares)) @ (squares < _QUIET * floor) / len(squares)
+    odds = (shares / _OFTEN) ** 4 / random.uniform(key, shares.shape)
+    return jnp.argsort(-odds), (odds > 1).sum()
+
+
+def _draw_over_floor(
+    keys: PRNGKeyArray, state: Volatility, errors: Path, floor: Setting, prior: VolatilityPrior
+) -> Volatility:
+    """The part of each error that belongs to h, and then `draw_volatility`."""
     share = 1 / (1 + jnp.exp(-state.log_variance) * floor)
     own = share * errors + jnp.sqrt(share * floor) * random.normal(keys[0], share.shape)
-    state, squares = draw_volatility(keys[1], state, own, prior), errors**2
+    return draw_volatility(keys[1], state, own, prior)
 
+
+def _move_under_floor(
+    keys: PRNGKeyArray, state: Volatility, squares: Path, floor: PerSeries, prior: VolatilityPrior
+) -> Volatility:
     # Each pass has a range of its own, and together they cover the widths up to the sample's on a log scale.
-    places = (jnp.arange(_TENTS) + random.uniform(keys[2], (_TENTS,))) / _TENTS
-    widths = (_NARROWEST * jnp.exp(places * math.log(max(dates / _NARROWEST, 2)))).astype(int)
+    places = (jnp.arange(_TENTS) + random.uniform(keys[0], (_TENTS,))) / _TENTS
+    widths = (_NARROWEST * jnp.exp(places * math.log(max(len(squares) / _NARROWEST, 2)))).astype(int)
 
     def one_pass(index: Array, h: Path) -> Path:
-        return move_tents(keys[4 + index], state._replace(log_variance=h), squares, floor, widths[index])
+        return move_tents(keys[2 + index], state._replace(log_variance=h), squares, floor, widths[index])
 
     state = state._replace(log_variance=lax.fori_loop(0, _TENTS, one_pass, state.log_variance))
-    return move_depth(keys[3], state, squares, floor, prior)
+    return move_depth(keys[1], state, squares, floor, prior)
 
 
 def move_tents(key: PRNGKeyArray, state: Volatility, squares: Path, floor: PerSeries, width: Int[Array, ""]) -> Path:

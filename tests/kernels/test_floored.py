@@ -63,6 +63,10 @@ def depth(key, state, squares):
     return floored.move_depth(key, state, squares, FLOOR, PRIOR)
 
 
+def quiet(key, state, squares):
+    return floored.free_quiet_series(key, state, squares, FLOOR, PRIOR._replace(mu_mean=np.full(3, PRIOR.mu_mean)))
+
+
 def joint(move):
     """The move alone, so that the exact draws of the whole sweep cannot hide an error in it."""
 
@@ -83,6 +87,33 @@ def joint(move):
 @pytest.mark.parametrize("move", [tents, depth])
 def test_each_move_keeps_the_joint_distribution(move):
     assert joint(move)
+
+
+def test_series_win_the_moves_by_their_share_of_quiet_dates(x64):
+    counts, trials = np.array([3, 0, 12, 2, 4]), 4000
+    squares = np.where(np.arange(12)[:, None] < counts, 8.9, 9.1)
+    lottery = jax.vmap(lambda key: floored.quiet_series(key, squares, 1.0))
+    order, winners = jax.jit(lottery)(jax.random.split(jax.random.key(0), trials))
+    shares, chances = (np.argsort(order) < winners[:, None]).mean(axis=0), np.minimum(counts / 4, 1) ** 4
+    assert np.all(np.abs(shares - chances) <= 4 * np.sqrt(chances * (1 - chances) / trials) + 1e-6)
+
+
+@pytest.mark.slow
+def test_moving_only_the_quiet_series_keeps_the_joint_distribution(monkeypatch):
+    monkeypatch.setattr(floored, "_TOGETHER", 2)
+    assert joint(quiet)
+
+
+@pytest.mark.slow
+def test_the_joint_check_finds_series_chosen_by_their_volatility(monkeypatch):
+    monkeypatch.setattr(floored, "_TOGETHER", 1)
+
+    def wrong(key, state, squares):
+        deep = state.log_variance.mean(axis=0) < PRIOR.mu_mean
+        monkeypatch.setattr(floored, "quiet_series", lambda *_: (jnp.argsort(~deep), deep.sum()))
+        return quiet(key, state, squares)
+
+    assert not joint(wrong)
 
 
 @pytest.mark.slow

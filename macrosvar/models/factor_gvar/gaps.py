@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from macrosvar.inference.composition import Position, Sweep, described, gibbs
+from macrosvar.inference.composition import Position, Sweep, described
 from macrosvar.kernels import factor, random
 from macrosvar.kernels.banded import Banded
 from macrosvar.kernels.gaps import Columns, Gaps, conditional
 from macrosvar.models.factor_gvar import sweep as sampler
 from macrosvar.models.factor_gvar.arrays import Arrays, factor_log_variance
 from macrosvar.models.gvar.layout import Layout
-from macrosvar.models.gvar.missing.ragged import Entering, on_completed
+from macrosvar.models.gvar.missing.ragged import Entering, sweep_with_gaps
 from macrosvar.models.parts.gaps import gap_sites
 from macrosvar.runtime.libraries import SamplingAlgorithm
 from macrosvar.structure.gaps import MISSING
@@ -85,7 +85,7 @@ def sweep(data: Arrays) -> SamplingAlgorithm:
     if data.gaps is None:
         return sampler.sweep(data)
     draw = described(partial(draw_missing, data), "normal, all at once and with the factors")
-    return gibbs(**on_completed(cast(Callable[[Arrays], Sweep], sampler.sweep), data, at), **{MISSING: draw})
+    return sweep_with_gaps(cast(Callable[[Arrays], Sweep], sampler.sweep), data, at, draw)
 
 
 def record(key: PRNGKeyArray, position: Position, data: Arrays) -> Position:

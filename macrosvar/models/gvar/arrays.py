@@ -5,16 +5,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from macrosvar.inference.composition import Position
 from macrosvar.kernels.shrinkage import Shrinkage
+from macrosvar.kernels.statespace import inner
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.kernels.volatility import VolatilityPrior, advance_volatility
 from macrosvar.models.gvar.stacking import block_factor, stack
 from macrosvar.structure.form import Form, Reads, Values
 
 Coefficients = Float[Array, "unit rank regressor"]
+Slopes = Float[Array, "unit rank group member"]
 Lower = Float[Array, "unit rank rank"]
 Paths = Float[Array, "unit rank date"]
 
@@ -128,6 +131,30 @@ class CountryData(NamedTuple):
     def by_unit(self, values: Float[Array, "equation column"]) -> Float[Array, "unit rank column"]:
         """Undo `by_equation`, with ones as padding."""
         return jnp.where(self.real, values.at[self.equation].get(mode="clip"), 1)
+
+    def prior_moments(self, position: Position) -> tuple[Slopes, Slopes]:
+        """The prior mean and variance of ``slopes``, with padding at zero whatever the prior says of it."""
+        mean, variance = self.shrinkage.moments(position)
+        return jnp.where(self.shrinkage.free, mean, 0), jnp.where(self.shrinkage.free, variance, 1)
+
+    def residuals(self, coefficients: Coefficients) -> Paths:
+        """``u = y - B x``."""
+        return jnp.asarray(self.y) - coefficients @ self.x_rows
+
+    def error_precisions(self, position: Position) -> Paths:
+        if "variance" in position:
+            return jnp.broadcast_to(self.by_unit(1 / position["variance"][:, None]), jnp.shape(self.y))
+        return self.by_unit(1 / (jnp.exp(position["log_variance"]) + self.floor).T)
+
+
+def unlinked(lower: Lower, rows: Float[Array, "unit rank column"]) -> Float[Array, "unit rank column"]:
+    """``(I - L) rows``, written out, which is quicker for so few rows."""
+    return rows - inner(jnp.moveaxis(lower, 2, 0)[..., None], rows.swapaxes(0, 1)[:, :, None])
+
+
+def with_links(lower: Lower, rows: Float[Array, "unit rank column"]) -> Float[Array, "unit rank column"]:
+    """``(I - L)⁻¹ rows``."""
+    return lax.linalg.triangular_solve(-lower, rows, left_side=True, lower=True, unit_diagonal=True)
 
 
 def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position:

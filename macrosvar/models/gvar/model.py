@@ -100,7 +100,7 @@ class GVAR(GlobalModel):
         **GAP_DIMS,
     }
     default_warmup: ClassVar[int] = 500
-    _revision = 2
+    _revision = 3
 
     @staticmethod
     def density(data: arrays.CountryData) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,19 +11,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from macrosvar.inference.composition import Position, gibbs
 from macrosvar.inference.sites import Law
 from macrosvar.kernels import random
-from macrosvar.kernels.floored import draw_floored_volatility
-from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products, pair_products
-from macrosvar.kernels.shrinkage import MinnesotaShrinkage
-from macrosvar.kernels.statespace import inner
+from macrosvar.kernels.floored import draw_floored_sparingly
+from macrosvar.kernels.heteroskedastic import Regressions, from_products, pair_products
+from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage, NormalGamma
 from macrosvar.kernels.volatility import Volatility
-from macrosvar.models.gvar.arrays import Coefficients, CountryData, Lower, Paths, VariancePrior
+from macrosvar.models.gvar.arrays import CountryData, Lower, Paths, VariancePrior, unlinked, with_links
+from macrosvar.models.gvar.rows import draw_coefficients
 from macrosvar.models.parts.sites import normal_site, refuse_recorded_draws, shrinkage_sites, volatility_sites
 from macrosvar.runtime.libraries import SamplingAlgorithm, distributions, numpyro
 
-Slopes = Float[Array, "unit rank group member"]
-
 _KINDS = 4  # of the Minnesota prior's that belong to B
-_VOLATILITY_PASSES = 2  # a pass costs a fraction of a draw of B, and mixes more slowly
+_MANY_REGRESSORS = 24  # with which a draw of B costs twice a pass over the volatility
 
 
 def density(data: CountryData) -> None:
@@ -44,14 +42,12 @@ def observe(data: CountryData, fitted: Paths, lower: Lower) -> None:
         variance = jnp.exp(volatility_sites(data.errors, dates, equations).log_variance) + data.floor
 
     def likelihood(y: Paths) -> Float[Array, ""]:
-        residuals = jnp.asarray(y) - fitted
-        errors = data.by_equation(residuals - _mix(lower, residuals)).T
+        errors = data.by_equation(unlinked(lower, jnp.asarray(y) - fitted)).T
         return jnp.asarray(distributions.Normal(0, jnp.sqrt(variance)).log_prob(errors).sum(axis=1) @ data.counted)
 
     def simulated(key: PRNGKeyArray) -> Paths:
         errors = data.by_unit((jnp.sqrt(variance) * random.normal(key, (dates, equations))).T)
-        residuals = lax.linalg.triangular_solve(-lower, errors, left_side=True, lower=True, unit_diagonal=True)
-        return data.real * data.counted * (fitted + residuals)
+        return data.real * data.counted * (fitted + with_links(lower, errors))
 
     numpyro.sample("y", Law("y", jnp.shape(data.y), density=likelihood, draw=simulated), obs=data.y)
 
@@ -76,7 +72,7 @@ def initial(key: PRNGKeyArray, data: CountryData) -> Position:
     y, free = data.by_equation(jnp.asarray(data.y)), data.shrinkage.free
     level = jnp.log(jnp.diff(y).var(axis=1)) + random.normal(key, y.shape[:1])
     start = {
-        "slopes": prior_moments(data, data.shrinkage.start())[0],
+        "slopes": data.prior_moments(data.shrinkage.start())[0],
         "terms": jnp.zeros((*free.shape[:2], data.terms)),
     }
     if isinstance(data.errors, VariancePrior):
@@ -84,82 +80,11 @@ def initial(key: PRNGKeyArray, data: CountryData) -> Position:
     return start | data.shrinkage.start() | data.errors.start(level, y.shape[1])._asdict()
 
 
-def draw_coefficients(data: CountryData, key: PRNGKeyArray, position: Position) -> Position:
-    """B, a row at a time, each given the others (Carriero, Chan, Clark and Marcellino 2022)."""
-    moves, lower, keys = row_moves(data, key, position)
-
-    def draw_row(rank: Array, state: RowState) -> RowState:
-        return moves.apply(rank, state, moves.given(rank, state).sample(keys[rank]))
-
-    return data.pack(lax.fori_loop(0, lower.shape[1], draw_row, moves.start).coefficients, lower)
-
-
-def row_moves(data: CountryData, key: PRNGKeyArray, position: Position) -> tuple["RowMoves", Lower, PRNGKeyArray]:
-    """The moves of one pass over the rows, L, and a key for each row."""
-    _, lower = data.unpack(position["slopes"], position["terms"])
-    keys = random.split(key, lower.shape[1] + 1)
-    return RowMoves(data, position, _directions(keys[-1], lower, error_precisions(data, position))), lower, keys
-
-
-class RowState(NamedTuple):
-    coefficients: Coefficients
-    errors: Paths
-
-
-class RowMoves:
-    """The distribution of δ in the move ``B + directions[:, j] δ'``, in all units; the identity moves row j alone.
-
-    With ``M = (I - L) directions``, the move changes error i by ``-M_ij δ'x_t``. So δ is the coefficient of a
-    regression with weights ``Σ_i M_ij² / var(e_it)``. These do not depend on B, so the cross-products of all
-    rows are taken at once.
-    """
-
-    def __init__(self, data: CountryData, position: Position, directions: Lower) -> None:
-        coefficients, lower = data.unpack(position["slopes"], position["terms"])
-        mean, variance = prior_moments(data, position)
-        self.data, self.directions, self.mixing = data, directions, directions - lower @ directions
-        self.mean, self.variance = data.unpack(mean, 0.0)[0], data.unpack(variance, data.term_variance)[0]
-        self.free, self.precisions = data.unpack(data.shrinkage.free, data.real)[0], error_precisions(data, position)
-        weights = _mix(self.mixing.mT**2, self.precisions)
-        if isinstance(data.errors, VariancePrior):
-            self.products = weights[:, :, :1, None] * (jnp.asarray(data.x_rows) @ data.x)[:, None]
-        else:
-            self.products = cross_products(jnp.asarray(data.x), weights.mT, jnp.asarray(data.x_rows))
-        residuals = _residuals(data, coefficients)
-        self.start = RowState(coefficients, residuals - _mix(lower, residuals))
-
-    def given(self, rank: Array | int, state: RowState) -> Regressions:
-        along, products = self.directions[:, :, rank, None], self.products[:, rank]
-        variance = 1 / (along**2 / self.variance).sum(axis=1)
-        mean = variance * (along * (self.mean - state.coefficients) / self.variance).sum(axis=1)
-        pull = _mix(self.mixing[:, None, :, rank], self.precisions * state.errors)
-        shift = (pull @ self.data.x - mean[:, None] @ products)[:, 0]
-        return from_products(products, shift, mean, variance, self.free[:, rank])
-
-    def apply(self, rank: Array | int, state: RowState, change: Float[Array, "unit regressor"]) -> RowState:
-        return RowState(
-            state.coefficients + self.directions[:, :, rank, None] * change[:, None],
-            state.errors - self.mixing[:, :, rank, None] * (change[:, None] @ self.data.x_rows),
-        )
-
-
-def _directions(key: PRNGKeyArray, lower: Lower, precisions: Paths) -> Lower:
-    """Each row moves alone, or takes the later rows along so that only its own error changes.
-
-    A row alone can hardly move if a later error nearly repeats its own, as prices and the real exchange rate do
-    under a peg. Such rows take the second move half of the time. The choice does not depend on B.
-    """
-    eye, information = jnp.eye(lower.shape[1]), precisions.sum(axis=2)
-    pinned = (lower**2 * information[:, :, None]).sum(axis=1) > information
-    inverse = lax.linalg.triangular_solve(-lower, eye + 0 * lower, left_side=True, lower=True, unit_diagonal=True)
-    return jnp.where((pinned & (random.uniform(key, pinned.shape) < 0.5))[:, None], inverse, eye)
-
-
 def error_links_given_rest(data: CountryData, position: Position) -> Regressions:
     """L: the regression of each residual on those before it in its unit."""
-    pairs, unpack = pair_products(_residuals(data, data.unpack(position["slopes"], position["terms"])[0]))
-    mean, variance = (data.unpack(moment, 1.0)[1] for moment in prior_moments(data, position))
-    products = jnp.einsum("uet,upt->uep", error_precisions(data, position), pairs)[..., unpack]
+    pairs, unpack = pair_products(data.residuals(data.unpack(position["slopes"], position["terms"])[0]))
+    mean, variance = (data.unpack(moment, 1.0)[1] for moment in data.prior_moments(position))
+    products = jnp.einsum("uet,upt->uep", data.error_precisions(position), pairs)[..., unpack]
     shift = jnp.einsum("ueek->uek", products) - (products * mean[:, :, None]).sum(axis=3)
     return from_products(products, shift, mean, variance, data.unpack(data.shrinkage.free, False)[1])
 
@@ -182,12 +107,13 @@ def tightness_given_rest(
     prior = cast(MinnesotaShrinkage, data.shrinkage)
     coefficients, lower = data.unpack(position["slopes"], position["terms"])
     distances = jnp.where(prior.free, position["slopes"] - prior.mean, 0)
-    fits = [data.unpack(distances * (prior.kinds == kind), 0.0)[0] @ data.x_rows for kind in range(_KINDS)]
-    *parts, errors = (paths - _mix(lower, paths) for paths in (*fits, _residuals(data, coefficients)))
-    rows = (jnp.stack([*parts, errors + sum(parts)]) * jnp.sqrt(error_precisions(data, position))).reshape(
-        _KINDS + 1, -1
-    )
-    products = rows[:_KINDS] @ rows.T
+    shares = [data.unpack(distances * (prior.kinds == kind), 0.0)[0] for kind in range(_KINDS)]
+    mixed = jnp.concatenate([unlinked(lower, own) for own in (*shares, coefficients - sum(shares))], axis=1)
+    *parts, rest = jnp.split(mixed @ data.x_rows, _KINDS + 1, axis=1)
+    parts.append(unlinked(lower, jnp.asarray(data.y)) - rest)
+    roots = jnp.sqrt(data.error_precisions(position))
+    rows = [(roots * part).ravel() for part in parts]
+    products = jnp.array([[rows[min(i, j)] @ rows[max(i, j)] for j in range(_KINDS + 1)] for i in range(_KINDS)])
     own = 2 * prior.shape * (position["tightness"].ravel() / prior.expected)[:_KINDS]
     return products[:, :_KINDS] + jnp.diag(own), products[:, _KINDS], 2 * prior.shape - 1
 
@@ -234,34 +160,17 @@ def draw_variances(data: CountryData, key: PRNGKeyArray, position: Position) -> 
     errors, prior = independent_errors(data, position), data.errors
 
     def one_pass(index: Array, state: Volatility) -> Volatility:
-        return draw_floored_volatility(random.fold_in(key, index), state, errors, data.floor, prior)
+        return draw_floored_sparingly(random.fold_in(key, index), state, errors, data.floor, prior)
 
-    return cast(Position, lax.fori_loop(0, _VOLATILITY_PASSES, one_pass, state)._asdict())
+    return cast(Position, lax.fori_loop(0, _volatility_passes(data), one_pass, state)._asdict())
+
+
+def _volatility_passes(data: CountryData) -> int:
+    """Two, since the volatility mixes more slowly than B, unless B is cheap and is held back by its own variances."""
+    return 1 if isinstance(data.shrinkage, NormalGamma | Horseshoe) and jnp.shape(data.x)[2] < _MANY_REGRESSORS else 2
 
 
 def independent_errors(data: CountryData, position: Position) -> Float[Array, "date equation"]:
     """``e_t = (I - L)(y_t - B x_t)``."""
     coefficients, lower = data.unpack(position["slopes"], position["terms"])
-    residuals = _residuals(data, coefficients)
-    return data.by_equation(residuals - _mix(lower, residuals)).T
-
-
-def prior_moments(data: CountryData, position: Position) -> tuple[Slopes, Slopes]:
-    """The prior mean and variance of ``slopes``, with padding at zero whatever the prior says of it."""
-    mean, variance = data.shrinkage.moments(position)
-    return jnp.where(data.shrinkage.free, mean, 0), jnp.where(data.shrinkage.free, variance, 1)
-
-
-def _residuals(data: CountryData, coefficients: Coefficients) -> Paths:
-    return jnp.asarray(data.y) - coefficients @ data.x_rows
-
-
-def _mix(matrices: Float[Array, "unit row rank"], paths: Paths) -> Float[Array, "unit row date"]:
-    """``matrices @ paths``, written out, which is quicker for so few rows."""
-    return inner(jnp.moveaxis(matrices, 2, 0)[..., None], paths.swapaxes(0, 1)[:, :, None])
-
-
-def error_precisions(data: CountryData, position: Position) -> Paths:
-    if "variance" in position:
-        return jnp.broadcast_to(data.by_unit(1 / position["variance"][:, None]), jnp.shape(data.y))
-    return data.by_unit(1 / (jnp.exp(position["log_variance"]) + data.floor).T)
+    return data.by_equation(unlinked(lower, data.residuals(coefficients))).T

@@ -15,7 +15,7 @@ from macrosvar.inference import check_block, check_joint
 from macrosvar.kernels import random
 from macrosvar.kernels.shrinkage import Horseshoe, MinnesotaShrinkage
 from macrosvar.kernels.volatility import VolatilityPrior
-from macrosvar.models.gvar import GVARPrior, sampler
+from macrosvar.models.gvar import GVARPrior, rows, sampler
 from macrosvar.models.gvar.arrays import VariancePrior
 from macrosvar.models.parts.sites import flat_site
 from macrosvar.runtime.compiling import compiled
@@ -94,12 +94,26 @@ def test_coefficient_blocks_match_the_density(x64, ragged, yearly, block, stocha
     def distribution(_):
         if block == "links":
             return sampler.error_links_given_rest(data, position)
-        moves = sampler.RowMoves(data, position, directions)
+        moves = rows.RowMoves.of(data, position, directions)
         return moves.given(block, moves.start)
 
     assert check_block(density, data, rest, "block", distribution)
     law = distribution(rest)
     assert not np.any(law.mean * ~law.free)
+
+
+def test_units_in_pieces_get_the_draws_of_all_units_at_once(x64, ragged, yearly, monkeypatch):
+    data = small(ragged, yearly, "horseshoe", True)
+    position = compiled(from_prior)(data, jax.random.key(0))
+
+    def draw(room):
+        monkeypatch.setattr(rows, "_CACHE", room)
+        return jax.jit(lambda: rows.draw_coefficients(data, jax.random.key(1), position))()
+
+    together, apart = draw(10**6), draw(1)
+    assert np.any(apart["slopes"] != position["slopes"], axis=(2, 3)).tolist() == [[True] * 3, [True, True, False]]
+    for name, values in together.items():
+        np.testing.assert_allclose(apart[name], values, atol=1e-12)
 
 
 def test_the_factors_of_the_tightness_follow_the_density(x64, ragged, yearly):
@@ -156,9 +170,9 @@ def test_sweep_keeps_the_joint_distribution_under_a_minnesota_prior_with_other_k
 
 
 def test_joint_test_catches_rows_drawn_from_stale_errors(ragged, yearly, monkeypatch):
-    apply = sampler.RowMoves.apply
+    apply = rows.RowMoves.apply
     monkeypatch.setattr(
-        sampler.RowMoves, "apply", lambda self, *step: apply(self, *step)._replace(errors=self.start.errors)
+        rows.RowMoves, "apply", lambda self, *step: apply(self, *step)._replace(errors=self.start.errors)
     )
     assert not joint(small(ragged, yearly, "minnesota", False))
 

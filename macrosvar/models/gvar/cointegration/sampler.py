@@ -19,7 +19,7 @@ from macrosvar.inference.sites import Law
 from macrosvar.kernels import random
 from macrosvar.kernels.heteroskedastic import Regressions, cross_products, from_products
 from macrosvar.models.gvar import arrays, sampler
-from macrosvar.models.gvar.arrays import CountryData, Levels, Paths, VariancePrior
+from macrosvar.models.gvar.arrays import CountryData, Levels, VariancePrior, with_links
 from macrosvar.models.parts.sites import refuse_recorded_draws, shrinkage_sites
 from macrosvar.runtime.libraries import SamplingAlgorithm, constraints, numpyro
 
@@ -42,7 +42,7 @@ def density(data: CountryData) -> None:
     }
     coefficients, lower = data.unpack(position["slopes"], position["terms"])
     fitted = coefficients @ data.x_rows + long_run(data, position) @ jnp.asarray(levels.z).mT
-    sampler.observe(data, _solve(lower, fitted), lower)
+    sampler.observe(data, with_links(lower, fitted), lower)
 
 
 def initial(key: PRNGKeyArray, data: CountryData) -> Position:
@@ -73,9 +73,9 @@ def sweep(data: CountryData) -> SamplingAlgorithm:
 def record(key: PRNGKeyArray, position: Position, data: CountryData) -> Position:
     """What a model without a rank records: the coefficients of the levels, with each unit solved for its series."""
     levels, (coefficients, lower) = _levels(data), data.unpack(position["slopes"], position["terms"])
-    draw = arrays.record(key, position | data.pack(_solve(lower, coefficients), lower), data)
+    draw = arrays.record(key, position | data.pack(with_links(lower, coefficients), lower), data)
     sds = data.by_unit(jnp.asarray(data.scales.y_sd)[:, None])
-    lasting = sds * _solve(lower, long_run(data, position)) @ jnp.asarray(levels.basis).mT
+    lasting = sds * with_links(lower, long_run(data, position)) @ jnp.asarray(levels.basis).mT
     lasting -= data.scales.constant * (lasting * data.scales.x_centre[:, None]).sum(axis=2, keepdims=True)
     return draw | {"coefficients": draw["coefficients"] + data.by_equation(lasting) + levels.own_lag}
 
@@ -110,7 +110,7 @@ class Collapsed(NamedTuple):
 
 
 def collapsed(data: CountryData, position: Position) -> Collapsed:
-    levels, y, weights = _levels(data), jnp.asarray(data.y), sampler.error_precisions(data, position)
+    levels, y, weights = _levels(data), jnp.asarray(data.y), data.error_precisions(position)
     rows = jnp.concatenate([jnp.asarray(data.x_rows)[:, levels.others], y, jnp.asarray(levels.z).mT], axis=1)
     if isinstance(data.errors, VariancePrior):
         products = weights[:, :, :1, None] * (rows @ rows.mT)[:, None]
@@ -121,7 +121,7 @@ def collapsed(data: CountryData, position: Position) -> Collapsed:
         coefficients, lower = data.unpack(slopes, terms)
         return jnp.concatenate([coefficients[..., levels.others], lower], axis=2)
 
-    mean, variance = sampler.prior_moments(data, position)
+    mean, variance = data.prior_moments(position)
     mean, variance, free = (
         joined(mean, 0.0),
         joined(variance, data.term_variance),
@@ -205,11 +205,6 @@ def _free_alpha(data: CountryData) -> Bool[Array, "unit rank relation"]:
 def _free_terms(data: CountryData) -> Bool[Array, "unit rank term"]:
     count = jnp.shape(data.x)[2]
     return data.real & jnp.isin(jnp.arange(count - data.terms, count), _levels(data).others)
-
-
-def _solve(lower: arrays.Lower, right: Paths) -> Paths:
-    """``(I - L)⁻¹ right``."""
-    return lax.linalg.triangular_solve(-lower, right, left_side=True, lower=True, unit_diagonal=True)
 
 
 def _padded_normal(key: PRNGKeyArray, free: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:

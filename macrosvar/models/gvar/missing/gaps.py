@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from macrosvar.inference.blocks import exact
-from macrosvar.inference.composition import Position, Sweep, described, gibbs
+from macrosvar.inference.composition import Position, Sweep, described
 from macrosvar.inference.sites import joint_sites
 from macrosvar.kernels.banded import Banded
 from macrosvar.kernels.gaps import Gaps, conditional
 from macrosvar.models.gvar import arrays, sampler
 from macrosvar.models.gvar.arrays import CountryData
 from macrosvar.models.gvar.layout import Layout
-from macrosvar.models.gvar.missing.ragged import Entering, on_completed
+from macrosvar.models.gvar.missing.ragged import Entering, sweep_with_gaps
 from macrosvar.models.gvar.missing.simultaneity import Simultaneous, coefficient_block, simultaneous
 from macrosvar.models.parts.gaps import ABOUT, gap_sites
 from macrosvar.runtime.libraries import SamplingAlgorithm, handlers
@@ -86,7 +86,7 @@ def sweep(data: CountryData) -> SamplingAlgorithm:
     if data.gaps is None:
         return sampler.sweep(data)
     draw = described(exact(MISSING, partial(missing_given_rest, data)), ABOUT)
-    return gibbs(**on_completed(_given_missing, data, at), **{MISSING: draw})
+    return sweep_with_gaps(_given_missing, data, at, draw)
 
 
 def _given_missing(data: CountryData) -> Sweep:

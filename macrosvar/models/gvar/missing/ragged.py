@@ -10,11 +10,12 @@ import pandas as pd
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from macrosvar.data.panel import Panel
-from macrosvar.inference.composition import Block, Phase, Position, Statistics, Sweep, described
+from macrosvar.inference.composition import Block, Phase, Position, Statistics, Sweep, described, gibbs
 from macrosvar.kernels.gaps import Gaps
 from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.parts.gaps import described_gaps, find_gaps
 from macrosvar.models.parts.ragged import ragged
+from macrosvar.structure.gaps import MISSING
 from macrosvar.structure.labels import Labels
 
 Data = TypeVar("Data")
@@ -113,8 +114,10 @@ class Entering(NamedTuple):
         return now * own[:, None, None] - picked[:, None] * self.links[:, :, None]
 
 
-def on_completed(sweep: Callable[[Data], Sweep], data: Data, at: Callable[[Data, Position], Data]) -> dict[str, Block]:
-    """The blocks of a sweep for complete data, each on the data that ``at`` completes from the position."""
+def sweep_with_gaps(
+    sweep: Callable[[Data], Sweep], data: Data, at: Callable[[Data, Position], Data], missing: Block
+) -> Sweep:
+    """A complete-data sweep's blocks, on the data that ``at`` completes from the position, and then ``missing``."""
 
     def late(name: str, block: Block) -> Block:
         def step(key: PRNGKeyArray, position: Position, tuning: Any, phase: Phase) -> tuple[Any, Any, Statistics]:
@@ -122,4 +125,4 @@ def on_completed(sweep: Callable[[Data], Sweep], data: Data, at: Callable[[Data,
 
         return described(Block(block.init, step), getattr(block, "about", "written by hand"))
 
-    return {name: late(name, block) for name, block in sweep(data).blocks.items()}
+    return gibbs(**{name: late(name, block) for name, block in sweep(data).blocks.items()}, **{MISSING: missing})

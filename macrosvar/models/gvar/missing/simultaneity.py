@@ -19,7 +19,7 @@ from macrosvar.inference.composition import Block, Phase, Position, Statistics, 
 from macrosvar.kernels import random
 from macrosvar.models.gvar.arrays import Coefficients, CountryData
 from macrosvar.models.gvar.layout import Layout
-from macrosvar.models.gvar.sampler import RowState, row_moves
+from macrosvar.models.gvar.rows import RowState, row_moves
 
 _ACCEPTANCE = 0.5
 
