@@ -22,6 +22,7 @@ from macrosvar.runtime.batching import least
 from macrosvar.runtime.libraries import SamplingAlgorithm
 
 _CHUNK_BYTES = 2**22
+_CHUNKS_TOGETHER = 4  # more vmapped chains share the room of this many, since each call has to clear it all
 _CHUNK_DRAWS = 1024
 
 
@@ -35,6 +36,7 @@ class Sampler:
     digest of what a user's functions trace to now, since what they call may have been edited. ``brief`` asks for
     cheaper compiler settings, for a sweep that is no slower under them. ``prepare(data)``, if given, is what
     the three functions get in place of the data, such as statistics whose shape does not depend on the sample's length.
+    ``together`` is how many chains are vmapped, which the runner sets.
     """
 
     initial: Callable[[PRNGKeyArray, Any], Position]
@@ -44,6 +46,7 @@ class Sampler:
     program: str | None = None
     brief: bool = False
     prepare: Callable[[Any], Any] | None = None
+    together: int = 1
 
 
 @functools.cache
@@ -88,7 +91,7 @@ def advance(
         lambda state: sampler.record(jax.random.fold_in(record_key, state.phase.iteration), state.position, data)
     )
     info, shapes = step.eval_shape(state)[1], dict(record.eval_shape(state))
-    capacity = _capacity(shapes)
+    capacity = _capacity(shapes, _CHUNK_BYTES * _CHUNKS_TOGETHER // max(sampler.together, _CHUNKS_TOGETHER))
 
     def healthy(finite: Mapping[tuple[str, str], Array]) -> Bool[Array, ""]:
         return least(functools.reduce(jnp.logical_and, finite.values(), jnp.array(True)))
@@ -123,7 +126,7 @@ def draw_batch(sampler: Sampler, data: Any, keys: Keys, batch: Int[Array, ""]) -
     algorithm, key = sampler.sweep(data), typed(keys.chain)
     state = algorithm.init(sampler.initial(key, data), None)
     record = jax.jit(lambda key, position: dict(sampler.record(key, position, data)))
-    capacity = _capacity(record.eval_shape(key, state.position))
+    capacity = _capacity(record.eval_shape(key, state.position), _CHUNK_BYTES)
 
     def draw(key: PRNGKeyArray) -> Position:
         sweep_key, record_key = jax.random.split(key)
@@ -140,10 +143,10 @@ def one_sweep(sampler: Sampler, data: Any, key: PRNGKeyArray, warmup: Int[Array,
     return state, info.statistics, dict(sampler.record(key, state.position, data))
 
 
-def _capacity(draw: Position) -> int:
-    """How many draws a chunk holds."""
+def _capacity(draw: Position, room: int) -> int:
+    """How many draws a chunk of that many bytes holds."""
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in draw.values())
-    return min(max(_CHUNK_BYTES // max(size, 1), 1), _CHUNK_DRAWS)
+    return min(max(room // max(size, 1), 1), _CHUNK_DRAWS)
 
 
 def _firmly_typed(tree: Any) -> Any:

@@ -1,6 +1,7 @@
 """Dividing chains among devices, and calling the compiled programs on each share."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -93,6 +94,8 @@ def divide(
 ) -> list[Group]:
     """Share the chains evenly among the devices, each of which gets a copy of the data."""
     groups, data = [], data if sampler.prepare is None else sampler.prepare(data)
+    if vectorize:  # the largest share, so that the chunks of all groups hold as many draws
+        sampler = replace(sampler, together=-(-chains // len(devices)))
     for device, share in zip(devices, np.array_split(np.arange(chains), len(devices)), strict=True):
         placed = thaw(jax.device_put(freeze(data), device))
         for members in [share] if vectorize else map(np.asarray, share):

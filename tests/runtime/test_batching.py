@@ -9,6 +9,7 @@ from jax import lax
 from macrosvar.inference import chunks, gibbs
 from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Block
+from macrosvar.inference.runner import Run, Settings
 from macrosvar.runtime.batching import map_items, when
 from tests.runs.audit import sampler_faults
 
@@ -60,3 +61,18 @@ def test_a_host_callback_does_not_pass(x64):
 def test_each_vmapped_chain_is_updated_only_when_it_is_due_itself(due):
     found = jax.vmap(lambda due, x: when(due, lambda x: x + 10, x))(np.array(due), np.array([1, 2]))
     assert found.tolist() == [1 + 10 * due[0], 2 + 10 * due[1]]
+
+
+def test_many_vmapped_chains_share_the_room_of_a_few_and_draw_the_same(x64):
+    def sweep(data):
+        return gibbs(x=lambda key, position: {"x": position["x"] + jax.random.uniform(key)})
+
+    sampler = Sampler(lambda key, data: {"x": jnp.zeros(4096)}, sweep, lambda key, at, data: at)
+    few, many = (Run(sampler, (), Settings(20, 0, chains, 0, 1), chunk=20, vectorize=True) for chains in (4, 64))
+    sizes = []
+    for run in (few, many):
+        run.complete()
+        (group,) = run.groups
+        sizes.append(group.shapes(chunks.advance, 1, 1, state=group.shapes(chunks.start, 0)).draws["x"].shape)
+    assert sizes == [(4, 128, 4096), (64, 8, 4096)]
+    np.testing.assert_array_equal(many.output.draws["x"][:4], few.output.draws["x"])
