@@ -37,7 +37,7 @@ def run() -> Iterator[Row]:
     for work, arguments in {
         "`import macrosvar`": ["-c", "import macrosvar"],
         "`macrosvar --help`": ["-m", "macrosvar", "--help"],
-        "Importing `SVAR`, with JAX, NumPyro and BlackJAX": ["-c", "from macrosvar import SVAR"],
+        "Importing `SVAR`, with JAX, pandas and xarray": ["-c", "from macrosvar import SVAR"],
     }.items():
         yield Row(work, "s", [process_seconds(*arguments) for _ in range(3)], section="other")
 

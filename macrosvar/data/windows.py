@@ -1,10 +1,15 @@
 """Building a model on one window of the data that its specification was written for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 import pandas as pd
+
+from macrosvar.errors import SpecificationError
+
+T = TypeVar("T")
 
 _IN_WINDOW = ContextVar("in_window", default=False)
 _WHOLE: ContextVar[pd.Index | None] = ContextVar("whole", default=None)
@@ -29,6 +34,13 @@ def in_window() -> bool:
     return _IN_WINDOW.get()
 
 
-def whole_dates() -> pd.Index | None:
-    """The dates from which the window was cut, if the model has not been built on them."""
-    return _WHOLE.get()
+def unless_outside(find: Callable[[pd.Index], T], dates: pd.Index) -> T | None:
+    """``find(dates)``, or None in a window that lacks what it looks for. What all windows lack is still an error."""
+    try:
+        return find(dates)
+    except SpecificationError:
+        if not in_window():
+            raise
+    if (whole := _WHOLE.get()) is not None:
+        find(whole)
+    return None

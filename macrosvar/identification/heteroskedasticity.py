@@ -10,7 +10,7 @@ from macrosvar.errors import SpecificationError, listing, warn
 from macrosvar.identification.scheme import Identified, Scheme, evenly
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.structure.labels import Label
-from macrosvar.structure.laws import HeteroskedasticForm
+from macrosvar.structure.laws import HeteroskedasticForm, same_block
 from macrosvar.structure.systems import Systems
 
 Rotations = Float[np.ndarray, "draw variable shock"]
@@ -41,8 +41,7 @@ class Heteroskedasticity(Scheme):
                 'SVAR(..., errors=Regimes(dates)) or errors="stochastic".'
             )
         impacts, names = systems.at("average").map(_factor), structure.variables.names
-        abroad = np.arange(len(names)) < len(structure.foreign_block)
-        order, signs, turns = settled(impacts, abroad[:, None] == abroad)
+        order, signs, turns = settled(impacts, same_block(len(names), len(structure.foreign_block)))
         report: dict[str, Any] = {}
         if len(systems) > 1 and len(names) > 1:
             overlap = np.triu(overlaps(turns), 1)

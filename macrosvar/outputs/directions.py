@@ -127,10 +127,14 @@ class Directions:
                 "shocks=, or use another scheme."
             )
 
+    def mixes_columns(self, date: int, columns: list[int]) -> bool:
+        """Whether, in some draw, one of these shocks is more than one column of the factor."""
+        return bool((np.abs(self.taken(date, columns)).max(axis=1) < 1 - 1e-9).any())
+
     def warn_of_one_rotation(self, columns: list[int], what: str) -> None:
         """For an output over the whole sample. A shock that is one column of the factor holds at every date."""
         lone = isinstance(self.systems.structure.form, HeteroskedasticForm) and not self.by_date
-        if lone and (np.abs(self.taken(0, columns)).max(axis=1) < 1 - 1e-9).any():
+        if lone and self.mixes_columns(0, columns):
             warn(
                 f"{what} keeps one rotation while the variances change, so the scheme's restrictions hold only at the "
                 'date of identification. A recursive scheme with date="all" meets them at every date.'

@@ -16,7 +16,8 @@ from threadpoolctl import ThreadpoolController
 from macrosvar.runtime.memory import group_folders, reporting_exhaustion
 from macrosvar.runtime.precision import float64
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 _IMPORTED_IN = os.getpid()

@@ -167,10 +167,11 @@ def _members(owner: ModuleType | type) -> list[tuple[str, object]]:
 
 def _held(item: object, home: str | None, depth: int = 0) -> object:
     """What a module or a class holds under a name: code, a constant, or else only its type."""
-    if (kind := type(item)) is staticmethod or kind is classmethod:
+    if type(item) in (staticmethod, classmethod):
         item = getattr(item, "__func__", item)
-    if depth > 3 or not _may_hold(type(item)):
-        return type(item).__name__
+    kind: type = type(item)
+    if depth > 3 or not _may_hold(kind):
+        return kind.__name__
     if isinstance(item, FunctionType):
         inner = [cell.cell_contents for cell in item.__closure__ or ()] if hasattr(item, "__wrapped__") else []
         parts = (*(item.__defaults__ or ()), *inner)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from macrosvar.kernels import random
 from macrosvar.structure.form import Form, Values
@@ -65,3 +65,9 @@ def new_scales(history: History, key: PRNGKeyArray, ahead: int = 0) -> Float[Arr
 def student_scales(key: PRNGKeyArray, dof: Float[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """A draw of `Tails.scales` from their prior."""
     return jnp.sqrt((dof - 2) / (2 * random.gamma(key, jnp.full(shape, dof / 2))))
+
+
+def same_block(n: int, foreign: int) -> Bool[np.ndarray, "n n"]:
+    """Whether two series, or their shocks, are on one side of a foreign block that holds the first ``foreign``."""
+    abroad = np.arange(n) < foreign
+    return np.asarray(abroad[:, None] == abroad)

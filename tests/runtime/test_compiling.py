@@ -19,7 +19,7 @@ import macrosvar as ms
 from macrosvar.kernels import stability
 from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.regression import cholesky, log_det_triangular
-from macrosvar.runtime import cache, factorizations, programs
+from macrosvar.runtime import cache, factorizations, programs, signatures
 
 MATRIX = np.array([[4.0, 2.0], [2.0, 10.0]])
 ROOT = np.array([[2.0, 0.0], [1.0, 3.0]])
@@ -66,6 +66,14 @@ def test_a_replaced_helper_of_the_package_is_not_served_stale(work, monkeypatch)
     assert compiled(stability.largest_root)(system) == pytest.approx(0.5, abs=1e-3)
     monkeypatch.setattr(stability, "companion", lambda system, *_: jnp.array([[0.25]]))
     assert compiled(stability.largest_root)(system) == pytest.approx(0.25, abs=1e-3)
+
+
+def test_no_program_is_named_after_sources_that_were_edited_since_the_import(work, monkeypatch):
+    """A module that was put off would hold the new code, under the old files' name."""
+    monkeypatch.setattr(signatures, "_STAMPS", [])
+    for _ in range(2):
+        np.testing.assert_allclose(compiled(cholesky)(MATRIX), ROOT)
+    assert work == ["_trace", "_compiled", "_trace"]
 
 
 def test_precision_and_clearing_jax_s_caches_give_new_programs(work):

@@ -331,8 +331,10 @@ def _averages(
     indices = np.column_stack([np.zeros(len(panel), int), *(one.index for one in dated.values())])
     _, first, periods = np.unique(indices, axis=0, return_index=True, return_inverse=True)
 
+    places = {variable: place for place, variable in enumerate(variables)}
+
     def spread(series: str, shares: Float[np.ndarray, "... country"]) -> Float[np.ndarray, "period variable"]:
-        where = variables.get_indexer([(country, series) for country in countries])
+        where = np.array([places.get((country, series), -1) for country in countries])
         result = np.zeros((len(first), len(variables)))
         result[:, where[where >= 0]] = shares[..., where >= 0]
         return result

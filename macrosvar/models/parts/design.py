@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from macrosvar.data.checks import as_table, refuse_constant
 from macrosvar.data.dates import between
-from macrosvar.data.windows import in_window, whole_dates
+from macrosvar.data.windows import in_window, unless_outside
 from macrosvar.errors import DataError, SpecificationError, check_number, listing
 from macrosvar.kernels.gaps import Gaps
 
@@ -107,13 +107,8 @@ def date_weights(dates: pd.Index, downweight: Mapping[Any, float] | None) -> Flo
             raise SpecificationError(f"The weight of {span} must be from 0 to 1, not {weight!r}.")
         ends = (span.start, span.stop) if isinstance(span, slice) else span
         first, last = ends if isinstance(ends, tuple) and len(ends) == 2 else (ends, ends)
-        try:
-            weights[between(dates, first, last)] = weight
-        except SpecificationError:
-            if not in_window():
-                raise
-            if (whole := whole_dates()) is not None:
-                between(whole, first, last)  # a date outside all the windows is a mistake
+        if (rows := unless_outside(lambda index, ends=(first, last): between(index, *ends), dates)) is not None:
+            weights[rows] = weight
     return weights
 
 

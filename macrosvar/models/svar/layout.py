@@ -152,12 +152,13 @@ def taking_recorded_draws(data: VARData) -> "handlers.substitute":
     return handlers.substitute(substitute_fn=value)
 
 
-def observe(data: VARData, position: Position) -> None:
-    """The dummy observations as a factor, and the dates as the site ``y``."""
+def observe(data: VARData, position: Position, scales: Float[Array, "date 1"] | None = None) -> None:
+    """The dummy observations as a factor, and the dates as the site ``y``, whose errors ``scales`` multiply."""
     mean, first = data.x @ data.coefficients(position["free"]).T, data.dummies
     if first:
         numpyro.factor("dummy_observations", normal_rows(data.y[:first] - mean[:first], position["covariance"]))
     root = jnp.linalg.cholesky(position["covariance"])
+    root = root if scales is None else root * scales[:, None]
     numpyro.sample("y", distributions.MultivariateNormal(mean[first:], scale_tril=root), obs=data.y[first:])
 
 

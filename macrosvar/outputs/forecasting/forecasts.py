@@ -319,7 +319,7 @@ def scenario(
     drivers = Drivers(found.taken(-1, columns), np.isin(columns, free), places)
     structure = found.systems.structure
     stale = isinstance(structure.form, HeteroskedasticForm) and found.whens[-1] not in (-1, len(structure.dates) - 1)
-    if stale and (np.abs(drivers.directions).max(axis=1) < 1 - 1e-9).any():
+    if stale and found.mixes_columns(-1, columns):
         warn(
             "A scenario starts from the last date's variances, under which shocks identified at other variances do not "
             f'meet their restrictions. Use identify(date="{structure.dates[-1]}").'

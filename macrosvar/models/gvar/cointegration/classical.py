@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import special
 
 from macrosvar.errors import DataError, SpecificationError, check_choice, check_count, check_number
 from macrosvar.models.gvar.cointegration.levels import level_of, own_changes
 from macrosvar.models.gvar.cointegration.relations import Unit
 from macrosvar.models.gvar.layout import Layout
 from macrosvar.models.parts.design import require_full_rank
+from macrosvar.runtime.libraries import special
 from macrosvar.structure.form import Structure
 
 Relations = Float[np.ndarray, "relation level"]

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from macrosvar.data.checks import as_table
 from macrosvar.data.dates import Date, between, locate
-from macrosvar.data.windows import in_window, whole_dates
+from macrosvar.data.windows import in_window, unless_outside
 from macrosvar.errors import (
     DataError,
     DataWarning,
@@ -210,14 +210,7 @@ def _labelled(labels: pd.Series, sample: pd.Index) -> tuple[Int[np.ndarray, " da
 
 
 def _located(sample: pd.Index, date: Date) -> int | None:
-    try:
-        return locate(sample, date)
-    except SpecificationError:
-        if not in_window():
-            raise
-    if (whole := whole_dates()) is not None:
-        locate(whole, date)  # a date that is in no window is a mistake
-    return None
+    return unless_outside(lambda index: locate(index, date), sample)
 
 
 def _seen(design: Design) -> Bool[np.ndarray, " date"]:

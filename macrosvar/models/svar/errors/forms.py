@@ -6,23 +6,18 @@ from itertools import combinations
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from macrosvar.kernels.system import LinearSystem
 from macrosvar.kernels.volatility import advance_volatility
 from macrosvar.models.parts.reduced_form import VARForm
 from macrosvar.structure.form import Reads, Values
-from macrosvar.structure.laws import HeteroskedasticForm, ScaledForm, Tails
+from macrosvar.structure.laws import HeteroskedasticForm, ScaledForm, Tails, same_block
 
 Draws = Mapping[str, Float[np.ndarray, "draw ..."]]
 Arrays = dict[str, Float[np.ndarray, "..."]]
 
 _MOST_SWEEPS = 200  # of Jacobi rotations
-
-
-def same_block(n: int, foreign: int) -> Bool[np.ndarray, "n n"]:
-    abroad = np.arange(n) < foreign
-    return np.asarray(abroad[:, None] == abroad)
 
 
 def pandemic_path(free: Float[Array, " free"], decay: Float[Array, ""], dates: int) -> Float[Array, " date"]:

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import expit, gammaln, logit
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from macrosvar.inference.blocks import unless_stuck
 from macrosvar.inference.composition import Block, Position, described
 from macrosvar.inference.sites import Law
 from macrosvar.kernels import random
@@ -20,7 +21,7 @@ from macrosvar.kernels.regression import cholesky, log_det_triangular
 from macrosvar.models.svar import conjugate
 from macrosvar.models.svar.errors.forms import pandemic_path
 from macrosvar.models.svar.independent import IndependentPrior, coefficients_given_covariance
-from macrosvar.models.svar.layout import VARData, normal_rows
+from macrosvar.models.svar.layout import VARData, observe
 from macrosvar.models.svar.parts import inverse_root, residuals
 from macrosvar.runtime.libraries import constraints, distributions, numpyro
 from macrosvar.structure.laws import student_scales
@@ -55,11 +56,7 @@ class Scaled(ABC):
         return inverse_root(position["covariance"]) / self._of_rows(data, position)[data.dummies :, None]
 
     def observe(self, data: VARData, position: Position) -> None:
-        mean, first = data.x @ data.coefficients(position["free"]).T, data.dummies
-        if first:
-            numpyro.factor("dummy_observations", normal_rows(data.y[:first] - mean[:first], position["covariance"]))
-        roots = jnp.linalg.cholesky(position["covariance"]) * self._of_rows(data, position)[first:, None]
-        numpyro.sample("y", distributions.MultivariateNormal(mean[first:], scale_tril=roots), obs=data.y[first:])
+        observe(data, position, self._of_rows(data, position)[data.dummies :])
 
     def recorded(self, data: VARData, position: Position) -> Position:
         return position
@@ -258,4 +255,4 @@ def walk(
         return (jnp.where(accepted, vector, current[0]), jnp.where(accepted, value, current[1])), None
 
     vector, value = lax.scan(step, (start, logdensity(start)), (moves, jnp.log(random.uniform(key, (len(moves),)))))[0]
-    return jnp.where(jnp.isnan(value), jnp.nan, vector)
+    return unless_stuck(vector, value)

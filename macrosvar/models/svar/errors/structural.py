@@ -23,11 +23,11 @@ from macrosvar.kernels import random
 from macrosvar.kernels.heteroskedastic import cross_products
 from macrosvar.kernels.regression import InverseWishart, cholesky
 from macrosvar.models.svar.errors import coefficients
-from macrosvar.models.svar.errors.forms import same_block
 from macrosvar.models.svar.errors.matrix import Square, free_entries, matrix
 from macrosvar.models.svar.layout import WITH_DUMMIES, VARData
 from macrosvar.models.svar.parts import inverse_root, residuals
 from macrosvar.runtime.libraries import constraints, numpyro
+from macrosvar.structure.laws import same_block
 
 Products = Float[Array, "shock variable variable"]
 PerShock = Float[Array, " shock"]
