@@ -131,11 +131,9 @@ def prior_name(prior: object) -> str:
 def applied(prior: Any, coefficients: Coefficients, taken: tuple[str, ...] = ()) -> Any:
     """The checked `Hierarchy` of a prior, or of a bare distribution. ``taken`` are the model's own entries."""
     law = prior if isinstance(prior, Distribution) else getattr(prior, "on", prior)(coefficients)
-    while isinstance(law, distributions.Independent | distributions.ExpandedDistribution):
-        law = law.base_dist
     free = coefficients.free
-    if isinstance(law, distributions.Normal):
-        law = Fixed(free, *(_shaped(value, free, padding) for value, padding in ((law.loc, 0.0), (law.scale, 1.0))))
+    if isinstance(law, Distribution):
+        law = _as_fixed(law, free)
     if not isinstance(law, Hierarchy) or not isinstance(law, tuple):
         raise SpecificationError(
             f"The prior gave {type(law).__name__}, where it must give a NumPyro Normal, a shrinkage kernel such as "
@@ -155,6 +153,15 @@ def applied(prior: Any, coefficients: Coefficients, taken: tuple[str, ...] = ())
             "a finite mean and a finite, positive variance."
         )
     return law
+
+
+def _as_fixed(law: Any, free: Bool[np.ndarray, "*shape"]) -> Any:
+    """A NumPyro ``Normal`` as a `Hierarchy`. Any other distribution is only unwrapped."""
+    while isinstance(law, distributions.Independent | distributions.ExpandedDistribution):
+        law = law.base_dist
+    if not isinstance(law, distributions.Normal):
+        return law
+    return Fixed(free, _shaped(law.loc, free, 0.0), _shaped(law.scale, free, 1.0))
 
 
 def _shaped(value: Any, free: Bool[np.ndarray, "*shape"], padding: float) -> Float[np.ndarray, "*shape"]:
