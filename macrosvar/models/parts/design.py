@@ -1,6 +1,7 @@
 """From a table of series to the regression arrays of a VAR."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -107,7 +108,7 @@ def date_weights(dates: pd.Index, downweight: Mapping[Any, float] | None) -> Flo
             raise SpecificationError(f"The weight of {span} must be from 0 to 1, not {weight!r}.")
         ends = (span.start, span.stop) if isinstance(span, slice) else span
         first, last = ends if isinstance(ends, tuple) and len(ends) == 2 else (ends, ends)
-        if (rows := unless_outside(lambda index, ends=(first, last): between(index, *ends), dates)) is not None:
+        if (rows := unless_outside(partial(between, start=first, end=last), dates)) is not None:
             weights[rows] = weight
     return weights
 
