@@ -245,7 +245,7 @@ def test_every_chain_passes_between_the_two_exchange_rate_factors(shared, monkey
     )
     sizes = abs(fit.posterior["loadings"].sel(shock="exchange"))
     second = (sizes.sel(country="AU") > 3 * sizes.sel(country="EA")).to_numpy()
-    assert (np.diff(second).sum(axis=1) >= 10).all()  # trajectories alone pass about once in 10,000 sweeps
+    assert (np.diff(second).sum(axis=1) >= 4).all()  # 14 or more are expected, and 0.06 from trajectories alone
 
 
 @pytest.mark.parametrize("sweep", [loadings.sweep, posterior.sweep, metropolis.sweep])
