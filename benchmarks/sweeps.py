@@ -8,7 +8,8 @@ import numpy as np
 
 import macrosvar as ms
 from benchmarks.harness import Row, clock, timed
-from macrosvar.runtime.compiling import compiled, freeze, on_device
+from macrosvar.runtime.compiling import compiled, on_device
+from macrosvar.runtime.freezing import freeze
 
 
 class Cost(NamedTuple):

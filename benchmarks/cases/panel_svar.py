@@ -13,7 +13,8 @@ import macrosvar as ms
 from benchmarks.harness import SHARED, Row, Timing, ess, limit_seconds, run_r, timed
 from benchmarks.sweeps import megabytes
 from macrosvar.models.panel_svar import posterior
-from macrosvar.runtime.compiling import compiled, freeze, on_device
+from macrosvar.runtime.compiling import compiled, on_device
+from macrosvar.runtime.freezing import freeze
 
 FOLDER = SHARED / "data" / "panel_svar"
 SERIES = ["output_gap", "inflation", "rate", "reer_growth"]

@@ -12,7 +12,8 @@ from jaxtyping import Array, Int, UInt8
 from macrosvar.errors import FileFormatError
 from macrosvar.inference.chunks import Sampler, start
 from macrosvar.inference.keys import Keys, chain_keys
-from macrosvar.runtime.compiling import CompiledFunction, freeze, thaw, tracing_as
+from macrosvar.runtime.compiling import CompiledFunction, tracing_as
+from macrosvar.runtime.freezing import flattened, freeze, thaw
 
 
 class ChangedSamplerError(FileFormatError):
@@ -66,13 +67,13 @@ class Group(NamedTuple):
 
     def pack(self, state: Any) -> Packed:
         """A state's leaves as bytes, one after another."""
-        leaves = [self.by_chain(_words(leaf)) for leaf in jax.tree.leaves(state)]
+        leaves = [self.by_chain(_words(leaf)) for leaf in flattened(state)[0]]
         rows = [np.ascontiguousarray(leaf).reshape(len(leaf), leaf[0].size).view(np.uint8) for leaf in leaves]
         return np.concatenate(rows, axis=1)
 
     def unpack(self, packed: Packed, like: Any) -> Any:
         """This group's state from the packed states of all chains. ``like`` gives its shapes."""
-        leaves, tree = jax.tree.flatten(like)
+        leaves, remade = flattened(like)
         shapes = [jax.eval_shape(_words, leaf) if _is_key(leaf) else leaf for leaf in leaves]
         ends = np.cumsum([shape.size * shape.dtype.itemsize // self.chains.size for shape in shapes])
         if ends[-1] != packed.shape[1]:
@@ -82,7 +83,7 @@ class Group(NamedTuple):
             np.frombuffer(p.tobytes(), s.dtype).reshape(s.shape) for p, s in zip(parts, shapes, strict=True)
         ]
         arrays = [jax.random.wrap_key_data(a) if _is_key(leaf) else a for a, leaf in zip(arrays, leaves, strict=True)]
-        return jax.device_put(jax.tree.unflatten(tree, arrays), self.device)
+        return jax.device_put(remade(arrays), self.device)
 
     def _arguments(self, program: Callable[..., Any], counts: Sequence[int], state: Any) -> tuple[Any, ...]:
         own = (self.keys,) if state is None else (self.keys, state)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from macrosvar.errors import CannotDraw
 from macrosvar.runtime.libraries import Constraint, constraints, distributions
+from macrosvar.runtime.signatures import note_put_off
 
 IMPROPER = "its prior is flat, or is written as a factor"
 
@@ -52,3 +53,6 @@ class Law(distributions.ImproperUniform):
 
 class OfDrawnSites(distributions.Unit):
     """A factor that is the density of sites which can be drawn, so that a simulation may pass over it."""
+
+
+note_put_off(__name__)

@@ -19,7 +19,7 @@ from macrosvar.inference.chunks import Sampler
 from macrosvar.inference.composition import Block, Draw, Position, Sweep, as_block, described, gibbs, moved_by
 from macrosvar.inference.sites import Density, prior_draw, traced
 from macrosvar.kernels import random
-from macrosvar.runtime.compiling import freeze, thaw
+from macrosvar.runtime.freezing import freeze, thaw
 from macrosvar.runtime.libraries import SamplingAlgorithm
 
 Record = Callable[[PRNGKeyArray, Position, Any], Position]

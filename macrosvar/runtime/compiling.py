@@ -4,15 +4,14 @@ import functools
 import secrets
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 
 from macrosvar.runtime import signatures
 from macrosvar.runtime.cores import local_devices
 from macrosvar.runtime.factorizations import in_small_pieces
+from macrosvar.runtime.freezing import Static, freeze, thaw
 from macrosvar.runtime.programs import TRACING, Program, held
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,37 +25,6 @@ _PROGRAM = jax.make_user_context(None)
 def tracing_as(program: str | None) -> AbstractContextManager[object]:
     """A scope in which JAX reuses no trace from another ``program``, not even of a loop's body or a jitted helper."""
     return nullcontext() if program is None else _PROGRAM(program)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Static:
-    kind: type  # keeps True and 1 apart
-    value: Any
-
-
-def _is_input(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | jax.ShapeDtypeStruct)
-
-
-def freeze(tree: Any) -> Any:
-    """Hide the leaves that are neither arrays nor floats from JAX's transformations."""
-    return jax.tree.map(_frozen, tree)
-
-
-def _frozen(leaf: object) -> object:
-    if type(leaf) is np.ndarray:
-        return leaf.view()  # JAX 0.10 would reuse the single-precision copy that it once made of the array itself
-    return leaf if _is_input(leaf) else _Static(type(leaf), leaf)
-
-
-def thaw(tree: Any) -> Any:
-    """Undo `freeze`."""
-    return jax.tree.map(
-        lambda leaf: leaf.value if isinstance(leaf, _Static) else leaf,
-        tree,
-        is_leaf=lambda leaf: isinstance(leaf, _Static),
-    )
 
 
 def on_device(tree: Any) -> Any:
@@ -137,6 +105,6 @@ def compiled(function: F) -> F:
 
 
 @jax.jit
-def _context() -> _Static:
+def _context() -> Static:
     """A value that changes whenever JAX would trace afresh: under other settings, or once its caches are cleared."""
-    return _Static(object, object())
+    return Static(object, object())

@@ -18,6 +18,7 @@ from jax.experimental import serialize_executable
 
 from macrosvar.errors import TooLargeError
 from macrosvar.runtime import cache, signatures
+from macrosvar.runtime.freezing import has_fixed_order
 
 TRACING = threading.RLock()  # NumPyro's handlers are shared by all threads, so one thread traces at a time
 
@@ -96,7 +97,7 @@ class Program:
             if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
                 with suppress(Exception):  # as for a program that calls back into Python
                     cache.write(key, serialize_executable.serialize(executable)[0])
-        if self._name is not None and signatures.is_unedited():
+        if self._name is not None and signatures.is_unedited() and has_fixed_order(lowered.out_tree):
             entry = {"program": key, "result": lowered.out_tree, "code": signatures.loaded_code()}
             cache.write(signatures.digest(self._name, self._environment), entry)
         return executable

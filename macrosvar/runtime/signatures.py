@@ -33,10 +33,12 @@ _FOLDERS = (
     "outputs",
     "runs",
     "models",
+    "runtime.batching",
     "runtime.factorizations",
 )
 _TRACED = tuple(f"{_PACKAGE}.{folder}" for folder in _FOLDERS)  # where code that JAX traces may be
 _DEEPEST = 40
+_PUT_OFF: dict[str, str] = {}
 
 
 class _NotOursError(Exception):
@@ -92,10 +94,18 @@ def _machine() -> str:
 
 
 def is_unedited() -> bool:
-    """Whether the package's files are as at its import. If not, a module that was put off may hold newer code."""
+    """Whether the package's files are as at its import, and the modules that were put off as at theirs.
+
+    A process that finds a program by its name does not load those modules, so it could not tell.
+    """
     with suppress(OSError):
-        return _stamps() == _STAMPS
+        return _stamps() == _STAMPS and is_current(_PUT_OFF)
     return False
+
+
+def note_put_off(name: str) -> None:
+    """The last line of a module that is imported only when a program is traced."""
+    _PUT_OFF[name] = _module_digest(sys.modules[name])
 
 
 def _stamps() -> list[tuple[int, int]]:

@@ -11,7 +11,8 @@ from jax.extend import core, source_info_util
 
 from macrosvar.inference import chunks, groups
 from macrosvar.runtime import cores
-from macrosvar.runtime.compiling import freeze, tracing_as
+from macrosvar.runtime.compiling import tracing_as
+from macrosvar.runtime.freezing import freeze
 
 CHAINS = 3
 # Loops over dates, equations or directions whose matrices would not all fit in memory.

@@ -9,6 +9,8 @@ import weakref
 
 import pytest
 
+from macrosvar.inference import laws
+from macrosvar.runtime import signatures
 from macrosvar.runtime.importing import Deferred, without_collection
 
 USUAL_PATH = """
@@ -55,6 +57,13 @@ def test_the_usual_path_run_again_imports_nothing_that_it_does_not_use(tmp_path)
     assert first == again
     assert not {"numpyro", "arviz", "h5py", "scipy.stats", "scipy.optimize"} & set(cold)
     assert not {"numpyro", "blackjax", "optax", "arviz", "h5py", "scipy.stats", "scipy.optimize"} & set(warm)
+
+
+def test_a_program_traced_with_an_edited_module_that_was_put_off_gets_no_name(monkeypatch):
+    monkeypatch.setattr(signatures, "_stamps", lambda: signatures._STAMPS)
+    assert signatures.is_unedited()
+    monkeypatch.setattr(laws.Law, "log_prob", lambda self, value: 0.0)
+    assert not signatures.is_unedited()
 
 
 def test_enumeration_needs_only_numpy_and_pandas():

@@ -18,7 +18,8 @@ from macrosvar.inference.derived.density import ATTEMPTS, elementary, reached, s
 from macrosvar.inference.derived.families import FAMILIES
 from macrosvar.inference.keys import typed
 from macrosvar.inference.sites import Density
-from macrosvar.runtime.compiling import compiled, freeze, thaw
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.freezing import freeze, thaw
 from macrosvar.runtime.libraries import Constraint, constraints
 
 # A normal draw of k elements takes k derivatives of the density, which is by then as many as NUTS's longest path.

@@ -1,7 +1,5 @@
 """Drawing the VAR coefficients of a `FactorGVAR`."""
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -49,7 +47,7 @@ def draw_countries(data: Arrays, key: PRNGKeyArray, position: Position) -> Posit
         key, local, weight, packed, shift, mean, free = own
         left = jnp.einsum("sit,tj->sij", weight[:, None] * local.T, jnp.concatenate([local, shared], axis=1))
         each = random.split(key, len(left)), left, packed, shift, mean, free, variance, totals
-        return cast(tuple[Array, Array], map_items(equation, each))
+        return map_items(equation, each)
 
     def series(own: tuple[Array, ...]) -> Float[Array, " regressor"]:
         key, products, shift, variance = own

@@ -21,6 +21,7 @@ from macrosvar.data.weights import Weights
 from macrosvar.results.continuation import is_shipped
 from macrosvar.runs.protocol import Runnable
 from macrosvar.runs.recognition.released import DEFAULTS
+from macrosvar.runtime.freezing import flattened
 from macrosvar.runtime.libraries import Constraint, constraints, distributions, transforms
 from macrosvar.runtime.precision import float64
 
@@ -58,8 +59,8 @@ def rebuild(text: str) -> Runnable:
     call = json.loads(text)
     model = build(call["model"], {key: decode(value) for key, value in call["arguments"].items()})
     if "edits" in call:
-        (leaves, tree), edits = jax.tree.flatten(model.data), decode(call["edits"])
-        model.data = jax.tree.unflatten(tree, [edits.get(i, leaf) for i, leaf in enumerate(leaves)])
+        (leaves, remade), edits = flattened(model.data), decode(call["edits"])
+        model.data = remade([edits.get(i, leaf) for i, leaf in enumerate(leaves)])
     return model
 
 

@@ -16,7 +16,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from macrosvar.inference.chunks import Sampler, one_sweep
 from macrosvar.results.continuation import is_shipped
-from macrosvar.runtime.compiling import freeze, thaw, tracing_as
+from macrosvar.runtime.compiling import tracing_as
+from macrosvar.runtime.freezing import freeze, thaw
 from macrosvar.runtime.precision import float64
 from macrosvar.runtime.programs import TRACING
 

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-
 import macrosvar
 from macrosvar.errors import FileFormatError, SpecificationError, quietly
 from macrosvar.inference.chunks import Sampler
@@ -15,6 +13,7 @@ from macrosvar.results.continuation import is_shipped
 from macrosvar.runs.protocol import Runnable, hooks
 from macrosvar.runs.recognition import arguments, migration
 from macrosvar.runs.recognition.fingerprints import agree, digest, of_data, of_program
+from macrosvar.runtime.freezing import flattened
 
 
 class Origin(NamedTuple):
@@ -26,7 +25,7 @@ class Origin(NamedTuple):
 
 def as_built(model: Runnable) -> tuple[str, ...]:
     """Digests of the model's labels and of each leaf of its data, by which a later edit is seen."""
-    return digest((model.coords, _observed(model))), *map(digest, jax.tree.leaves(model.data))
+    return digest((model.coords, _observed(model))), *map(digest, flattened(model.data)[0])
 
 
 def described(model: Runnable) -> Origin:
@@ -35,7 +34,7 @@ def described(model: Runnable) -> Origin:
     own = hooks(model)  # only now, since data may be prepared on first use
     text, edited = own.arguments if all(map(is_shipped, own.code)) else None, False
     if text is not None and (now := as_built(model)) != own.built:
-        edited, leaves = True, jax.tree.leaves(model.data)
+        edited, leaves = True, flattened(model.data)[0]
         if len(now) == len(own.built) and now[0] == own.built[0]:
             changed = {i: leaf for i, leaf in enumerate(leaves) if now[i + 1] != own.built[i + 1]}
             text = arguments.with_edits(text, changed)

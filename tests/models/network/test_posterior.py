@@ -15,7 +15,8 @@ from macrosvar.inference.mixtures import Mixture
 from macrosvar.kernels import networks as kernels
 from macrosvar.kernels import random
 from macrosvar.models.network import posterior
-from macrosvar.runtime.compiling import compiled, freeze
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.freezing import freeze
 from tests.helpers import assert_within_error, mean_and_error, z_limit
 from tests.models.network.simulated import dense, legendre, quadrature, simulate
 

@@ -16,7 +16,8 @@ from macrosvar.inference.composition import gibbs
 from macrosvar.kernels import random
 from macrosvar.models.panel_svar import StructuralEquations, StructuralMinnesota, loadings, metropolis, modes, posterior
 from macrosvar.models.panel_svar.regressions import regressions, restriction_matrices
-from macrosvar.runtime.compiling import compiled, freeze
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.freezing import freeze
 from macrosvar.studies import comovement
 from tests.helpers import assert_within_error, batch_error, mean_and_error, z_limit
 from tests.models.panel_svar.systems import LOADINGS, TRUTH, build, small_panel

@@ -8,7 +8,8 @@ import macrosvar as ms
 from macrosvar.errors import DataError, SpecificationError
 from macrosvar.estimates import mixing
 from macrosvar.models.tvp_gvar import sampler
-from macrosvar.runtime.compiling import compiled, freeze
+from macrosvar.runtime.compiling import compiled
+from macrosvar.runtime.freezing import freeze
 from tests.helpers import assert_within_error, simulated_var
 
 pytestmark = pytest.mark.filterwarnings("ignore::macrosvar.errors.MacroSVARWarning")
