@@ -63,8 +63,8 @@ def evaluate_forecasts(
     every
         The step between origins.
     window
-        Use only this many dates up to each origin. Then the sampler compiles once; on a growing sample it compiles
-        at every origin.
+        Use only this many dates up to each origin. Then any sampler compiles once. On a growing sample only a plain
+        `SVAR` does, and other models compile at every origin.
     responses
         The variables to score.
     executor
