@@ -36,7 +36,7 @@ def tidied(outputs: list[NotebookNode]) -> list[NotebookNode]:
     """A cell's warnings, and then its results, with figures in 256 colours."""
     errors = [one for one in outputs if one.get("name") == "stderr"]
     warnings = _WARNING.findall("".join(one.text for one in errors))
-    if unsettled := [text for text in warnings if text.startswith("ConvergenceWarning")]:
+    if unsettled := [text for text in warnings if "converged" in text]:
         raise RuntimeError(unsettled[0])
     kept = [one for one in outputs if one not in errors and not any("widget" in kind for kind in one.get("data", ()))]
     for one in kept:

@@ -38,7 +38,7 @@ def test_a_notebook_is_saved_with_converged_results_and_is_in_the_gallery(path):
     data = [output.get("data") or {"text/plain": output.text} for cell in cells for output in cell.outputs]
     assert any("image/png" in one for one in data)
     text = "\n".join(one.get("text/plain", "") for one in data)
-    assert not re.search(r"ConvergenceWarning|\.py:\d|%\|", text)
+    assert not re.search(r"not converged|\.py:\d|%\|", text)
     ((least, largest),) = re.findall(r"r_hat +ess_bulk +ess_tail\nmin +\S+ +(\S+).*\n.*\nmax +(\S+)", text)
     assert float(least) >= 400
     assert float(largest) < 1.02
