@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
+
 import macrosvar
 from macrosvar.errors import FileFormatError, SpecificationError, quietly
 from macrosvar.inference.chunks import Sampler
