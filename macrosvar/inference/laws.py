@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from macrosvar.errors import CannotDraw
 from macrosvar.runtime.libraries import Constraint, constraints, distributions
-from macrosvar.runtime.signatures import note_put_off
+from macrosvar.runtime.sources import note_put_off
 
 IMPROPER = "its prior is flat, or is written as a factor"
 

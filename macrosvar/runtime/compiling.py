@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from macrosvar.runtime import signatures
+from macrosvar.runtime import signatures, sources
 from macrosvar.runtime.cores import local_devices
 from macrosvar.runtime.factorizations import in_small_pieces
 from macrosvar.runtime.freezing import Static, freeze, thaw
@@ -32,7 +32,7 @@ def on_device(tree: Any) -> Any:
     return thaw(jax.device_put(freeze(tree)))
 
 
-class CompiledFunction(signatures.Compiled):
+class CompiledFunction(sources.Compiled):
     """See `compiled`. ``brief`` says, from the arguments, whether cheaper compiler settings will do."""
 
     __wrapped__: Callable[..., Any]
@@ -58,7 +58,7 @@ class CompiledFunction(signatures.Compiled):
         """A digest of what a call does, whatever has been edited since the last one. Make the call `tracing_as` it."""
         with TRACING, tracing_as(secrets.token_hex()):
             lowered = jax.jit(self._rewritten(), keep_unused=True).trace(freeze(arguments)).lower()
-        return signatures.digest(lowered.as_text())
+        return sources.digest(lowered.as_text())
 
     def _program(self, frozen: Any) -> Program:
         leaves, tree = jax.tree.flatten(frozen)

@@ -17,7 +17,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from macrosvar.errors import TooLargeError
-from macrosvar.runtime import cache, signatures
+from macrosvar.runtime import cache, signatures, sources
 from macrosvar.runtime.freezing import has_fixed_order
 
 TRACING = threading.RLock()  # NumPyro's handlers are shared by all threads, so one thread traces at a time
@@ -81,8 +81,8 @@ class Program:
         """The executable, if it is here already or in the cache under its name."""
         with self._lock:
             if self._executable is None and self._traced is None and self._name is not None:
-                entry = cache.read(signatures.digest(self._name, self._environment))
-                if entry and signatures.is_current(entry["code"]):
+                entry = cache.read(sources.digest(self._name, self._environment))
+                if entry and sources.is_current(entry["code"]):
                     self._executable = self._loaded(entry["program"], entry["result"])
             return self._executable
 
@@ -90,16 +90,16 @@ class Program:
         if cache.folder() is None:
             return self._compiled(lowered)
         types = [str(leaf) for tree in (self._like, lowered.out_info) for leaf in jax.tree.leaves(tree)]
-        key = signatures.digest(lowered.as_text(), types, self._environment)
+        key = sources.digest(lowered.as_text(), types, self._environment)
         if (executable := self._loaded(key, lowered.out_tree)) is None:
             executable = self._compiled(lowered)
             # A program out of JAX's own cache cannot be written again: its machine code is left out.
             if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
                 with suppress(Exception):  # as for a program that calls back into Python
                     cache.write(key, serialize_executable.serialize(executable)[0])
-        if self._name is not None and signatures.is_unedited() and has_fixed_order(lowered.out_tree):
-            entry = {"program": key, "result": lowered.out_tree, "code": signatures.loaded_code()}
-            cache.write(signatures.digest(self._name, self._environment), entry)
+        if self._name is not None and sources.is_unedited() and has_fixed_order(lowered.out_tree):
+            entry = {"program": key, "result": lowered.out_tree, "code": sources.loaded_code()}
+            cache.write(sources.digest(self._name, self._environment), entry)
         return executable
 
     def _compiled(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:

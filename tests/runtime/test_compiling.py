@@ -19,7 +19,7 @@ import macrosvar as ms
 from macrosvar.kernels import stability
 from macrosvar.kernels.compiling import compiled
 from macrosvar.kernels.regression import cholesky, log_det_triangular
-from macrosvar.runtime import cache, factorizations, programs, signatures
+from macrosvar.runtime import cache, factorizations, programs, sources
 
 MATRIX = np.array([[4.0, 2.0], [2.0, 10.0]])
 ROOT = np.array([[2.0, 0.0], [1.0, 3.0]])
@@ -70,7 +70,7 @@ def test_a_replaced_helper_of_the_package_is_not_served_stale(work, monkeypatch)
 
 def test_no_program_is_named_after_sources_that_were_edited_since_the_import(work, monkeypatch):
     """A module that was put off would hold the new code, under the old files' name."""
-    monkeypatch.setattr(signatures, "_STAMPS", [])
+    monkeypatch.setattr(sources, "_STAMPS", [])
     for _ in range(2):
         np.testing.assert_allclose(compiled(cholesky)(MATRIX), ROOT)
     assert work == ["_trace", "_compiled", "_trace"]

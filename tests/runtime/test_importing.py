@@ -10,7 +10,7 @@ import weakref
 import pytest
 
 from macrosvar.inference import laws
-from macrosvar.runtime import signatures
+from macrosvar.runtime import sources
 from macrosvar.runtime.importing import Deferred, without_collection
 
 USUAL_PATH = """
@@ -60,10 +60,10 @@ def test_the_usual_path_run_again_imports_nothing_that_it_does_not_use(tmp_path)
 
 
 def test_a_program_traced_with_an_edited_module_that_was_put_off_gets_no_name(monkeypatch):
-    monkeypatch.setattr(signatures, "_stamps", lambda: signatures._STAMPS)
-    assert signatures.is_unedited()
+    monkeypatch.setattr(sources, "_stamps", lambda: sources._STAMPS)
+    assert sources.is_unedited()
     monkeypatch.setattr(laws.Law, "log_prob", lambda self, value: 0.0)
-    assert not signatures.is_unedited()
+    assert not sources.is_unedited()
 
 
 def test_enumeration_needs_only_numpy_and_pandas():
