@@ -39,6 +39,7 @@ def geweke(draws: Chains) -> Float[np.ndarray, " element"]:
 
 
 def mixing_columns(draws: Chains) -> dict[str, Float[np.ndarray, " element"]]:
-    """The columns that every model's table of mixing has."""
-    z = geweke(draws)
-    return {"inefficiency": inefficiency(draws), "geweke_z": z, "geweke_p": 2 * special.ndtr(-np.abs(z))}
+    """The columns that every model's table of mixing has. A parameter that is fixed has NaN in each."""
+    with np.errstate(invalid="ignore"):
+        z, factors = geweke(draws), inefficiency(draws)
+    return {"inefficiency": factors, "geweke_z": z, "geweke_p": 2 * special.ndtr(-np.abs(z))}

@@ -116,6 +116,11 @@ def draw_shocks(key: PRNGKeyArray, data: StructuralData, hats: Hats, point: Poin
     return paths
 
 
+def _point(key: PRNGKeyArray, data: StructuralData, position: Position) -> Point:
+    """x given a position. Without global shocks it has no loadings to draw."""
+    return loadings.draw_point(key, data, position)[0] if data.layout.shared else position["free"].T
+
+
 def _signs(data: StructuralData, point: Point, centre: Point) -> Float[Array, " coordinate"]:
     """-1 for each shock whose loadings point away from the centre's, and 1 for every other coordinate."""
     return jnp.where((starts.kinds_of(data) == 1) & ((point * centre).sum(axis=0) < 0), -1.0, 1.0)
@@ -134,7 +139,7 @@ def jump(
 ) -> tuple[Position, Array]:
     """The position after one attempt, and whether it moved."""
     keys, count = random.split(key, 4), len(modes.centres)
-    point = loadings.draw_point(keys[0], data, position)[0] if data.layout.shared else position["free"].T
+    point = _point(keys[0], data, position)
     signs, z, terms = _placed(data, modes, point)
     scores = jnp.stack([terms, modes.log_weights]) - jnp.log(-jnp.log(random.uniform(keys[1], (2, count))))
     here, there = scores.argmax(axis=1)
@@ -195,7 +200,7 @@ def find(key: PRNGKeyArray, data: StructuralData, hats: Hats, position: Position
     root is the first one's times a symmetric matrix, so that a jump hardly changes what two modes have in common.
     """
     keys = random.split(key)
-    point = loadings.draw_point(keys[0], data, position)[0] if data.layout.shared else position["free"].T
+    point = _point(keys[0], data, position)
     points, heights = starts.neighbours(keys[1], data, point)
     highest, identity = points[heights.argmax()], jnp.eye(point.size)
 
