@@ -128,7 +128,8 @@ def run(name: str, options: Options, out: Path) -> pd.DataFrame:
         ["holds here", "evidence"],
     )
     mark = ", ".join(["simulated data"] * options.simulated + ["quick run"] * options.quick)
-    opening = [findings, *[UNDECIDED] * (not all(finding.converged for finding in found))]
+    subject = f"The subject is {STUDIES[name]}. Each row is a claim of that paper, judged on the data below."
+    opening = [subject, findings, *[UNDECIDED] * (not all(finding.converged for finding in found))]
     sections: dict[str, Any] = {"The paper's findings": opening, "Data": analysis.data_notes, **analysis.sections}
     if analysis.omitted:
         sections["What this report leaves out"] = [f"{what}: {why}" for what, why in analysis.omitted.items()]

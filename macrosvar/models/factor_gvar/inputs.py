@@ -18,6 +18,7 @@ from macrosvar.models.parts.design import ar_variances
 Names = str | Sequence[str]
 Surprises = Names | Mapping[str, Names] | None
 Banks = dict[str, list[str]]
+_UNLIKE = 4  # times the median country's; random walks of one law seldom differ by so much
 
 
 class Standardized(NamedTuple):
@@ -94,6 +95,7 @@ def standardized(layout: Layout, surprises: int) -> Standardized:
     table = (table - centres) / scales
     ar_variances(table.fillna(0), layout.order)  # refuses too short a sample and series without shocks
     _check_variances(table.iloc[:, surprises:])
+    _check_pooling(table.loc[:, table.columns.get_level_values(0) != Panel.GLOBAL])
     sds = np.r_[1, terms.std(ddof=0).to_numpy()[1:]]
     term_map = np.diag(1 / sds)
     term_map[1:, 0] = -(terms.mean().to_numpy() / sds)[1:]
@@ -111,6 +113,19 @@ def _check_variances(table: pd.DataFrame) -> None:
             f"{listing(still)} stays exactly the same at over a quarter of the dates, where its variance falls "
             "to the floor, or to zero if there is none. List it under surprises= if it is one, or use a market rate in "
             "place of an administered one.",
+            DataWarning,
+        )
+
+
+def _check_pooling(table: pd.DataFrame) -> None:
+    """Countries are pooled in sds of their series, which is a small unit for one that lacks the others' trend."""
+    changes = table.diff().std()
+    ratios = changes / changes.groupby(level=1).transform("median")
+    if names := [f"{country}.{series}" for country, series in ratios.index[ratios > _UNLIKE]]:
+        warn(
+            f"For {listing(names)}, the sd of the changes over that of the level is up to {ratios.max():.0f} times "
+            "the median country's. Countries are pooled in sds of their levels, so the prior pulls those responses "
+            "towards zero and narrows their bands. Do not read them as evidence of a small effect.",
             DataWarning,
         )
 

@@ -195,9 +195,10 @@ def findings(impacts: Impacts, panel: ms.Panel) -> tuple[pd.DataFrame, list[Find
             table = pd.DataFrame(rows.values(), pd.Index(rows), ["countries", "least", "greatest", "converged"])
             tables[f"{bank} {kind}"], (count, least, greatest, sound) = table, next(iter(rows.values()))
             claim = f"{bank} {kind} shocks {_VERBS[sign]} share prices in most countries abroad (68% band)"
+            span = " to ".join(map(str, sorted({table["countries"].min(), table["countries"].max()})))
             evidence = (
                 f"True on impact in {count} of {len(abroad)}; the medians run from {least:.2f} to {greatest:.2f} "
-                f"percent. Over all models and signs, in {table['countries'].min()} to {table['countries'].max()}."
+                f"percent. Over all models and signs, in {span}."
             )
             found.append(Finding(claim, count > len(abroad) / 2, evidence, sound))
     return pd.concat(tables, names=["shock", "model", "signs"]), found

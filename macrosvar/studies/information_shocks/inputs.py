@@ -82,6 +82,8 @@ def load(options: Options) -> Inputs:
         "prices are headline, and the weights come from input-output tables. The main model has monthly GDP and its "
         "deflator as aggregates, and no unemployment. The paper has the US ten-year yield twice, as an aggregate and "
         "as a country's series; here it enters once, since two copies would make the errors' covariance singular.",
+        "Countries are pooled in standard deviations of their series. Japan's consumer prices have no trend, and so a "
+        "small one: their small responses and narrow bands come from the prior.",
         f"{world.citation} {us.citation} {both.citation}",
     ]
     return Inputs(

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -252,6 +254,18 @@ def test_separate_lags_leave_the_other_coefficients_zero_and_give_the_samplers_e
         row = coefficients.sel(equation=equation).to_series()
         assert list(row.index[row != 0]) == table[unit]
     np.testing.assert_allclose(fit.posterior["deviance"], -2 * fit.log_likelihood().sum("date"), rtol=1e-5)
+
+
+def test_a_series_that_lacks_the_other_countries_trend_is_named():
+    rng, frame = np.random.default_rng(0), PANEL.frame.copy()
+    trending = [(country, "eq") for country in PANEL.countries]
+    frame[trending] = rng.normal(size=(len(frame), len(trending))) + np.arange(len(frame))[:, None]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        build(ms.Panel(frame))
+    frame[trending[0]] -= np.arange(len(frame))
+    with pytest.warns(DataWarning, match=f"For '{PANEL.countries[0]}.eq', .* narrows their bands"):
+        build(ms.Panel(frame))
 
 
 def test_other_mistakes_are_named(fit):
