@@ -96,9 +96,13 @@ def load(options: Options) -> Inputs:
             "rates and weights are from trade among these economies. It has no banking weights, exports or imports. "
             "Jarociński and Karadi's Fed surprises and shocks stand in for the four measures of US policy shocks."
         )
+        outside = (
+            "Of the outside series, surprise and news_shock are Känzig's oil supply surprise and news shock, which "
+            "raise the oil price. The other four are Baumeister and Hamilton's shocks to the oil market."
+        )
         fed = ms.datasets.load("fed_surprises").data[["pc1_hf", "MP_median"]] if options.full else None
         policy = None if fed is None else fed.set_axis(["Fed surprise", "Fed policy shock"], axis=1)
-        return Inputs(*from_gvar(), [note], ms.datasets.load("oil_shocks").data, policy_shocks=policy)
+        return Inputs(*from_gvar(), [note, outside], ms.datasets.load("oil_shocks").data, policy_shocks=policy)
     path, folder = options.file("panel.csv"), Path(options.data)
     channels = pd.read_csv(path, nrows=0).columns.intersection(CHANNELS)
 
@@ -168,7 +172,7 @@ def findings(foreign: dict[str, ms.Estimate], checks: pd.DataFrame, evidence: pd
     baseline, other, strength = shares["baseline"], shares[MAIN_TEXT], evidence.xs("all", level="shock")
     moved = pd.Series({name: (one - baseline)[HORIZONS[-1]].abs().max() for name, one in shares.items()})
     moved = moved.drop(["baseline", "no global shocks"], errors="ignore")
-    factor, error = strength.loc["baseline"]
+    (factor, error), (second, its_error) = strength.loc["baseline"], strength.loc[MAIN_TEXT]
     settled = converged(checks.loc[["baseline"]])
     return [
         Finding(
@@ -181,9 +185,8 @@ def findings(foreign: dict[str, ms.Estimate], checks: pd.DataFrame, evidence: pd
         Finding(
             "The data favour global shocks.",
             bool(factor > STRONG),
-            f"Log Bayes factor {factor:.1f}, with an error of {error:.1f}. With {{}}, {{:.1f}} and {{:.1f}}.".format(
-                MAIN_TEXT, *strength.loc[MAIN_TEXT]
-            ),
+            f"Log Bayes factor {factor:.1f}, with an error of {error:.1f}. "
+            f"With {MAIN_TEXT} it is {second:.1f}, with an error of {its_error:.1f}.",
             settled and bool(abs(factor - STRONG) > 3 * error),
         ),
         Finding(
@@ -240,6 +243,8 @@ def baseline_sections(shown: Figures, inputs: Inputs, evidence: pd.DataFrame, se
         "Variance of interest rates": [
             "Percent of the forecast variance that is due to domestic and global shocks, by horizon in quarters.",
             not_foreign(foreign_shares(shown.rate_shares)),
+            "The whole variance, by the origin and the kind of shock. A global shock hits all countries at once, and a "
+            "foreign one spills over from another country.",
             shown.rate_shares.plot(kind="stacked"),
         ],
         "Global shocks": shocks,

@@ -50,13 +50,10 @@ HYPERINFLATION = 50
 """A rise of log prices in one quarter, times 100. Argentina, Brazil and Peru exceed it."""
 DIFFERENCES = (
     "These are not the authors' data. They have 36 countries and 26 characteristics; the public GVAR database has 33 "
-    "countries, and we have up to 11 characteristics. The prior learns how much each coefficient drifts, since the "
+    "countries, and we have fewer characteristics. The prior learns how much each coefficient drifts, since the "
     "paper's makes most draws explode on these data."
 )
-OMITTED = {
-    "Three of the paper's 36 countries": "The public GVAR database has 33.",
-    "Fifteen of the 26 characteristics in Tables 2 and B.1": "They are not among the package's data sets.",
-}
+_CHARACTERISTICS = 26  # in the paper
 RATE, SHOWN = ("US", "i"), ("dy", "dp", "i", "de")
 QUARTILES = ["lower", "median", "upper"]
 
@@ -173,7 +170,9 @@ def describe(
     abroad = _abroad(responses)
     figures = {
         f"Figure {number}: {SERIES[series].lower()} after a rise of 100 basis points in the US rate": [
-            responses.plot_over_time(series, regions, prob=0.5)
+            "By the date of the shock, on impact and in the eighth quarter, in percent. Each line is a country's "
+            "median, and the band holds the middle half of the draws of its region's average.",
+            responses.plot_over_time(series, regions, prob=0.5),
         ]
         for number, series in enumerate(SHOWN, 1)
     }
@@ -201,17 +200,20 @@ def describe(
         [
             f"{fit.attrs['model']}; {draws:,} draws.",
             *notes,
-            "dy, dp, de and doil are quarterly changes in percent, and their responses are cumulated; de is up for a "
-            "real depreciation against the dollar. i and s are in percent a year. In real data, the series of "
-            "emerging economies are clipped at 1.5 interquartile ranges beyond their quartiles, and countries that had "
-            "a hyperinflation are left out of the foreign averages of inflation and the short rate.",
+            "Output (dy), prices (dp), the real exchange rate (de) and the oil price (doil) are quarterly changes in "
+            "percent, and their responses are cumulated; de is up for a real depreciation against the dollar. The "
+            "short rate (i) and the term spread (s) are in percent a year. In real data, the series of emerging "
+            "economies are clipped at 1.5 interquartile ranges beyond their quartiles, and countries that had a "
+            "hyperinflation are left out of the foreign averages of inflation and the short rate.",
             f"The paper's t = 1 is the impact, which is horizon {IMPACT} here, and its t = 8 is horizon {LATER}.",
-            "A finding holds if the average foreign response has its sign in three quarters of the draws and dates.",
+            "A finding holds if the average foreign response to a rise of 100 basis points in the US rate has its sign "
+            "in three quarters of the draws and dates. Brackets, lower and upper give the quartiles.",
         ],
         [_finding(claim, table, CLAIMS[claim][1]) for claim, table in judged.items()],
         {
             "The findings under other priors": [
-                "The other priors have shorter runs, and responses at one date a year.",
+                "The other priors have shorter runs, and responses at one date a year. A row that has not converged is "
+                "only an indication, and so is a range over the priors that rests on it.",
                 pd.concat(judged),
             ],
             "Table 1: the countries": [
@@ -229,12 +231,16 @@ def describe(
                 *volatilities,
             ],
             "Table 2: what goes with large spillovers": [
-                "Inclusion probabilities and posterior means; a star marks a mean over 1.3 sds from zero.",
+                "The size of each country's cumulated response in each year, regressed on its characteristics with "
+                "country and year effects, and averaged over all subsets of them. pip is the probability of inclusion, "
+                "and a star marks a mean over 1.3 sds from zero. The estimated responses count as independent "
+                "data, so the evidence may be overstated.",
                 ms.BMA.table(averaged),
                 averaged["Output"].plot(title="Output"),
             ],
             "Table 3: the US rate after regional shocks, in basis points": [
-                "The paper does not say which of these two sizes it uses. Each period is averaged over a date a year.",
+                "The shocks lower a region's output, and raise its other series. The columns are the Fed's "
+                "chairs, averaged over a date a year. The paper does not say which of these two sizes it uses.",
                 *(part for name, one in reactions.items() for part in (f"{name}.", _by_chair(one))),
             ],
             "Convergence and stability": [
@@ -249,8 +255,17 @@ def describe(
                 _residual_checks(fit),
             ],
         },
-        OMITTED | ({} if len(by_prior) > len(OTHER_PRIORS) + 1 else {"The paper's grid of priors": "Add --full."}),
+        _omitted(len(determinants.columns), whole_grid=len(by_prior) > len(OTHER_PRIORS) + 1),
     )
+
+
+def _omitted(characteristics: int, whole_grid: bool) -> dict[str, str]:
+    lacking = f"{_CHARACTERISTICS - characteristics} of the {_CHARACTERISTICS} characteristics in Tables 2 and B.1"
+    return {
+        "Three of the paper's 36 countries": "The public GVAR database has 33.",
+        lacking: "They are not among the package's data sets.",
+        **({} if whole_grid else {"The paper's grid of priors": "Add --full."}),
+    }
 
 
 def _volatility(fit: Any, series: str, regions: Mapping[str, list[str]]) -> ms.Estimate:
@@ -286,8 +301,9 @@ def _reactions(fit: Any, regions: Mapping[str, list[str]]) -> dict[str, ms.Estim
 
 
 def _by_chair(reaction: ms.Estimate) -> pd.DataFrame:
-    table = (100 * reaction.sel(response=RATE)).summary(0.5)[QUARTILES]
-    return cast(pd.DataFrame, table.unstack("date").swaplevel(axis=1)[list(CHAIRS)])
+    table = (100 * reaction.sel(response=RATE)).summary(0.5).apply(interval, axis=1).unstack("date")[list(CHAIRS)]
+    named = table.rename(index=SERIES).rename_axis(index={"shock_country": "region", "shock_series": "shock"})
+    return cast(pd.DataFrame, named.rename_axis(columns=None))
 
 
 def _by_prior(abroad: Mapping[str, ms.Estimate], series: str, horizon: int, sign: int) -> pd.DataFrame:
