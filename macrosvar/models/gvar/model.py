@@ -32,7 +32,9 @@ from macrosvar.models.parts.ragged import Missing, draws_missing
 from macrosvar.results.fit import Fit
 from macrosvar.runtime.libraries import SamplingAlgorithm
 
-_SWEEPS = 4000  # of a default chain
+# Of a default chain. The slowest series sets the length that is needed, and a large model has slower ones.
+_SWEEPS, _MOST_SWEEPS, _MANY_SERIES = 4000, 7000, 100
+_MOST_WORK = 5.6e9  # sweeps × dates × equations × regressors: a few minutes for four chains on two cores
 
 
 class GVAR(GlobalModel):
@@ -202,7 +204,9 @@ class GVAR(GlobalModel):
         self._countries, self._form = len(panel.countries), form
         unit_roots = 0 if self._ranks is None else len(layout.unit) - int(self._ranks.sum())
         self._set_up(layout, form, constants, panel.simulated, coords=coords, unit_roots=unit_roots)
-        self._plan_run(_SWEEPS, 4 * layout.y.size + 8 * layout.mask.size)
+        affordable = int(np.clip(_MOST_WORK / (len(layout.y) * layout.mask.size), _SWEEPS, _MOST_SWEEPS))
+        sweeps = affordable if len(layout.unit) > _MANY_SERIES else _SWEEPS
+        self._plan_run(sweeps, 4 * layout.y.size + 8 * layout.mask.size)
 
     def specification(self) -> pd.DataFrame:
         """The equations, in their order, and the regressors of each country and separate unit, with any ``rank``."""
