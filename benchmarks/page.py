@@ -89,7 +89,7 @@ def chart(rows: list[Row], path: Path) -> None:
         places, ratios = np.arange(len(rows)), np.array([ratio(row) for row in rows], float)
         axes.hlines(places, 1, ratios, color=[COLORS[int(value < 1)] for value in ratios], linewidth=5)
         axes.set_yticks(places, [textwrap.fill(f"{row.work} ({row.peer})", 62) for row in rows], size=8.5)
-        axes.set(xscale="log", xlabel="ratio to the peer, one core", ylim=(len(rows) - 0.5, -0.5))
+        axes.set(xscale="log", xlabel="ratio to the peer", ylim=(len(rows) - 0.5, -0.5))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
         axes.axvline(1, color="0.3", linewidth=0.6)

@@ -74,7 +74,7 @@ def run() -> Iterator[Row]:
 
 def small_jobs() -> Iterator[Row]:
     python(IMPORTS)  # so that no timed process reads the libraries from the disk
-    repeats = [(python(IMPORTS), *first_and_again(FILE_TO_PLOT, 1)) for _ in range(2 * REPEATS + 1)]
+    repeats = [(python(IMPORTS), *first_and_again(FILE_TO_PLOT, 1)) for _ in range(REPEATS)]
     imports, first, again = map(list, zip(*repeats, strict=True))
     work, peer = (
         "From a CSV file to a plot of sign-restricted responses",
